@@ -1,0 +1,1 @@
+"""Labelled audio from MIDI, from chord files or from nothing."""

@@ -1,0 +1,98 @@
+"""Write a folder of labelled clips. Each group of clips has its own seed, so the work resumes and divides."""
+
+from __future__ import annotations
+
+import io
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+import soundfile
+import torch
+from numpy.random import Generator
+
+from chordnet.data.synth import arrange, render, voice
+from chordnet.data.synth.arrange import STYLES, Material
+from chordnet.data.synth.effects import Effects, level
+from chordnet.data.synth.piece import Piece, pick
+from chordnet.io.files import write_file
+from chordnet.io.labels import format_lab
+from chordnet.theory.segments import merge_equal
+
+GROUP = 48  # clips for each run of FluidSynth
+_BATCH = 4
+
+
+def write_clip(path: Path, audio: np.ndarray, piece: Piece, sample_rate: int) -> None:
+    """Write a FLAC file, after its labels."""
+    write_file(path.with_suffix(".lab"), format_lab(merge_equal(piece.labels)))
+    buffer = io.BytesIO()
+    soundfile.write(buffer, audio / max(1.0, np.abs(audio).max()), sample_rate, format="FLAC")
+    write_file(path, buffer.getvalue())
+
+
+def augment(
+    rng: Generator, pieces: Sequence[Piece], clips: Sequence[np.ndarray], sample_rate: int
+) -> list[np.ndarray]:
+    """Add the singer and the effects. Pieces with no notes become noise, speech or silence."""
+    size = max(map(len, clips))
+    audio = torch.from_numpy(np.stack([np.pad(clip, (0, size - len(clip))) for clip in clips]))
+    effects = Effects(sample_rate, torch.Generator().manual_seed(int(rng.integers(1 << 62))))
+    contours = {}
+    for row, piece in enumerate(pieces):
+        if piece.sung:
+            contours[row] = voice.singing(rng, piece.sung, size / sample_rate)
+        elif not piece.notes:
+            audio[row] = effects.noise(audio[row : row + 1])[0] * pick(rng, (0, 1, 1))
+            if rng.random() < 0.55:
+                audio[row] = audio[row] * 0.02 / level(audio[row : row + 1])[0]
+                contours[row] = voice.speaking(rng, size / sample_rate)
+    if rows := list(contours):
+        voices = voice.synthesise(list(contours.values()), sample_rate, effects.generator)[:, :size]
+        sings = torch.tensor([[bool(pieces[row].sung)] for row in rows])
+        audio[rows] = torch.where(sings, effects.mix(audio[rows], voices, -8, 5), audio[rows] + voices / level(voices))
+    return [row[: len(clip)] for row, clip in zip(effects.produce(audio).numpy(), clips, strict=True)]
+
+
+def _arranged(rng: Generator, material: Material, styles: Sequence[str], seconds: float) -> Piece:
+    shares = np.array([STYLES[style][1] for style in styles])
+    piece = STYLES[styles[rng.choice(len(styles), p=shares / shares.sum())]][0](rng, material, seconds)
+    return arrange.with_break(rng, piece) if len(piece.labels) > 4 and rng.random() < 0.1 else piece
+
+
+def generate(
+    out: Path,
+    clips: int,
+    *,
+    material: Material,
+    styles: Sequence[str],
+    soundfonts: Sequence[Path],
+    seconds: float = 30.0,
+    sample_rate: int = 22050,
+    seed: int = 0,
+    augmented: bool = True,
+) -> Iterator[Path]:
+    """Yield the clips as they are written to ``out``. Those already there are kept.
+
+    With no ``soundfonts``, the built-in synthesiser plays them.
+    """
+    for first in range(0, clips, GROUP):
+        paths = [out / f"s{seed}_{number:06d}.flac" for number in range(first, min(first + GROUP, clips))]
+        if all(path.exists() for path in paths):
+            yield from paths
+            continue
+        rng = np.random.default_rng([seed, first])
+        pieces = sorted((_arranged(rng, material, styles, seconds) for _ in paths), key=lambda p: p.duration)
+        if soundfonts:
+            audio = render.with_fluidsynth(pieces, soundfonts[first // GROUP % len(soundfonts)], sample_rate)
+        else:
+            audio = [render.built_in(rng, piece, sample_rate) for piece in pieces]
+        for start in range(0, len(paths), _BATCH):
+            batch = slice(start, start + _BATCH)
+            finished = augment(rng, pieces[batch], audio[batch], sample_rate) if augmented else audio[batch]
+            for path, clip, piece in zip(paths[batch], finished, pieces[batch], strict=True):
+                detune = float(np.clip(rng.normal(0, 0.15), -0.35, 0.35)) * augmented
+                if not path.exists():
+                    piece = piece.changed(stretch=2 ** (-detune / 12))
+                    write_clip(path, render.varispeed(clip, detune) if detune else clip, piece, sample_rate)
+                yield path

@@ -1,0 +1,60 @@
+"""Errors and warnings whose text is meant for the user."""
+
+from __future__ import annotations
+
+import difflib
+import importlib
+import warnings
+from collections.abc import Collection, Iterable
+from types import ModuleType
+
+
+class ChordnetError(Exception):
+    """A failure with a known cause. The command line prints it without a traceback."""
+
+
+class InputError(ChordnetError, ValueError):
+    """A file, label or array that cannot be used."""
+
+
+class UsageError(ChordnetError, ValueError):
+    """A wrong call: an unknown name, an impossible setting."""
+
+
+class ChordnetWarning(UserWarning):
+    """Something was mended or skipped, and the work went on."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, ChordnetWarning, stacklevel=3)
+
+
+def suggest(word: object, choices: Iterable[str]) -> str:
+    """A sentence that names the closest choice, or nothing."""
+    close = difflib.get_close_matches(str(word), list(choices), n=1)
+    return f" Did you mean {close[0]!r}?" if close else ""
+
+
+def one_of(name: str, value: object, choices: Collection[str]) -> str:
+    """Return ``value`` if it is among ``choices``."""
+    if not isinstance(value, str) or value not in choices:
+        raise UsageError(f"{name} must be one of {', '.join(choices)}, not {value!r}.{suggest(value, choices)}")
+    return value
+
+
+def within(name: str, value: float, low: float, high: float = float("inf"), *, whole: bool = False) -> None:
+    """Require a number from ``low`` to ``high``, both included."""
+    if isinstance(value, bool) or not isinstance(value, int if whole else int | float) or not low <= value <= high:
+        bounds = f"of at least {low}" if high == float("inf") else f"from {low} to {high}"
+        raise UsageError(f"{name} must be a {'whole ' * whole}number {bounds}, not {value!r}")
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say which extra brings it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ChordnetError(
+            f"this needs {module} ({error}). Install the '{extra}' extra: "
+            f'in a clone of chordnet, run pip install ".[{extra}]"'
+        ) from error

@@ -1,0 +1,176 @@
+"""Audio from files and arrays, as mono float32 at a chosen rate.
+
+Files are decoded and resampled block by block, so memory follows the output alone. The format is taken
+from the content, never from the name.
+"""
+
+from __future__ import annotations
+
+import json
+import shutil
+import subprocess
+import tempfile
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import soundfile
+import soxr
+
+from chordnet.errors import InputError, warn
+from chordnet.io import limits
+from chordnet.io.files import require_file
+
+AUDIO_SUFFIXES = frozenset(
+    {".wav", ".wave", ".flac", ".ogg", ".oga", ".opus", ".mp3", ".aif", ".aiff", ".aifc", ".au", ".caf"}
+    | {".m4a", ".aac", ".wma", ".mp4", ".m4v", ".mov", ".mkv", ".mka", ".webm", ".avi"}
+)
+_BLOCK = 1 << 15
+# ffmpeg may open the one local file as a media container, but no playlist and no URL.
+_LOCAL_MEDIA = [
+    *("-v", "error", "-protocol_whitelist", "file", "-format_whitelist"),
+    "mov,matroska,aac,mp3,ogg,flac,wav,w64,aiff,asf,avi,mpegts,mpeg,flv,caf,ac3,eac3,wv,ape,amr",
+]
+
+
+class _Stream(soundfile.SoundFile):
+    """Read front to back. soundfile seeks after each read otherwise, which garbles MP3 at the joins."""
+
+    def seekable(self) -> bool:
+        return False
+
+
+def _check(name: object, rate: float, channels: int, frames: float) -> None:
+    if not limits.MIN_SAMPLE_RATE <= rate <= limits.MAX_SAMPLE_RATE:
+        raise InputError(
+            f"{name}: a sample rate of {rate} Hz is outside {limits.MIN_SAMPLE_RATE} to {limits.MAX_SAMPLE_RATE}"
+        )
+    if channels > limits.MAX_CHANNELS:
+        raise InputError(f"{name}: {channels} channels; the limit is {limits.MAX_CHANNELS}")
+    if frames / rate > limits.MAX_SECONDS:
+        raise InputError(f"{name}: {frames / rate / 3600:.1f} hours long; the limit is {limits.MAX_SECONDS // 3600}")
+
+
+def _mono(name: object, blocks: Iterable[np.ndarray], rate: float, target: int) -> np.ndarray:
+    """Mix and resample blocks of shape (frames, channels)."""
+    resampler = soxr.ResampleStream(rate, target, 1, dtype="float32") if rate != target else None
+    parts, frames, broken = [np.zeros(0, np.float32)], 0, 0
+    products: np.ndarray | None = None
+    for block in blocks:
+        frames += len(block)
+        _check(name, rate, block.shape[1], frames)
+        if not -1e12 < block.min() <= block.max() < 1e12:
+            good = np.abs(block) < 1e12
+            broken += int((~good).sum())
+            block = np.where(good, block, np.float32(0))
+        if block.shape[1] == 1:
+            mix = np.ascontiguousarray(block[:, 0])
+        else:
+            # A channel that has so far been the loudest one's inverse is flipped, or the two would cancel.
+            sparse = block[::7].astype(np.float64)
+            products = sparse.T @ sparse + (0 if products is None else products)
+            power = products.diagonal()
+            loudest = int(np.argmax(power >= 0.5 * power.max()))
+            opposed = products[loudest] < -0.7 * np.sqrt(power * power[loudest])
+            mix = block @ (np.where(opposed, -1, 1) / block.shape[1]).astype(np.float32)
+        parts.append(resampler.resample_chunk(mix) if resampler else mix)
+    if frames == 0:
+        raise InputError(f"{name}: there are no samples in it")
+    if resampler:
+        parts.append(resampler.resample_chunk(np.zeros(0, np.float32), last=True))
+    if broken:
+        warn(f"{name}: {broken} NaN or infinite samples were taken as silence")
+    samples = np.empty(sum(map(len, parts)), np.float32)
+    end = len(samples)
+    while parts:  # parts are freed as they are copied, so that long audio is never held twice
+        part = parts.pop()
+        samples[end - len(part) : end] = part
+        end -= len(part)
+    return samples if len(samples) else np.zeros(1, np.float32)
+
+
+def _soundfile_blocks(name: object, file: soundfile.SoundFile) -> Iterator[np.ndarray]:
+    done, failed = 0, False
+    try:
+        while len(block := file.read(_BLOCK, dtype="float32", always_2d=True)):
+            done += len(block)
+            yield block
+    except soundfile.LibsndfileError:
+        failed = True
+    # An MP3 with no length header only estimates its length, hence the margin.
+    short = done < 0.95 * file.frames < 2**61 or "data :" in file.extra_info and "(should be" in file.extra_info
+    if done and (failed or short):
+        warn(f"{name}: the file is cut short or damaged; using its first {done / file.samplerate:.1f} s")
+
+
+def _read_with_ffmpeg(name: object, path: Path, target: int) -> np.ndarray:
+    if not (shutil.which("ffmpeg") and shutil.which("ffprobe")):
+        raise InputError(
+            f"{name}: not WAV, FLAC, OGG, Opus, MP3 or AIFF. M4A, AAC and video need the ffmpeg program, "
+            "which is not installed (apt install ffmpeg, or brew install ffmpeg)"
+        )
+    source = [*_LOCAL_MEDIA, "-i", f"file:{path}"]
+    entries = ["-select_streams", "a:0", "-show_entries", "stream=sample_rate,channels:format=duration", "-of", "json"]
+    probe = subprocess.run(["ffprobe", *source, *entries], capture_output=True, stdin=subprocess.DEVNULL)
+    if probe.returncode:
+        raise InputError(f"{name}: not audio in a known format, or damaged")
+    found = json.loads(probe.stdout)
+    if not found.get("streams") or not found["streams"][0].get("channels"):
+        raise InputError(f"{name}: it has no audio track")
+    rate, channels = int(found["streams"][0]["sample_rate"]), found["streams"][0]["channels"]
+    _check(name, rate, channels, float(found["format"].get("duration", 0)) * rate)
+    command = ["ffmpeg", "-nostdin", *source, "-map", "0:a:0", "-ar", str(rate), "-ac", str(channels), "-f", "f32le", "-"]
+    with (
+        tempfile.TemporaryFile() as log,
+        subprocess.Popen(command, stdout=subprocess.PIPE, stderr=log) as process,
+    ):
+        assert (output := process.stdout) is not None
+        chunks = iter(lambda: output.read(4 * channels * _BLOCK), b"")
+        samples = _mono(name, (np.frombuffer(c, "<f4").reshape(-1, channels) for c in chunks), rate, target)
+        if process.wait() or log.tell():
+            warn(f"{name}: the file is cut short or damaged; using the {len(samples) / target:.1f} s that decode")
+    return samples
+
+
+def read_audio(path: Path, sample_rate: int, *, name: str | None = None) -> np.ndarray:
+    """Decode a file to (samples,) at ``sample_rate``. Messages call it ``name``."""
+    require_file(path)
+    shown = name or path
+    if path.stat().st_size == 0:
+        raise InputError(f"{shown}: the file is empty")
+    with path.open("rb") as raw:
+        try:
+            file = _Stream(raw.fileno(), closefd=False)
+        except soundfile.LibsndfileError:
+            return _read_with_ffmpeg(shown, path, sample_rate)
+        with file:
+            # A stream of unknown length claims the largest count there is.
+            _check(shown, file.samplerate, file.channels, file.frames if file.frames < 2**61 else 0)
+            return _mono(shown, _soundfile_blocks(shown, file), file.samplerate, sample_rate)
+
+
+def from_array(samples: Any, rate: float, sample_rate: int) -> np.ndarray:
+    """Convert a numpy or torch array, integer or float, to (samples,) at ``sample_rate``.
+
+    Of two axes, the shorter holds the channels. Integers are scaled by their type's range.
+    """
+    if hasattr(samples, "detach"):
+        samples = samples.detach().cpu()
+        samples = samples.float() if samples.is_floating_point() else samples
+    array = np.asarray(samples)
+    if array.dtype.kind not in "iuf" or array.ndim not in (1, 2):
+        raise InputError(f"samples must be real numbers on 1 or 2 axes, not {array.dtype} of shape {array.shape}")
+    if array.size == 0:
+        raise InputError("samples: there are no samples in it")
+    array = array[:, None] if array.ndim == 1 else array.T if array.shape[0] < array.shape[1] else array
+    _check("samples", rate, array.shape[1], len(array))
+    scale, offset = 1.0, 0.0
+    if array.dtype.kind != "f":
+        bits = 8 * array.itemsize
+        if bits > 16:  # wide integers often hold narrow audio, as in a list of 16-bit values
+            peak = max(int(array.max()), -int(array.min()) - 1)
+            bits = next((n for n in (16, 24, 32) if peak < 2 ** (n - 1) and array.dtype.kind == "i"), bits)
+        scale, offset = 2.0 ** (1 - bits), float(array.dtype.kind == "u")
+    blocks = (array[i : i + _BLOCK].astype(np.float32) * scale - offset for i in range(0, len(array), _BLOCK))
+    return _mono("samples", blocks, rate, sample_rate)

@@ -1,0 +1,9 @@
+"""Limits on input. Each is far above real use, and is checked before memory is allocated."""
+
+MAX_SECONDS = 12 * 3600
+MAX_CHANNELS = 64
+MIN_SAMPLE_RATE = 1000
+MAX_SAMPLE_RATE = 768_000
+MAX_LABEL_BYTES = 32 * 2**20
+MAX_FEATURE_BYTES = 512 * 2**20
+MAX_STDIN_BYTES = 8 * 2**30

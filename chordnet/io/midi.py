@@ -1,0 +1,97 @@
+"""MIDI files as plain lists of notes, timed in seconds."""
+
+from __future__ import annotations
+
+import io
+from collections import defaultdict, deque
+from collections.abc import Iterable
+from pathlib import Path
+from typing import NamedTuple
+
+import mido
+
+from chordnet.errors import InputError
+from chordnet.io.files import require_file
+
+DRUM_CHANNEL = 9
+_TICKS_PER_SECOND = 960  # 480 ticks a beat at MIDI's default tempo
+
+
+class Note(NamedTuple):
+    start: float
+    end: float
+    pitch: int
+    velocity: int
+    channel: int = 0
+    program: int = 0
+
+
+def read_midi(path: Path) -> list[Note]:
+    """The notes of a file, sorted. The pedal lengthens them, and channel volume scales their velocity."""
+    require_file(path)
+    try:
+        messages = list(mido.MidiFile(path, clip=True))
+    except (OSError, EOFError, ValueError, KeyError, IndexError, TypeError, mido.KeySignatureError) as error:
+        raise InputError(f"{path}: not a readable MIDI file ({error or 'cut short'})") from None
+    notes: list[Note] = []
+    program = [0] * 16
+    control = [{7: 100, 11: 127, 64: 0} for _ in range(16)]
+    sounding: dict[tuple[int, int], deque[Note]] = defaultdict(deque)
+    held: list[list[Note]] = [[] for _ in range(16)]
+    now = 0.0
+    for message in messages:
+        now += message.time
+        if message.type == "program_change":
+            program[message.channel] = message.program
+        elif message.type == "control_change":
+            control[message.channel][message.control] = message.value
+            if message.control == 64 and message.value < 64:
+                notes += [note._replace(end=now) for note in held[message.channel]]
+                held[message.channel] = []
+        elif message.type in ("note_on", "note_off"):
+            channel = message.channel
+            queue = sounding[channel, message.note]
+            if message.type == "note_on" and message.velocity:
+                level = control[channel][7] / 100 * max(control[channel][11], 64) / 127
+                velocity = min(127, max(1, round(message.velocity * level)))
+                queue.append(Note(now, now, message.note, velocity, channel, program[channel]))
+            elif queue:
+                (held[channel] if control[channel][64] >= 64 else notes).append(queue.popleft()._replace(end=now))
+    notes += [note._replace(end=now) for group in (*sounding.values(), *held) for note in group]
+    return sorted(notes)
+
+
+def midi_bytes(notes: Iterable[Note], markers: Iterable[tuple[float, str]] = (), end: float = 0.0) -> bytes:
+    """A one-track MIDI file that lasts until ``end`` or its last note."""
+    events: list[tuple[float, int, mido.Message | mido.MetaMessage]] = []
+    events += [(time, 1, mido.MetaMessage("marker", text=text)) for time, text in markers]
+    programs: dict[int, int] = {}
+    following: dict[tuple[int, int], float] = {}
+    kept = []
+    for note in sorted(notes, reverse=True):  # a key is let go before it is struck again
+        stop = min(max(note.end, note.start + 0.01), following.get((note.channel, note.pitch), float("inf")))
+        if stop - note.start > 0.003 and 0 <= note.pitch < 128:
+            following[note.channel, note.pitch] = note.start
+            kept.append(note._replace(end=stop))
+    for start, stop, pitch, velocity, channel, program in reversed(kept):
+        if programs.get(channel) != program:
+            programs[channel] = program
+            events.append((start, 1, mido.Message("program_change", channel=channel, program=program)))
+        for time, order, loudness in ((start, 2, min(127, max(1, velocity))), (stop, 0, 0)):
+            message = mido.Message("note_on", skip_checks=True, channel=channel, note=pitch, velocity=loudness)
+            events.append((time, order, message))
+    track, last = mido.MidiTrack(), 0
+    for time, _, message in sorted(events, key=lambda event: event[:2]):
+        tick = max(last, round(time * _TICKS_PER_SECOND))
+        message.time, last = tick - last, tick
+        track.append(message)
+    track.append(mido.MetaMessage("end_of_track", time=max(0, round(end * _TICKS_PER_SECOND) - last)))
+    buffer = io.BytesIO()
+    mido.MidiFile(type=0, ticks_per_beat=480, tracks=[track]).save(file=buffer)
+    return buffer.getvalue()
+
+
+def beat_seconds(path: Path) -> float:
+    """The length of a beat at the file's first tempo."""
+    tempi = (m.tempo for track in mido.MidiFile(path, clip=True).tracks for m in track if m.type == "set_tempo")
+    return next(tempi, 500_000) / 1e6

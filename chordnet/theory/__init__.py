@@ -1,0 +1,1 @@
+"""Chords, vocabularies, keys and transposition. No audio, no files."""
