@@ -1,0 +1,33 @@
+"""A batched, log-space HMM layer for torch. It knows nothing of music; see docs/hmm.md."""
+
+from chordnet.hmm.algorithms import (
+    BestPath,
+    labelled_log_likelihood,
+    log_likelihood,
+    path_score,
+    posteriors,
+    viterbi,
+)
+from chordnet.hmm.categorical import Categorical
+from chordnet.hmm.estimation import baum_welch, count_transitions, expected_counts
+from chordnet.hmm.gaussian import GaussianMixture, Tying
+from chordnet.hmm.structure import Dense, factored, sparse, stay_or_switch
+
+__all__ = [
+    "BestPath",
+    "Categorical",
+    "Dense",
+    "GaussianMixture",
+    "Tying",
+    "baum_welch",
+    "count_transitions",
+    "expected_counts",
+    "factored",
+    "labelled_log_likelihood",
+    "log_likelihood",
+    "path_score",
+    "posteriors",
+    "sparse",
+    "stay_or_switch",
+    "viterbi",
+]

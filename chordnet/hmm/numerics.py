@@ -1,0 +1,46 @@
+"""Arithmetic that stays free of NaN around -inf, in its gradients too."""
+
+from __future__ import annotations
+
+import contextlib
+import enum
+from contextlib import AbstractContextManager
+
+import torch
+from torch import Tensor
+
+NEG_INF = float("-inf")
+
+
+class Mode(enum.IntEnum):
+    """The arithmetic of a recursion."""
+
+    SCALED = 0  # sums of probabilities, rescaled at each frame; exact for mixing transitions only
+    LOG = 1  # sums in log space
+    MAX = 2  # maxima in log space
+
+
+def finite(values: Tensor) -> Tensor:
+    """Replace -inf by 0, for use as an offset."""
+    return values.masked_fill(values == NEG_INF, 0)
+
+
+def safe_log(values: Tensor) -> Tensor:
+    empty = values == 0
+    return values.masked_fill(empty, 1).log().masked_fill(empty, NEG_INF)
+
+
+def logsumexp(values: Tensor, dim: int) -> Tensor:
+    top = finite(values.detach().amax(dim, keepdim=True))
+    return safe_log((values - top).exp().sum(dim)) + top.squeeze(dim)
+
+
+def widest(device: torch.device) -> torch.dtype:
+    return torch.float32 if device.type == "mps" else torch.float64
+
+
+def full_precision(device: torch.device) -> AbstractContextManager[object]:
+    """Switch autocast off."""
+    if torch.amp.is_autocast_available(device.type):
+        return torch.autocast(device.type, enabled=False)
+    return contextlib.nullcontext()

@@ -1,0 +1,132 @@
+import os
+import subprocess
+import sys
+import types
+
+import pytest
+import torch
+from hmm_reference import BACKENDS, device_for, needs_triton, random_model
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from chordnet import ChordnetWarning, hmm
+from chordnet.hmm import backends, torch_backend
+
+
+@pytest.mark.parametrize("function", [hmm.log_likelihood, hmm.posteriors, hmm.viterbi])
+def test_wrong_input_is_named(function):
+    emission, transition, initial = random_model(0, 2, 5, 3)
+    broken = emission.clone()
+    broken[1, 2, 0] = torch.nan
+    for arguments, message in [
+        ((emission[0], transition, initial), r"log_emission .* \(5, 3\)"),
+        ((emission[:, :0], transition, initial), "non-empty"),
+        ((emission, transition[:2], initial), r"log_transition .* \(2, 3\)"),
+        ((emission, transition, initial[:1]), "log_initial"),
+        ((emission.numpy(), transition, initial), "floating-point tensor"),
+        ((emission, transition, initial, [5, 6]), "lengths .* not 6"),
+        ((emission, transition, initial, [5, 0]), "lengths .* not 0"),
+        ((emission, transition, initial, [5.0, 1.0]), "lengths must be integers"),
+        ((broken, transition, initial), "sequence 1, frame 2"),
+        ((emission, transition * torch.nan, initial), "log_transition has NaN"),
+        ((emission, transition, initial + torch.inf), "log_initial has NaN or"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            function(*arguments)
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.parametrize("forbidden", [0, 0.1])
+def test_unchecked_nan_never_gives_a_path(backend, forbidden):
+    emission, transition, initial = (x.to(device_for(backend)) for x in random_model(1, 2, 5, 6, forbidden=forbidden))
+    emission[0, 2, 1] = torch.nan
+    path, score = hmm.viterbi(emission, transition, initial, backend=backend, check=False)
+    assert score[0].isnan() and (path[0] == -1).all() and (path[1] >= 0).all()
+    assert hmm.log_likelihood(emission, transition, initial, backend=backend, check=False).isnan().tolist() == [1, 0]
+
+
+@pytest.mark.parametrize("frames", [20, 400])
+@pytest.mark.parametrize("mixing", [True, None])
+def test_no_host_synchronisation(frames, mixing):
+    """Meta tensors have no values, so any look at one fails."""
+    emission, matrix, initial = (x.to("meta").requires_grad_() for x in random_model(0, 2, frames, 5))
+    model = (emission, hmm.Dense(matrix, mixing), initial, torch.tensor([frames, 3], device="meta"))
+    hmm.log_likelihood(*model, check=False).sum().backward()
+    assert matrix.grad.shape == (5, 5)
+    assert hmm.viterbi(*model, check=False).path.shape == (2, frames)
+
+
+@pytest.mark.parametrize("function", [hmm.posteriors, hmm.viterbi])
+def test_one_long_sequence_takes_far_fewer_launches_than_frames(function):
+    class Count(TorchDispatchMode):
+        launches = 0
+
+        def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+            self.launches += 1
+            return operation(*args, **(kwargs or {}))
+
+    with Count() as count:
+        function(*random_model(0, 1, 100_000, 5), backend="torch")
+    assert count.launches < 25_000
+
+
+def test_threads_change_nothing():
+    model = random_model(0, 5, 300, 170)
+    alone = hmm.posteriors(*model, backend="numba")
+    torch.set_num_threads(3)
+    try:
+        torch.testing.assert_close(hmm.posteriors(*model, backend="numba"), alone)
+    finally:
+        torch.set_num_threads(1)
+
+
+def test_override(monkeypatch):
+    dense, cpu = hmm.Dense(torch.zeros(2, 2)), torch.device("cpu")
+    assert backends.choose(None, cpu, dense).__name__.endswith("numba_backend")
+    monkeypatch.setenv("CHORDNET_HMM_BACKEND", "torch")
+    assert backends.choose(None, cpu, dense) is torch_backend
+    with pytest.raises(ValueError, match="Did you mean 'numba'"):
+        backends.choose("numa", cpu, dense)
+
+
+@pytest.mark.parametrize("sweep", [lambda *a: 1 / 0, lambda *a: tuple(2 * x for x in torch_backend.sweep(*a))])
+def test_kernels_that_fail_or_differ_fall_back_with_one_warning(monkeypatch, sweep):
+    monkeypatch.setattr(backends, "_load", lambda _: types.SimpleNamespace(sweep=sweep))
+    backends._compiled.cache_clear()
+    with pytest.warns(ChordnetWarning, match="using the slower torch") as caught:
+        assert all(backends._compiled("triton", torch.device("cpu")) is torch_backend for _ in range(2))
+    backends._compiled.cache_clear()
+    assert len(caught) == 1
+
+
+@needs_triton
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_triton_passes_its_own_check():
+    assert backends._agrees_with_torch(backends._load("triton"), torch.device(device_for("triton")))
+
+
+COMPILE = """
+import triton
+from triton.backends.compiler import GPUTarget
+from chordnet.hmm import triton_backend as backend
+
+def build(kernel, kind, fixed):
+    types = {"lengths": "*i64", "path": "*i64", "frames": "i32", "states": "i32"} | dict.fromkeys(fixed, "constexpr")
+    source = triton.compiler.ASTSource(kernel, {n: types.get(n, kind) for n in kernel.arg_names}, fixed)
+    print(len(triton.compile(source, target=GPUTarget("cuda", 80, 32)).asm["cubin"]))
+
+for mode, kind, reverse, states in [
+    (0, "*fp32", False, 170), (0, "*fp32", True, 25), (1, "*fp64", True, 25), (2, "*fp32", False, 170), (2, "*fp64", False, 25)
+]:
+    build(backend.sweep_kernel, kind, {"MODE": mode, "REVERSE": reverse, **backend.block_sizes(states)})
+for kind in ("*fp32", "*fp64"):
+    build(backend.trace_kernel, kind, {"WIDTH": 256})
+"""
+
+
+@needs_triton
+def test_triton_kernels_compile_for_sm_80(tmp_path):
+    environment = os.environ | {"TRITON_INTERPRET": "0", "TRITON_CACHE_DIR": str(tmp_path)}
+    done = subprocess.run([sys.executable, "-c", COMPILE], env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert [int(size) > 1000 for size in done.stdout.split()] == [True] * 7
