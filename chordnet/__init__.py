@@ -17,9 +17,7 @@ __version__ = "0.1.0"
 __all__ = ["ChordnetError", "ChordnetWarning", "Recognizer", "load"]
 
 
-def load(
-    path_or_name: str | os.PathLike[str] | None = None, device: str | torch.device | None = None
-) -> Recognizer:
+def load(path_or_name: str | os.PathLike[str] | None = None, device: str | torch.device | None = None) -> Recognizer:
     """Open a model file, a run folder or a named model (default: ``bundled``).
 
     ``device`` is any torch device; by default a GPU where there is one.

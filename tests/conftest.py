@@ -1,8 +1,12 @@
 import os
 
 import pytest
+import soundfile
 import torch
+from helpers import TINY, chroma_corpus, cli, play
 from hypothesis import settings
+
+import chordnet
 
 if not torch.cuda.is_available():
     os.environ.setdefault("TRITON_INTERPRET", "1")
@@ -21,3 +25,26 @@ def _own_cache(tmp_path_factory):
 @pytest.fixture(autouse=True)
 def _seed():
     torch.manual_seed(0)
+
+
+@pytest.fixture(scope="session")
+def corpus(tmp_path_factory):
+    return chroma_corpus(tmp_path_factory.mktemp("corpus"))
+
+
+@pytest.fixture(scope="session")
+def tiny_run(tmp_path_factory, corpus):
+    folder = tmp_path_factory.mktemp("tiny") / "run"
+    assert cli("train", *TINY, f"data.root={corpus}", f"run_dir={folder}") == 0
+    return folder
+
+
+@pytest.fixture(scope="session")
+def bundled():
+    return chordnet.load(device="cpu")
+
+
+@pytest.fixture
+def song(tmp_path):
+    soundfile.write(tmp_path / "song.wav", play(), 22050)
+    return tmp_path / "song.wav"

@@ -86,8 +86,8 @@ class Extractor(nn.Module):
             raise InputError(f"{path}: this model reads the spectrum, so it needs audio and cannot take chroma")
         return Frames(values, hop, start, max(duration, hop / 2))
 
-    def from_file(self, path: Path, *, name: str | None = None) -> Frames:
+    def from_file(self, path: Path) -> Frames:
         """Features of an audio or chroma file."""
         if is_chroma_file(path):
             return self._from_chroma(path, read_chroma(path))
-        return self.from_samples(read_audio(path, self.sample_rate, name=name))
+        return self.from_samples(read_audio(path, self.sample_rate))

@@ -45,7 +45,11 @@ def _validate(
     emission: Tensor, transition: Tensor | Structure, initial: Tensor, lengths: Lengths, check: bool
 ) -> tuple[Structure, Tensor | None]:
     structure = transition if isinstance(transition, Dense | Staged) else Dense(transition)
-    for name, tensor in (("log_emission", emission), ("log_transition", structure.weights[0]), ("log_initial", initial)):
+    for name, tensor in (
+        ("log_emission", emission),
+        ("log_transition", structure.weights[0]),
+        ("log_initial", initial),
+    ):
         if not isinstance(tensor, Tensor) or not tensor.is_floating_point():
             raise ValueError(f"{name} must be a floating-point tensor, not {getattr(tensor, 'dtype', type(tensor))!r}")
         if tensor.device != emission.device:
@@ -68,7 +72,12 @@ def _validate(
 
 
 def _settings(
-    emission: Tensor, transition: Tensor | Structure, initial: Tensor, lengths: Lengths, backend: str | None, check: bool
+    emission: Tensor,
+    transition: Tensor | Structure,
+    initial: Tensor,
+    lengths: Lengths,
+    backend: str | None,
+    check: bool,
 ) -> Settings:
     structure, sizes = _validate(emission, transition, initial, lengths, check)
     return Settings(structure, sizes, backends.choose(backend, emission.device, structure), check)

@@ -50,7 +50,10 @@ def _agrees_with_torch(backend: Backend, device: torch.device) -> bool:
         results = [
             (*b.best_path(emission, transition, lengths),)
             if mode == Mode.MAX
-            else (*b.sweep(mode, emission, transition, lengths, False), *b.sweep(mode, emission, transition, lengths, True))
+            else (
+                *b.sweep(mode, emission, transition, lengths, False),
+                *b.sweep(mode, emission, transition, lengths, True),
+            )
             for b in (backend, torch_backend)
         ]
         if not all(torch.allclose(a[real], b[real], rtol=1e-3, atol=1e-4) for a, b in zip(*results, strict=True)):

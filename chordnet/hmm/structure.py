@@ -104,7 +104,9 @@ class Staged:
 
     def reversed(self) -> Staged:
         sizes = [self.states, *(stage.size for stage in self.stages)]
-        return Staged(tuple(Stage(s.target, s.source, s.weight, n) for s, n in zip(self.stages, sizes, strict=False))[::-1])
+        return Staged(
+            tuple(Stage(s.target, s.source, s.weight, n) for s, n in zip(self.stages, sizes, strict=False))[::-1]
+        )
 
     def dense(self) -> Tensor:
         like = self.stages[0].weight

@@ -103,7 +103,9 @@ def block_sizes(states: int) -> dict[str, int]:
     return {"WIDTH": width, "TILE": max(1, min(width, _TILE_ELEMENTS // width))}
 
 
-def _launch(kernel: Any, emission: Tensor, matrix: Tensor, lengths: Tensor | None, *outputs: Tensor, **fixed: Any) -> None:
+def _launch(
+    kernel: Any, emission: Tensor, matrix: Tensor, lengths: Tensor | None, *outputs: Tensor, **fixed: Any
+) -> None:
     batch, frames, states = emission.shape
     lengths = torch.full((batch,), frames, device=emission.device) if lengths is None else lengths.contiguous()
     with torch.cuda.device(emission.device) if emission.is_cuda else contextlib.nullcontext():

@@ -120,7 +120,20 @@ def _read_with_ffmpeg(name: object, path: Path, target: int) -> np.ndarray:
         raise InputError(f"{name}: it has no audio track")
     rate, channels = int(found["streams"][0]["sample_rate"]), found["streams"][0]["channels"]
     _check(name, rate, channels, float(found["format"].get("duration", 0)) * rate)
-    command = ["ffmpeg", "-nostdin", *source, "-map", "0:a:0", "-ar", str(rate), "-ac", str(channels), "-f", "f32le", "-"]
+    command = [
+        "ffmpeg",
+        "-nostdin",
+        *source,
+        "-map",
+        "0:a:0",
+        "-ar",
+        str(rate),
+        "-ac",
+        str(channels),
+        "-f",
+        "f32le",
+        "-",
+    ]
     with (
         tempfile.TemporaryFile() as log,
         subprocess.Popen(command, stdout=subprocess.PIPE, stderr=log) as process,

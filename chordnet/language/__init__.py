@@ -1,0 +1,1 @@
+"""N-gram and factored chord language models, lattices and rescoring."""

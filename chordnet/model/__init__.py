@@ -1,0 +1,1 @@
+"""Front ends, musical priors, the hybrid that joins them, and its file."""

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+
+from chordnet.theory.segments import Segment
 
 DURATIONS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
 
@@ -31,6 +34,20 @@ def beat_period(seconds: np.ndarray) -> float:
     lengths = periods[:, None, None] * np.array([2, 4, 8, 16])[:, None]
     misfit = (seconds - lengths) / (0.08 + 0.02 * lengths)
     return float(periods[np.exp(-0.5 * misfit**2).sum((1, 2)).argmax()])
+
+
+def whole_beats(segments: Sequence[Segment]) -> tuple[list[int], float]:
+    """Each segment's length in beats, and the length of a beat."""
+    lengths = np.array([s.end - s.start for s in segments])
+    period = beat_period(lengths)
+    return np.maximum(1, np.rint(lengths / period)).astype(int).tolist(), period
+
+
+def beats_of_chords(segments: Sequence[Segment]) -> Beats:
+    """Beats spread evenly inside each segment, and one at the very end."""
+    counts, _ = whole_beats(segments)
+    beats = [np.linspace(s.start, s.end, n, endpoint=False) for s, n in zip(segments, counts, strict=True)]
+    return Beats(np.append(np.concatenate(beats), segments[-1].end))
 
 
 def in_beats(times: np.ndarray, beats: Beats) -> np.ndarray:

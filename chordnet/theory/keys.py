@@ -107,6 +107,11 @@ def key_of_chords(segments: Sequence[Segment]) -> Key | None:
     return Key.from_number(int(evidence.argmax())) if evidence.any() else None
 
 
+def key_at(local_keys: Sequence[Segment], time: float) -> Key | None:
+    """The key at a time, among segments labelled with keys."""
+    return next((Key.parse(span.label) for span in local_keys if span.end > time), None)
+
+
 def spell(label: str, key: Key | None) -> str:
     """Name a chord's root as the key does: ``A#:maj`` is ``Bb:maj`` in F major."""
     root, rest = chords.split_root(label)

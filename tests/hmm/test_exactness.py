@@ -50,7 +50,9 @@ def test_against_enumeration(backend, seed, frames, states, forbidden):
         np.testing.assert_allclose(hmm.posteriors(*model, backend=backend)[0], marginal, atol=1e-12)
     labels = torch.randint(-1, states, (1, frames), generator=torch.Generator().manual_seed(seed))
     agree = ((paths == labels.numpy()) | (labels.numpy() < 0)).all(1)
-    assert hmm.labelled_log_likelihood(*model, labels, backend=backend).item() == pytest.approx(logsumexp(scores[agree]))
+    assert hmm.labelled_log_likelihood(*model, labels, backend=backend).item() == pytest.approx(
+        logsumexp(scores[agree])
+    )
     assert hmm.path_score(*model, torch.tensor(paths[-1:])).item() == pytest.approx(scores[-1])
 
 
@@ -128,7 +130,9 @@ def test_structures_equal_their_matrices(backend, frames):
         check(backend, emission, matrix, initial, [frames, 3], structure=make(*parameters), atol=1e-8)
         parameters = [p.requires_grad_() for p in parameters]
         got, want = (
-            torch.autograd.grad(hmm.log_likelihood(emission, f(*parameters), initial, backend=backend).sum(), parameters)
+            torch.autograd.grad(
+                hmm.log_likelihood(emission, f(*parameters), initial, backend=backend).sum(), parameters
+            )
             for f in (make, as_matrix)
         )
         torch.testing.assert_close(got, want)

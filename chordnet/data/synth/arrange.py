@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -11,22 +11,15 @@ from numpy.random import Generator
 
 from chordnet.data.synth import mma, parts, progressions
 from chordnet.data.synth.guitar import guitar_part
+from chordnet.data.synth.material import Material
 from chordnet.data.synth.piece import Piece, pick
 from chordnet.io.labels import read_labels
 from chordnet.io.midi import DRUM_CHANNEL, Note, beat_seconds, read_midi
 from chordnet.theory import chords
+from chordnet.theory.beats import beats_of_chords
 from chordnet.theory.chords import NO_CHORD, UNKNOWN
 from chordnet.theory.segments import Segment, excerpt
 from chordnet.theory.vocabulary import QUALITIES
-
-
-@dataclass(frozen=True)
-class Material:
-    """Source files: (MIDI, labels) pairs, bare chord files, and drum MIDI."""
-
-    songs: Sequence[tuple[Path, Path]] = ()
-    chord_files: Sequence[Path] = ()
-    drum_files: Sequence[Path] = ()
 
 
 def _window(rng: Generator, piece: Piece, seconds: float) -> Piece:
@@ -65,14 +58,16 @@ def _swing(rng: Generator) -> float:
 def _with_melody(rng: Generator, piece: Piece, sung: float, played: float) -> Piece:
     free = min(set(range(16)) - {DRUM_CHANNEL} - {note.channel for note in piece.notes}, default=15)
     lead = parts.melody(rng, piece, free, 0.0) if rng.random() < played else []
-    return replace(piece, notes=piece.notes + lead, sung=parts.melody(rng, piece, 0, 0.0) if rng.random() < sung else [])
+    return replace(
+        piece, notes=piece.notes + lead, sung=parts.melody(rng, piece, 0, 0.0) if rng.random() < sung else []
+    )
 
 
 def as_written(midi: Path, labels: Path) -> Piece:
     """A MIDI file and its labels, unchanged."""
     notes = read_midi(midi)
-    end = max((note.end for note in notes), default=None)
-    return replace(progressions.as_timed(read_labels(labels, end)), notes=notes)
+    segments = read_labels(labels, max((note.end for note in notes), default=None))
+    return Piece(segments, beats_of_chords(segments).times, notes)
 
 
 def band(rng: Generator, material: Material, seconds: float) -> Piece:
@@ -111,6 +106,15 @@ def ensemble(rng: Generator, material: Material, seconds: float) -> Piece:
             notes += parts.accompaniment(rng, piece, channel, swing, with_bass=not has_bass)
     notes = parts.humanised(rng, notes) + (_drums(rng, material, piece) if rng.random() < 0.75 else [])
     return _with_melody(rng, replace(piece, notes=notes), sung=0.55, played=0.55)
+
+
+def chords_as_written(rng: Generator, labels: Path) -> Piece:
+    """A chord file at its own times, on a bass and one other instrument."""
+    segments = read_labels(labels)
+    piece = Piece(segments, beats_of_chords(segments).times)
+    return replace(
+        piece, notes=parts.bass_line(rng, piece, 0.0) + parts.accompaniment(rng, piece, 1, 0.0, with_bass=False)
+    )
 
 
 def groove(rng: Generator, material: Material, seconds: float) -> Piece:

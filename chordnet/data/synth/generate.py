@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
@@ -12,9 +13,11 @@ import torch
 from numpy.random import Generator
 
 from chordnet.data.synth import arrange, render, voice
-from chordnet.data.synth.arrange import STYLES, Material
+from chordnet.data.synth.arrange import STYLES
 from chordnet.data.synth.effects import Effects, level
+from chordnet.data.synth.material import Material
 from chordnet.data.synth.piece import Piece, pick
+from chordnet.errors import InputError
 from chordnet.io.files import write_file
 from chordnet.io.labels import format_lab
 from chordnet.theory.segments import merge_equal
@@ -31,9 +34,7 @@ def write_clip(path: Path, audio: np.ndarray, piece: Piece, sample_rate: int) ->
     write_file(path, buffer.getvalue())
 
 
-def augment(
-    rng: Generator, pieces: Sequence[Piece], clips: Sequence[np.ndarray], sample_rate: int
-) -> list[np.ndarray]:
+def augment(rng: Generator, pieces: Sequence[Piece], clips: Sequence[np.ndarray], sample_rate: int) -> list[np.ndarray]:
     """Add the singer and the effects. Pieces with no notes become noise, speech or silence."""
     size = max(map(len, clips))
     audio = torch.from_numpy(np.stack([np.pad(clip, (0, size - len(clip))) for clip in clips]))
@@ -60,6 +61,31 @@ def _arranged(rng: Generator, material: Material, styles: Sequence[str], seconds
     return arrange.with_break(rng, piece) if len(piece.labels) > 4 and rng.random() < 0.1 else piece
 
 
+def _play(
+    rng: Generator, pieces: Sequence[Piece], soundfonts: Sequence[Path], turn: int, sample_rate: int
+) -> list[np.ndarray]:
+    if soundfonts:
+        return render.with_fluidsynth(pieces, soundfonts[turn % len(soundfonts)], sample_rate)
+    return [render.built_in(rng, piece, sample_rate) for piece in pieces]
+
+
+def as_written(
+    out: Path, *, material: Material, soundfonts: Sequence[Path], sample_rate: int = 22050, seed: int = 0
+) -> Iterator[Path]:
+    """Render every source whole, under its own name. The name of one that repeats gets a number."""
+    seen: Counter[str] = Counter()
+    for turn, (midi, labels) in enumerate([*material.songs, *((None, path) for path in material.chord_files)]):
+        seen[labels.stem] += 1
+        path = out / (labels.stem + f"-{seen[labels.stem]}" * (seen[labels.stem] > 1) + ".flac")
+        if not path.exists():
+            if path.with_suffix(".lab").resolve() == labels.resolve():
+                raise InputError(f"{labels} would be replaced; choose another folder for the output")
+            rng = np.random.default_rng([seed, turn])
+            piece = arrange.as_written(midi, labels) if midi else arrange.chords_as_written(rng, labels)
+            write_clip(path, _play(rng, [piece], soundfonts, turn, sample_rate)[0], piece, sample_rate)
+        yield path
+
+
 def generate(
     out: Path,
     clips: int,
@@ -83,10 +109,7 @@ def generate(
             continue
         rng = np.random.default_rng([seed, first])
         pieces = sorted((_arranged(rng, material, styles, seconds) for _ in paths), key=lambda p: p.duration)
-        if soundfonts:
-            audio = render.with_fluidsynth(pieces, soundfonts[first // GROUP % len(soundfonts)], sample_rate)
-        else:
-            audio = [render.built_in(rng, piece, sample_rate) for piece in pieces]
+        audio = _play(rng, pieces, soundfonts, first // GROUP, sample_rate)
         for start in range(0, len(paths), _BATCH):
             batch = slice(start, start + _BATCH)
             finished = augment(rng, pieces[batch], audio[batch], sample_rate) if augmented else audio[batch]

@@ -21,9 +21,9 @@ from chordnet.theory.vocabulary import Vocabulary
 
 _LIBRARIES = (Path("/usr/share/mma/lib"), Path("/usr/local/share/mma/lib"))
 _NAMES = {
-    **{"maj": "", "min": "m", "dim": "dim3", "aug": "aug", "maj7": "M7", "min7": "m7", "7": "7", "dim7": "dim7"},
-    **{"hdim7": "m7b5", "minmaj7": "mM7", "maj6": "6", "min6": "m6", "sus2": "sus2", "sus4": "sus4", "5": "5"},
-    **{"9": "9", "maj9": "M9", "min9": "m9", "maj(9)": "add9", "7(#9)": "7#9", "sus4(b7)": "7sus4", "13": "13"},
+    "maj": "", "min": "m", "dim": "dim3", "aug": "aug", "maj7": "M7", "min7": "m7", "7": "7", "dim7": "dim7",
+    "hdim7": "m7b5", "minmaj7": "mM7", "maj6": "6", "min6": "m6", "sus2": "sus2", "sus4": "sus4", "5": "5",
+    "9": "9", "maj9": "M9", "min9": "m9", "maj(9)": "add9", "7(#9)": "7#9", "sus4(b7)": "7sus4", "13": "13",
 }
 _LARGE = Vocabulary("large")
 

@@ -9,7 +9,7 @@ from numpy.random import Generator
 
 from chordnet.data.synth.piece import Piece, pick
 from chordnet.theory import chords
-from chordnet.theory.beats import beat_period
+from chordnet.theory.beats import whole_beats
 from chordnet.theory.segments import Segment
 
 _PHRASES = (
@@ -56,23 +56,10 @@ def invented(rng: Generator, seconds: float) -> Piece:
     return on_grid(bars, period, metre).cut(0, seconds)
 
 
-def _in_beats(labels: Sequence[Segment]) -> tuple[list[int], float]:
-    lengths = np.array([s.end - s.start for s in labels])
-    period = beat_period(lengths)
-    return np.maximum(1, np.rint(lengths / period)).astype(int).tolist(), period
-
-
 def quantised(labels: Sequence[Segment]) -> Piece:
     """The chords of a label file, with every length rounded to whole beats."""
-    counts, period = _in_beats(labels)
+    counts, period = whole_beats(labels)
     return on_grid([(s.label, count) for s, count in zip(labels, counts, strict=True)], period)
-
-
-def as_timed(labels: Sequence[Segment]) -> Piece:
-    """The chords at their own times, with beats spread evenly inside each."""
-    counts, _ = _in_beats(labels)
-    beats = [np.linspace(s.start, s.end, n, endpoint=False) for s, n in zip(labels, counts, strict=True)]
-    return Piece(list(labels), np.append(np.concatenate(beats), labels[-1].end))
 
 
 def enriched(rng: Generator, labels: Sequence[Segment]) -> list[Segment]:

@@ -32,6 +32,8 @@ def default_soundfonts() -> list[Path]:
 
 def run(command: Sequence[str], folder: Path) -> None:
     require_program(command[0])
-    done = subprocess.run(command, cwd=folder, stdin=subprocess.DEVNULL, capture_output=True, text=True, errors="replace")
+    done = subprocess.run(
+        command, cwd=folder, stdin=subprocess.DEVNULL, capture_output=True, text=True, errors="replace"
+    )
     if done.returncode:
         raise ChordnetError(f"{command[0]} failed: {(done.stderr or done.stdout).strip()[-300:]}")

@@ -1,0 +1,48 @@
+"""Find the times of a known chord sequence: the quick way to label your own songs.
+
+chordnet align song.mp3 "C G Am F"
+chordnet align song.mp3 "C G Am F" --repeat
+chordnet align song.mp3 chords.txt --out my_songs
+"""
+
+from __future__ import annotations
+
+import argparse
+import os
+from pathlib import Path
+
+import chordnet
+from chordnet.cli import outputs
+from chordnet.cli.common import add_model_arguments, as_file, emit, require_free
+from chordnet.errors import InputError
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("input", metavar="INPUT", help="an audio or chroma file, or - for standard input")
+    parser.add_argument("chords", nargs="+", metavar="CHORDS", help="the chords in order, or a file of them")
+    parser.add_argument("--repeat", action="store_true", help="the sequence goes round until the song ends")
+    parser.add_argument("--out", type=Path, metavar="DIR", help="write DIR/<stem>.<ext> (default: print)")
+    outputs.add_format_arguments(parser)
+    add_model_arguments(parser)
+
+
+def run(options: argparse.Namespace) -> int:
+    from chordnet.io.corpus import song_name
+    from chordnet.io.files import write_file
+    from chordnet.io.labels import LABEL_SUFFIXES, read_chord_sequence, read_progression
+    from chordnet.io.results import Result
+    from chordnet.theory.keys import key_of_chords
+
+    text = " ".join(options.chords)
+    is_file = os.path.isfile(text) or text.lower().endswith(LABEL_SUFFIXES)
+    labels = read_chord_sequence(Path(text)) if is_file else read_progression(text, "chords")
+    with as_file(options.input) as source:
+        if source.is_dir():
+            raise InputError(f"{source}: align takes one song, not a folder")
+        target = options.out and options.out / (song_name(source, source.parent) + outputs.suffix_of(options.format))
+        if target:
+            require_free(target, options.overwrite)
+        segments = chordnet.load(options.model, options.device).align(source, labels, repeat=options.repeat)
+        content = outputs.render(Result(source.name, segments, key_of_chords(segments), []), options, source)
+    write_file(target, content) if target else emit(content)
+    return 0

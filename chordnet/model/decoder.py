@@ -1,0 +1,38 @@
+"""Settings of the step from chord scores to segments."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from chordnet.errors import one_of, within
+from chordnet.model.frontends import check_smoothing
+from chordnet.theory.keys import PROFILES
+
+
+@dataclass(frozen=True)
+class Decoder:
+    """``method`` is one of:
+
+    ``frame``: the best chord in each frame. ``viterbi``: the HMM's best path. ``posterior``: the path with
+    the most expected agreement under the HMM's posteriors, less ``change_cost`` seconds for each change.
+
+    ``scale`` multiplies the scores, and is where training starts from. ``smoothing`` and ``width`` filter
+    them over time. ``key`` is ``chords`` or a profile to match the chroma with. ``beat_synchronous``
+    averages the features within each beat.
+    """
+
+    method: str = "viterbi"
+    scale: float = 1.0
+    smoothing: str = "none"
+    width: int = 1
+    change_cost: float = 0.05
+    inversions: bool = False
+    key: str = "chords"
+    beat_synchronous: bool = False
+
+    def __post_init__(self) -> None:
+        one_of("method", self.method, ("frame", "viterbi", "posterior"))
+        within("scale", self.scale, 1e-4, 1e4)
+        check_smoothing(self.smoothing, self.width)
+        within("change_cost", self.change_cost, 1e-3, 1.0)
+        one_of("key", self.key, ("chords", *PROFILES))

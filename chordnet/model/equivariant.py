@@ -1,0 +1,157 @@
+"""A convolutional front end that is equivariant to transposition.
+
+Activations are (B, T, 12, C). Every layer treats the 12 pitch classes alike, so what is learned about one
+root holds for all.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from chordnet.errors import UsageError, within
+from chordnet.features.nnls import LOWEST_NOTE, NOTES
+from chordnet.model.frontends import FrontEnd
+
+_BELOW, _ABOVE = 28, 24  # semitones seen by the CQT stem: down to the note of which this is the fifth harmonic
+
+
+def _weight(outputs: int, inputs: int, gain: float = 1.0) -> nn.Parameter:
+    return nn.Parameter(torch.randn(outputs, inputs) * gain / inputs**0.5)
+
+
+class PitchMix(nn.Module):
+    """A circular convolution over all 12 pitch classes, done as one block-circulant matrix product."""
+
+    def __init__(self, inputs: int, outputs: int, gain: float = 1.0) -> None:
+        super().__init__()
+        self.weight, self.bias = _weight(outputs, 12 * inputs, gain), nn.Parameter(torch.zeros(outputs))
+
+    def forward(self, values: Tensor) -> Tensor:
+        width = self.weight.shape[1]
+        twice = self.weight.repeat(1, 2)
+        matrix = torch.cat([twice[:, (12 - pitch) * width // 12 :][:, :width] for pitch in range(12)])
+        return functional.linear(values.flatten(2), matrix, self.bias.repeat(12)).unflatten(2, (12, -1))
+
+
+def _normalised(values: Tensor, mask: Tensor | None) -> Tensor:
+    values = functional.layer_norm(values, values.shape[2:])
+    return values if mask is None else values * mask
+
+
+class Block(nn.Module):
+    """A residual step: three frames ``dilation`` apart, then all pitch classes."""
+
+    def __init__(self, channels: int, dilation: int) -> None:
+        super().__init__()
+        self.dilation = dilation
+        self.weight, self.bias = _weight(channels, 3 * channels, 1.4), nn.Parameter(torch.zeros(channels))
+        self.mix = PitchMix(channels, channels, 0.3)
+
+    def forward(self, values: Tensor, mask: Tensor | None) -> Tensor:
+        kernel = self.weight.view(len(self.weight), 3, 1, -1).permute(0, 3, 1, 2)
+        image = _normalised(values, mask).permute(0, 3, 1, 2)
+        heard = functional.conv2d(image, kernel, self.bias, padding=(self.dilation, 0), dilation=(self.dilation, 1))
+        return values + self.mix(heard.permute(0, 2, 3, 1).relu())
+
+
+class Surroundings(nn.Module):
+    """Adds the mean over ``radius`` frames to each side, which tells the key and the song's usual chords."""
+
+    def __init__(self, channels: int, radius: int) -> None:
+        super().__init__()
+        self.radius = radius
+        self.summary, self.mix = nn.Linear(channels, 8), PitchMix(8, channels, 0.3)
+
+    def _sums(self, values: Tensor) -> Tensor:
+        total = functional.pad(values.float(), (0, 0, 0, 0, self.radius + 1, self.radius)).cumsum(1)
+        return total[:, 2 * self.radius + 1 :] - total[:, : -2 * self.radius - 1]
+
+    def forward(self, values: Tensor, mask: Tensor | None) -> Tensor:
+        summary = self.summary(_normalised(values, None)).relu()
+        mask = torch.ones_like(summary[:, :, :1, :1]) if mask is None else mask
+        return values + self.mix(self._sums(summary * mask) / self._sums(mask).clamp_min(1))
+
+
+class SpectrumStem(nn.Module):
+    """Finds notes with one filter bank slid along the CQT, then weighs each pitch class's octaves.
+
+    An all-zero frame means that there is no CQT, and adds nothing. The output weights start at zero, so a
+    model trained on chroma alone ignores the CQT of the audio that it is given later.
+    """
+
+    def __init__(self, filters: int, channels: int) -> None:
+        super().__init__()
+        self.weight = _weight(filters, 3 * (_BELOW + _ABOVE + 1), 1.4)
+        self.bias = nn.Parameter(torch.zeros(filters))
+        self.octaves = _weight(channels, NOTES // 12 * filters, 0.0)
+
+    def forward(self, cqt: Tensor) -> Tensor:
+        # The convolution as a banded matrix, with its rows in the order (pitch class, octave, filter).
+        padded = functional.pad(self.weight, (3 * (NOTES - 1 - _BELOW), 3 * (NOTES - 1 - _ABOVE)))
+        bank = padded.unfold(1, 3 * NOTES, 3).flip(1).unflatten(1, (-1, 12)).permute(2, 1, 0, 3)
+        bank = bank.roll(LOWEST_NOTE % 12, 0).flatten(0, 2)
+        present = cqt.amax(-1, keepdim=True) > 0
+        notes = functional.linear(cqt - 0.8, bank, self.bias.repeat(NOTES)).relu().unflatten(2, (12, -1))
+        return functional.linear(notes, self.octaves) * present[..., None]
+
+
+class Convolutional(FrontEnd):
+    """Predicts logits of ``extra`` free channels and of the root, bass and treble chroma, in that order.
+
+    ``context`` is the radius in frames of the long mean, and ``filters`` the width of the CQT stem; 0 turns
+    either off. The HMM reads the logits through a sigmoid.
+    """
+
+    def __init__(
+        self,
+        inputs: int,
+        *,
+        channels: int = 32,
+        dilations: Sequence[int] = (1, 2, 4, 8, 16, 1),
+        context: int = 128,
+        filters: int = 12,
+        extra: int = 0,
+    ) -> None:
+        super().__init__()
+        within("channels", channels, 1, 256, whole=True)
+        within("context", context, 0, 2048, whole=True)
+        within("filters", filters, 0, 128, whole=True)
+        within("extra", extra, 0, 32, whole=True)
+        if not 1 <= len(dilations) <= 64:
+            raise UsageError(f"dilations must list 1 to 64 numbers, not {len(dilations)}")
+        for dilation in dilations:
+            within("each of dilations", dilation, 1, 512, whole=True)
+        self.inputs, self.size, self.radius = inputs, 12 * (3 + extra), sum(dilations) + context
+        self.chroma_stem = PitchMix(inputs // 12, channels)
+        self.spectrum_stem = SpectrumStem(filters, channels) if filters else None
+        layers: list[nn.Module] = [Block(channels, dilation) for dilation in dilations]
+        if context:
+            layers.insert(len(layers) // 2, Surroundings(channels, context))
+        self.layers, self.head = nn.ModuleList(layers), PitchMix(channels, 3 + extra, 0.3)
+
+    def forward(self, features: Tensor, lengths: Tensor | None = None) -> Tensor:
+        values = self.chroma_stem(features[..., : self.inputs].unflatten(2, (-1, 12)).transpose(2, 3) - 0.5)
+        if self.spectrum_stem is not None and features.shape[2] > self.inputs:
+            values = values + self.spectrum_stem(features[..., self.inputs :])
+        mask = None
+        if lengths is not None:
+            inside = torch.arange(features.shape[1], device=features.device) < lengths[:, None]
+            mask = inside[..., None, None].to(values.dtype)
+        for layer in self.layers:
+            values = layer(values, mask)
+        return self.head(_normalised(values, None)).float().transpose(2, 3).flatten(2) - 1.5
+
+    def observe(self, outputs: Tensor) -> Tensor:
+        return outputs.sigmoid()
+
+    def bass(self, outputs: Tensor) -> Tensor:
+        return outputs[..., -24:-12].sigmoid()
+
+    def chroma_loss(self, outputs: Tensor, targets: Tensor) -> Tensor:
+        wanted = targets.flip(-2).flatten(-2)
+        predicted = outputs[..., -wanted.shape[-1] :]
+        return functional.binary_cross_entropy_with_logits(predicted, wanted, reduction="none").sum(-1)

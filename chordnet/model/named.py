@@ -1,0 +1,55 @@
+"""Finds a model by path or name. Experiments with nothing to learn are models as they stand."""
+
+from __future__ import annotations
+
+import os
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+from chordnet.errors import InputError, UsageError, suggest
+from chordnet.model.file import MODEL_NAME, load_model
+from chordnet.model.hybrid import PARTS, Hybrid
+
+BUNDLED = Path(__file__).with_name("bundled.safetensors")
+
+
+def experiment_names() -> list[str]:
+    files = (resources.files("chordnet.configs") / "experiment").iterdir()
+    return sorted(file.name.removesuffix(".yaml") for file in files if file.name.endswith(".yaml"))
+
+
+def experiment_spec(name: str) -> dict[str, Any]:
+    """The parts that Hydra would compose for ``experiment=name``, read without Hydra."""
+    import yaml
+
+    def read(file: str) -> dict[str, Any]:
+        return yaml.safe_load(resources.files("chordnet.configs").joinpath(f"{file}.yaml").read_text())
+
+    base, experiment = read("config"), read(f"experiment/{name}")
+    choices = [entry for entry in base["defaults"] + experiment.get("defaults", []) if isinstance(entry, dict)]
+    chosen = {group.removeprefix("override /"): option for entry in choices for group, option in entry.items()}
+    spec = {part: read(f"{part}/{chosen[part]}") for part in PARTS if part in chosen}
+    return spec | {
+        "vocabulary": experiment.get("vocabulary", base["vocabulary"]),
+        "decoder": base["decoder"] | experiment.get("decoder", {}),
+    }
+
+
+def find_model(path_or_name: str | os.PathLike[str] | None) -> Hybrid:
+    """A model file, a run folder, ``bundled`` (the default), or an experiment that needs no training."""
+    if path_or_name is None:
+        return load_model(BUNDLED)
+    path, name = Path(path_or_name), os.fspath(path_or_name)
+    if path.is_file() or (path / MODEL_NAME).exists():
+        return load_model(path / MODEL_NAME if path.is_dir() else path)
+    if name == "bundled":
+        return load_model(BUNDLED)
+    if name in experiment_names():
+        model = Hybrid(**experiment_spec(name))
+        if model.needs_training:
+            raise UsageError(f"{name} has to be trained first: chordnet train experiment={name}")
+        return model.eval()
+    if path.is_dir():
+        raise InputError(f"{path}: there is no {MODEL_NAME} in it. If its training stopped, run that command again")
+    raise UsageError(f"{name!r} is no model file, run folder or name.{suggest(name, ['bundled', *experiment_names()])}")

@@ -1,0 +1,85 @@
+"""From a run's data settings to its tracks."""
+
+from __future__ import annotations
+
+import hashlib
+from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple
+
+from tqdm import tqdm
+
+from chordnet.data import splits
+from chordnet.data.cache import FeatureCache, default_folder
+from chordnet.data.corpus import Track, load_tracks
+from chordnet.data.synth.generate import generate
+from chordnet.data.synth.material import Material
+from chordnet.errors import InputError
+from chordnet.io.corpus import Song, find_songs
+from chordnet.model.hybrid import Hybrid
+from chordnet.theory.vocabulary import UNSCORED
+from chordnet.training.distributed import Team
+from chordnet.training.settings import Data
+
+_SYNTHESISER_VERSION = 1
+
+
+class Corpus(NamedTuple):
+    train: list[Track]
+    valid: list[Track]
+    test: list[Track]
+
+    @property
+    def split(self) -> splits.Split:
+        return {part: [track.name for track in getattr(self, part)] for part in splits.PARTS}
+
+    @property
+    def fingerprint(self) -> str:
+        digest = hashlib.sha256(repr(self.split).encode())
+        for track in (*self.train, *self.valid):
+            digest.update(f"{Path(track.features.path).name} {track.labels}".encode() + track.times.tobytes())
+        return digest.hexdigest()
+
+
+def _synthetic(folder: Path, clips: int, seconds: float) -> Path:
+    root = folder / "synthetic" / f"v{_SYNTHESISER_VERSION}-{clips}x{seconds:g}s"
+    styles = ("ensemble", "guitar", "solo", "none")
+    made = generate(root, clips, material=Material(), styles=styles, soundfonts=(), seconds=seconds, sample_rate=11025)
+    for _ in tqdm(made, "synthesising", clips, unit="clip", leave=False, delay=0.5):
+        pass
+    return root
+
+
+def load_corpus(data: Data, model: Hybrid, team: Team) -> Corpus:
+    folder = Path(data.cache) if data.cache else default_folder()
+    cache = FeatureCache(folder, model.features, model.spec["features"])
+    root = Path(data.root)
+    if data.kind == "synthetic":
+        root = team.by_leader(lambda: _synthetic(folder, data.clips, data.seconds))
+
+    def read(songs: list[Song]) -> dict[str, Track]:
+        mine = tqdm(team.share(songs), "features", unit="song", leave=False, delay=0.5, disable=not team.leads)
+        tracks = {track.name: track for track in team.gather(list(load_tracks(mine, cache)))}
+        return dict(sorted(tracks.items()))
+
+    tracks = read(find_songs(root))
+    if not tracks:
+        raise InputError(f"{root}: none of its songs could be read")
+    group = splits.artists(root, list(tracks)) if data.group == "artist" else {}
+    shares = {"valid": data.valid_share, "test": data.test_share}
+    split = splits.make_split(
+        list(tracks), group, seed=data.split_seed, folds=data.folds, fold=data.fold or 0, **shares
+    )
+    corpus = Corpus(*([tracks[name] for name in split[part]] for part in splits.PARTS))
+    for number, extra in enumerate(data.extra):
+        songs = find_songs(Path(extra))
+        parts = splits.given_split([song.name for song in songs]) or {"train": [song.name for song in songs]}
+        for part, into in (("train", corpus.train), ("valid", corpus.valid)):
+            names = set(parts.get(part, ()))
+            chosen = [song._replace(name=f"extra{number}/{song.name}") for song in songs if song.name in names]
+            weight = data.extra_weights[number] if data.extra_weights else 1.0
+            into += [replace(track, weight=weight, extra=True) for track in read(chosen).values()]
+    for name, part in (("training", corpus.train), ("validation", corpus.valid)):
+        if all(model.vocabulary.index(label) == UNSCORED for track in part for label in track.labels):
+            raise InputError(f"{root}: no {name} label is in the {model.vocabulary.name} vocabulary")
+    return corpus

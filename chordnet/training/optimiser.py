@@ -1,0 +1,118 @@
+"""Optimisers, schedules, clipping and mixed precision, as one object with flat state."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from chordnet.training.distributed import Team
+from chordnet.training.settings import Loop
+
+
+def _half_type(precision: str, device: torch.device) -> torch.dtype | None:
+    if precision != "auto":
+        return {"fp32": None, "bf16": torch.bfloat16, "fp16": torch.float16}[precision]
+    if device.type == "cuda":
+        return torch.bfloat16 if torch.cuda.is_bf16_supported(including_emulation=False) else torch.float16
+    # Without these instructions a CPU emulates bfloat16, slowly.
+    native = device.type == "cpu" and getattr(torch.cpu, "_is_avx512_bf16_supported", bool)()
+    return torch.bfloat16 if native else None
+
+
+def schedule(name: str, warmup: float, done: float) -> float:
+    """The share of the full learning rate when ``done`` (0 to 1) of a stage has passed."""
+    if done < warmup:
+        return done / warmup
+    rest = (done - warmup) / (1 - warmup)
+    return {"constant": 1.0, "linear": 1 - rest, "cosine": (1 + math.cos(math.pi * rest)) / 2}[name]
+
+
+class Optimiser:
+    """Trains ``network`` at ``rate``, with weight decay on its matrices, and ``others`` at ``other_rate``.
+
+    With ``muon``, the network's matrices take Muon's steps and all else AdamW's.
+    """
+
+    def __init__(
+        self, network: nn.Module, rate: float, others: Sequence[nn.Parameter], other_rate: float, loop: Loop, team: Team
+    ) -> None:
+        self.parameters = [*network.parameters(), *others]
+        self.loop, self.team, self.device = loop, team, self.parameters[0].device
+        groups: list[dict[str, Any]] = [
+            {"params": [p for p in network.parameters() if p.ndim == 2], "lr": rate, "weight_decay": loop.weight_decay},
+            {"params": [p for p in network.parameters() if p.ndim != 2], "lr": rate, "weight_decay": 0.0},
+            {"params": list(others), "lr": other_rate, "weight_decay": 0.0},
+        ]
+        self.optimisers: list[torch.optim.Optimizer] = []
+        if loop.optimizer == "muon" and groups[0]["params"]:
+            self.optimisers.append(torch.optim.Muon([groups.pop(0)], adjust_lr_fn="match_rms_adamw"))
+        groups = [group for group in groups if group["params"]]
+        self.optimisers.append(
+            torch.optim.SGD(groups, momentum=0.9) if loop.optimizer == "sgd" else torch.optim.AdamW(groups)
+        )
+        self.rates = [(group, group["lr"]) for optimiser in self.optimisers for group in optimiser.param_groups]
+        self.half = _half_type(loop.precision, self.device)
+        scaled = self.half == torch.float16
+        self.scaler = torch.amp.GradScaler(self.device.type if scaled else "cpu", enabled=scaled)
+
+    def autocast(self) -> AbstractContextManager[Any]:
+        return torch.autocast(self.device.type if self.half else "cpu", self.half, enabled=self.half is not None)
+
+    def backward(self, loss: Tensor) -> None:
+        self.scaler.scale(loss).backward(inputs=self.parameters)
+
+    def step(self, done: float) -> None:
+        """Sum the ranks' gradients, clip them, and update."""
+        gradients = [torch.zeros_like(p) if p.grad is None else p.grad for p in self.parameters]
+        if self.team.size > 1:
+            total = self.team.sum(torch.cat([gradient.flatten() for gradient in gradients]))
+            gradients = [
+                g.view_as(p) for g, p in zip(total.split([p.numel() for p in gradients]), gradients, strict=True)
+            ]
+        for parameter, gradient in zip(self.parameters, gradients, strict=True):
+            parameter.grad = gradient
+        self.scaler.scale(gradients[0].new_zeros(()))  # readies the scaler on a rank that had no crop
+        for optimiser in self.optimisers:
+            self.scaler.unscale_(optimiser)
+        if self.loop.clip:
+            nn.utils.clip_grad_norm_(self.parameters, self.loop.clip)
+        for group, rate in self.rates:
+            group["lr"] = rate * schedule(self.loop.schedule, self.loop.warmup, done)
+        if self.scaler.is_enabled() and not all(gradient.isfinite().all() for gradient in gradients):
+            self.scaler.update(self.scaler.get_scale() / 2)  # float16 overflowed: every optimiser skips the step
+        else:
+            for optimiser in self.optimisers:
+                self.scaler.step(optimiser)
+            self.scaler.update()
+        for parameter in self.parameters:
+            parameter.grad = None
+
+    def state(self) -> dict[str, Tensor]:
+        tensors = {
+            f"{number}.{index}.{name}": value
+            for number, optimiser in enumerate(self.optimisers)
+            for index, values in optimiser.state_dict()["state"].items()
+            for name, value in values.items()
+        }
+        scaler = self.scaler.state_dict()
+        return tensors | {
+            f"scaler.{name}": torch.tensor(scaler[name]) for name in ("scale", "_growth_tracker") if scaler
+        }
+
+    def restore(self, tensors: dict[str, Tensor]) -> None:
+        states: list[dict[int, dict[str, Tensor]]] = [{} for _ in self.optimisers]
+        for key, value in tensors.items():
+            owner, *place = key.split(".")
+            if owner != "scaler":
+                states[int(owner)].setdefault(int(place[0]), {})[place[1]] = value
+            elif self.scaler.is_enabled():
+                self.scaler.load_state_dict(self.scaler.state_dict() | {place[0]: value.item()})
+        rates = [rate for _, rate in self.rates]
+        for optimiser, state in zip(self.optimisers, states, strict=True):
+            optimiser.load_state_dict({"state": state, "param_groups": optimiser.state_dict()["param_groups"]})
+        self.rates = list(zip((g for o in self.optimisers for g in o.param_groups), rates, strict=True))

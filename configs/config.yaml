@@ -1,0 +1,89 @@
+# docs/configuration.md explains every key.
+defaults:
+  - _self_
+  - features: nnls_cqt
+  - frontend: conv
+  - emissions: gaussian
+  - transitions: counted
+  - language: none
+  - data: synthetic
+  - experiment: hybrid
+  - override hydra/job_logging: disabled
+  - override hydra/hydra_logging: disabled
+
+run_dir: runs/${now:%Y-%m-%d_%H-%M-%S}
+seed: 0
+device: auto
+init_from: null
+
+vocabulary: majmin
+decoder:
+  method: viterbi
+  scale: 1.0
+  smoothing: none
+  width: 1
+  change_cost: 0.05
+  inversions: false
+  key: chords
+  beat_synchronous: false
+
+pretrain:
+  epochs: 3
+  patience: 3
+  learning_rate: 0.01
+  targets: labels
+
+hmm:
+  epochs: 3
+  patience: 2
+  supervised: true
+  scales: [0.03, 0.1, 0.3, 1.0]
+
+joint:
+  epochs: 0
+  patience: 8
+  learning_rate: 0.01
+  criterion: mmi
+  frame_weight: 0.0
+  chroma_weight: 0.0
+  hmm_learning_rate: 0.003
+  learn_transitions: true
+  collapse_ratio: 0.1
+  fine_tune_factor: 0.1
+
+trainer:
+  batch_size: 16
+  crop_seconds: 24.0
+  min_steps: 20
+  accumulate: 1
+  optimizer: adamw
+  weight_decay: 0.01
+  schedule: cosine
+  warmup: 0.05
+  clip: 1.0
+  precision: auto
+  workers: 0
+  pin_memory: true
+  monitor: [majmin]
+  min_delta: 0.0
+  checkpoint_seconds: 120.0
+  tensorboard: false
+  test: true
+  report: true
+
+augment:
+  stretch: 0.0
+  transpose: 0
+  leak: 0.0
+  noise: 0.0
+  mask: 0.0
+  drop_cqt: 0.0
+
+hydra:
+  output_subdir: null
+  job:
+    chdir: false
+  run:
+    dir: .
+  sweep:
+    dir: ${run_dir}

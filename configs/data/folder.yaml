@@ -1,0 +1,11 @@
+kind: folder
+root: ???
+extra: []
+extra_weights: []
+cache: null
+split_seed: 0
+valid_share: 0.1
+test_share: 0.1
+group: song
+folds: 0
+fold: null

@@ -1,0 +1,9 @@
+kind: synthetic
+clips: 240
+seconds: 20.0
+cache: null
+split_seed: 0
+valid_share: 0.1
+test_share: 0.1
+folds: 0
+fold: null

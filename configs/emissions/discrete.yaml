@@ -1,0 +1,3 @@
+kind: discrete
+symbols: 256
+prior: 10.0

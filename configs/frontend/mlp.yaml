@@ -1,0 +1,2 @@
+kind: mlp
+hidden: 100

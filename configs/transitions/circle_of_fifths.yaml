@@ -1,0 +1,2 @@
+kind: circle_of_fifths
+stay: 0.5

@@ -1,0 +1,3 @@
+kind: counted
+invariant: true
+smoothing: 20.0

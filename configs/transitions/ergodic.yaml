@@ -1,0 +1,3 @@
+kind: counted
+invariant: false
+smoothing: 20.0

@@ -1,0 +1,3 @@
+kind: key_chord
+key_change: 1.0e-05
+smoothing: 20.0

@@ -1,0 +1,2 @@
+kind: uniform
+stay: 0.5

@@ -1,0 +1,82 @@
+"""Small songs, corpora and runs for the tests."""
+
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from chordnet.cli import main
+from chordnet.io.labels import format_lab
+from chordnet.theory import chords
+from chordnet.theory.segments import Segment
+
+ROOT = Path(__file__).parent.parent
+FIXTURES = ROOT / "tests/fixtures"
+SHARED = ROOT.parent / "shared/data"
+HOP = 1024 / 11025
+needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="the data in ../shared is not here")
+
+PROGRESSION = ("C:maj", "A:min", "F:maj", "G:maj")
+TINY = [
+    *("frontend.channels=4", "frontend.dilations=[1,2]", "frontend.context=8", "frontend.filters=2"),
+    *("vocabulary=majmin", "pretrain.epochs=2", "hmm.epochs=2", "joint.epochs=2", "hmm.scales=[0.3,1.0]"),
+    *("trainer.min_steps=12", "trainer.batch_size=4", "trainer.crop_seconds=4", "trainer.precision=fp32"),
+    *("pretrain.learning_rate=0.05", "trainer.report=false", "device=cpu"),
+]
+
+
+def needs(*programs):
+    return pytest.mark.skipif(not all(map(shutil.which, programs)), reason=f"needs {' and '.join(programs)}")
+
+
+def play(labels=PROGRESSION, rate=22050, seconds=2.0, cents=0.0):
+    """Each chord as decaying harmonic tones over its bass note."""
+    time, pieces = np.arange(round(seconds * rate)) / rate, []
+    for chord in map(chords.parse, labels):
+        notes = (
+            [36 + (chord.root + chord.bass) % 12, *(55 + (pc - 55) % 12 for pc in chord.pitch_classes)] if chord else []
+        )
+        hertz = [440 * 2 ** ((note - 69 + cents / 100) / 12) for note in notes]
+        tones = sum((0.5**h * np.sin(2 * np.pi * f * h * time) for f in hertz for h in range(1, 6)), 0 * time)
+        pieces.append(0.2 * tones * np.exp(-0.5 * time) * np.minimum(1, np.minimum(time, time[::-1]) * 100))
+    return np.concatenate(pieces).astype(np.float32)
+
+
+def timed(labels=PROGRESSION, seconds=2.0):
+    return [Segment(i * seconds, (i + 1) * seconds, label) for i, label in enumerate(labels)]
+
+
+def same_chords(segments, labels):
+    return [chords.parse(s.label) for s in segments] == [chords.parse(label) for label in labels]
+
+
+def chroma_song(path, labels, rng, frames=12, noise=0.7):
+    """A feature file and its labels."""
+    rows = np.zeros((len(labels), 24))
+    for row, chord in zip(rows, map(chords.parse, labels), strict=True):
+        row[[chord.root, *(12 + pc for pc in chord.pitch_classes)] if chord else []] = 2
+    chroma = rows.repeat(frames, 0) + rng.exponential(noise, (len(labels) * frames, 24))
+    path.parent.mkdir(parents=True, exist_ok=True)
+    np.savez(path.parent / f"{path.name}.npz", chroma=chroma, hop_seconds=HOP, start_seconds=HOP / 2)
+    (path.parent / f"{path.name}.lab").write_text(format_lab(timed(labels, frames * HOP)))
+
+
+def chroma_corpus(root, songs=12, seed=0):
+    rng = np.random.default_rng(seed)
+    for number in range(songs):
+        labels = [chords.transpose(label, 5 * number) for label in PROGRESSION * (2 + number % 3)]
+        chroma_song(root / f"song{number:02d}", ["N", *labels], rng)
+    return root
+
+
+def cli(*arguments):
+    return main([str(argument) for argument in arguments])
+
+
+def python(code, *arguments, **options):
+    done = subprocess.run([sys.executable, "-c", code, *map(str, arguments)], capture_output=True, text=True, **options)
+    assert done.returncode == 0, done.stderr
+    return done.stdout

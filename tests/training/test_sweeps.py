@@ -1,0 +1,90 @@
+import json
+import signal
+import subprocess
+import sys
+
+import optuna
+import pytest
+from helpers import TINY, cli
+
+import chordnet
+from chordnet.training import sweep
+
+KILLED_SWEEP = """
+import os, signal, sys
+from chordnet.cli import main
+from chordnet.training import run
+finish, calls = run._finish, []
+def wrapper(*arguments):
+    calls.append(0)
+    return finish(*arguments) if len(calls) < 2 else os.kill(os.getpid(), signal.SIGKILL)
+run._finish = wrapper
+main(sys.argv[1:])
+"""
+
+
+@pytest.fixture
+def base(corpus, tmp_path):
+    return ["experiment=gaussian_hmm", f"data.root={corpus}", f"run_dir={tmp_path / 'a, b=c?'}", "trainer.report=false"]
+
+
+def trials(folder):
+    return optuna.load_study(study_name="chordnet", storage=f"sqlite:///{folder}/study.db".replace("?", "%3F")).trials
+
+
+def test_a_grid_ends_in_a_ranking(base, tmp_path, capsys):
+    assert cli("train", "-m", *base, "emissions.variance_floor=0.001,50", "hmm.scales=[1.0]") == 0
+    rows = [line.split() for line in capsys.readouterr().out.splitlines()[1:]]
+    assert [row[-1] for row in rows] == ["emissions.variance_floor=0.001", "emissions.variance_floor=50"]
+    assert float(rows[0][1]) > float(rows[1][1])
+    assert cli("train", "-m", *base, "emissions.variance_floor=0.001,-1") == 2
+
+
+def test_the_slurm_config_and_submitits_local_executor(corpus, tmp_path, capsys):
+    base = ["experiment=gaussian_hmm", f"data.root={corpus}", f"run_dir={tmp_path}", "trainer.report=false"]
+    local = "hydra.launcher._target_=hydra_plugins.hydra_submitit_launcher.submitit_launcher.LocalLauncher"
+    assert cli("train", "-m", *base, "seed=0,1", "hydra/launcher=slurm", local, "hydra.launcher.gpus_per_node=0") == 0
+    assert len(list(tmp_path.glob("*/model.safetensors"))) == 2 and (tmp_path / ".submitit").is_dir()
+
+
+def test_a_killed_sweep_resumes_with_two_workers(base, tmp_path, capsys):
+    command, folder = ["sweep", *base, "--space", "gaussian_hmm", "--trials", "5"], tmp_path / "a, b=c?"
+    assert (
+        subprocess.run([sys.executable, "-c", KILLED_SWEEP, *command], capture_output=True).returncode
+        == -signal.SIGKILL
+    )
+    assert [trial.state.name for trial in trials(folder)] == ["COMPLETE", "RUNNING"]
+    assert cli(*command, "--workers", 2) == 0
+    assert [trial.state.name for trial in trials(folder)] == ["COMPLETE"] * 5
+    best = json.loads((folder / "metrics.json").read_text())
+    assert (
+        best["objective"] == max(trial.value for trial in trials(folder)) == best["valid"]["majmin"]
+        and not best["test"]
+    )
+    assert chordnet.load(folder).model.about["valid"] == best["valid"]
+    assert cli(*command, "seed=9") == 2 and "other settings" in capsys.readouterr().err
+
+
+def test_failed_and_pruned_trials_do_not_end_the_study(corpus, tmp_path, monkeypatch):
+    (tmp_path / "space.yaml").write_text(
+        "joint.learning_rate: {low: 1e-3, high: 0.1, log: true}\nfrontend.extra: [0, 1]\n"
+    )
+    train = sweep.train
+    monkeypatch.setattr(
+        sweep, "train", lambda config, *rest: 1 / 0 if config["run_dir"].endswith("0") else train(config, *rest)
+    )
+    monkeypatch.setattr(optuna.Trial, "should_prune", lambda trial: trial.number == 1)
+    assert (
+        cli(
+            "sweep",
+            *TINY,
+            f"data.root={corpus}",
+            f"run_dir={tmp_path}",
+            "--space",
+            tmp_path / "space.yaml",
+            "--trials",
+            3,
+        )
+        == 0
+    )
+    assert [trial.state.name for trial in trials(tmp_path)] == ["FAIL", "PRUNED", "COMPLETE"]

@@ -1,0 +1,169 @@
+import json
+import shutil
+
+import numpy as np
+import pytest
+import torch
+from helpers import TINY, chroma_corpus, cli
+
+import chordnet
+from chordnet.model.file import load_model
+from chordnet.model.hybrid import PARTS
+from chordnet.model.named import experiment_names, experiment_spec
+from chordnet.training import stages
+from chordnet.training.config import compose_config
+
+QUICK = ["trainer.report=false", "trainer.min_steps=10", "trainer.crop_seconds=5", "device=cpu"]
+
+
+def metrics(folder):
+    return json.loads((folder / "metrics.json").read_text())
+
+
+def train(folder, *overrides):
+    assert cli("train", *overrides, f"run_dir={folder}") == 0
+    return metrics(folder)
+
+
+def weights(folder):
+    return load_model(folder / "model.safetensors").state_dict()
+
+
+def test_three_stages_and_what_they_leave(tiny_run):
+    result = metrics(tiny_run)
+    assert list(result["stages"]) == ["pretrain", "hmm", "joint"]
+    assert (
+        result["stages"]["joint"]["majmin"] >= result["stages"]["hmm"]["majmin"] > 0.6
+        and result["test"]["majmin"] > 0.6
+    )
+    history = [json.loads(line) for line in (tiny_run / "metrics.jsonl").read_text().splitlines()]
+    assert [row["epoch"] for row in history] == [1, 2, 1, 2, 0, 1, 2]
+    split = json.loads((tiny_run / "split.json").read_text())
+    assert [len(split[part]) for part in ("train", "valid", "test")] == [10, 1, 1]
+    assert json.loads((tiny_run / "run.json").read_text())["versions"]["torch"] in torch.__version__
+    torch.testing.assert_close(load_model(tiny_run / "checkpoints/best.safetensors").state_dict(), weights(tiny_run))
+
+
+def test_seed_workers_and_awkward_paths(tiny_run, corpus, tmp_path):
+    root, folder = tmp_path / "Björk, Don't (live)=1 ${x} #&!", tmp_path / "-run [a,b]\\"
+    shutil.copytree(corpus, root)
+    train(
+        folder,
+        *TINY,
+        "data=folder",
+        f"data.root={root}",
+        "trainer.workers=1",
+        "trainer.report=true",
+        "trainer.tensorboard=true",
+    )
+    torch.testing.assert_close(weights(folder), weights(tiny_run), atol=0, rtol=0)
+    assert (folder / "report.html").read_text().count("data:image/png") == 4 and list(
+        (folder / "tensorboard").iterdir()
+    )
+    train(tmp_path / "other", *TINY, f"data.root={corpus}", "seed=1")
+    assert not torch.equal(
+        weights(tmp_path / "other")["frontend.head.weight"], weights(tiny_run)["frontend.head.weight"]
+    )
+
+
+def test_accumulation_equals_one_large_batch(corpus, tmp_path):
+    for pieces in (1, 3):
+        train(
+            tmp_path / str(pieces),
+            *TINY,
+            f"data.root={corpus}",
+            "trainer.optimizer=sgd",
+            f"trainer.accumulate={pieces}",
+        )
+    torch.testing.assert_close(weights(tmp_path / "3"), weights(tmp_path / "1"), atol=1e-3, rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    "overrides",
+    [
+        "experiment=gaussian_hmm",
+        "experiment=gaussian_hmm hmm.supervised=false hmm.epochs=3",
+        "experiment=gaussian_hmm emissions=discrete emissions.symbols=64 hmm.epochs=4",
+        "experiment=gaussian_hmm frontend.centroid=true emissions.tied=false",
+        "experiment=key_chord joint.epochs=1",
+        "experiment=crf features=nnls joint.epochs=3",
+        "experiment=khadkevich2009 emissions.components=4 hmm.epochs=2 language.backoff=parallel",
+        "experiment=steenbergen2013 features=nnls pretrain.targets=labels pretrain.epochs=6 hmm.epochs=2 joint.epochs=2",
+        "experiment=fmp_hmm frontend=conv frontend.channels=4 pretrain.learning_rate=0.03",
+        "experiment=template vocabulary=tetrads decoder.smoothing=median decoder.width=9 emissions.harmonics=2",
+        "frontend.channels=4 joint.epochs=1 pretrain.learning_rate=0.05 trainer.precision=bf16 language=ngram",
+        "frontend.channels=4 joint.epochs=1 pretrain.learning_rate=0.05 trainer.precision=fp16 trainer.batch_size=2",
+    ],
+)
+def test_parts_combine_and_learn(tmp_path, overrides):
+    root = chroma_corpus(tmp_path / "songs", 24)
+    result = train(tmp_path / "run", f"data.root={root}", *QUICK, *overrides.split())
+    assert result["test"]["root"] > 0.5
+    assert cli("evaluate", "--reference", root, "--model", tmp_path / "run") == 0
+
+
+def test_the_built_in_synthesiser_and_the_papers_model_on_audio(tmp_path, song):
+    result = train(
+        tmp_path / "run", "experiment=steenbergen2013", "data.clips=20", "data.seconds=8", *QUICK, "joint.epochs=1"
+    )
+    assert result["stages"]["pretrain"]["loss"] < np.log(12) - 0.1
+    assert chordnet.load(tmp_path / "run").predict(song)[-1].end == pytest.approx(8)
+
+
+def test_collapse_is_caught(corpus, tmp_path, monkeypatch, capsys):
+    spreads = iter([1.0, 0.01])
+    monkeypatch.setattr(stages.JointTraining, "_spread", lambda self: next(spreads))
+    result = train(tmp_path, *TINY, f"data.root={corpus}", "joint.criterion=ml")
+    assert "collapsing" in capsys.readouterr().err and result["stages"]["joint"] == result["stages"]["hmm"]
+
+
+def test_early_stopping(corpus, tmp_path):
+    train(tmp_path, *TINY, f"data.root={corpus}", "joint.epochs=50", "joint.patience=2", "trainer.min_delta=1.0")
+    assert json.loads((tmp_path / "metrics.jsonl").read_text().splitlines()[-1])["epoch"] == 2
+
+
+def test_fine_tuning_on_two_songs(tmp_path, capsys):
+    root = chroma_corpus(tmp_path / "songs", 2)
+    result = train(
+        tmp_path / "run", f"data.root={root}", "init_from=bundled", "joint.epochs=1", *QUICK, "trainer.batch_size=2"
+    )
+    assert list(result["stages"]) == ["joint"] and result["valid"]["majmin"] > 0.6
+    assert chordnet.load(tmp_path / "run").model.spec == chordnet.load().model.spec
+
+
+def test_cross_validation(corpus, tmp_path):
+    result = train(tmp_path, "experiment=gaussian_hmm", f"data.root={corpus}", "data.folds=3", *QUICK)
+    assert result["test"]["majmin"] == pytest.approx(
+        np.mean([metrics(tmp_path / f"fold{k}")["test"]["majmin"] for k in range(3)])
+    )
+
+
+@pytest.mark.parametrize(
+    ("override", "message"),
+    [
+        ("joint.epoch=3", "Did you mean 'joint.epochs'"),
+        ("batch_size=3", "Did you mean 'trainer.batch_size'"),
+        ("experiment=hybird", "Did you mean 'hybrid'"),
+        ("joint.criterion=mle", "Did you mean 'ml'"),
+        ("joint.epochs=-1", "joint.epochs must be a number of at least 0"),
+        ("joint.epochs=many", "must be a whole number"),
+        ("frontend.channels=0", "channels must be"),
+        ("+frontend.chanels=8", "Did you mean 'channels'"),
+        ("device=cdua", "Did you mean 'cuda'"),
+        ("data=folder", "data.root has no value"),
+        ("data.root=nowhere", "no data folder 'nowhere'"),
+        ("seed=1,2", "train -m"),
+        ("seed", "key=value"),
+        ("seed=${nothing}", "nothing"),
+        ("vocabulary=[C,G]", "all 12 roots"),
+    ],
+)
+def test_mistakes_fail_before_any_work(tmp_path, capsys, override, message):
+    assert cli("train", override, f"run_dir={tmp_path / 'run'}") == 2
+    assert message in capsys.readouterr().err and not (tmp_path / "run").exists()
+
+
+@pytest.mark.parametrize("name", experiment_names())
+def test_models_by_name_are_what_hydra_composes(name):
+    config = compose_config([f"experiment={name}"])
+    assert experiment_spec(name) == {part: config[part] for part in PARTS}
