@@ -38,6 +38,7 @@ hmm:
   patience: 2
   supervised: true
   scales: [0.03, 0.1, 0.3, 1.0]
+  max_hours: 100.0
 
 joint:
   epochs: 0

@@ -16,6 +16,7 @@ import time
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import torch
 
@@ -136,7 +137,7 @@ def main() -> None:
     print("\n| 600 states, 1 x 2,600 frames | Viterbi | posteriors |\n|---|---|---|")
     emission, matrix, initial = (x.detach() for x in inputs(600, 2600, device, batch=1))
     state = torch.arange(600, device=device)
-    structures = {
+    structures: dict[str, Any] = {
         "dense": matrix,
         "stay or switch": hmm.stay_or_switch(0 * initial, initial, initial),
         "left to right": hmm.sparse(

@@ -27,7 +27,7 @@ def _keep_freed_memory() -> None:
             mallopt(-1, 256 << 20)  # M_TRIM_THRESHOLD
 
 
-def _show_warning(message: Warning | str, *_details: object) -> None:
+def _show_warning(message: Warning | str, *_details: object, **_more: object) -> None:
     complain(f"warning: {message}")
 
 

@@ -50,7 +50,7 @@ def run(options: argparse.Namespace) -> int:
     styles = [one_of("--styles", s, STYLES) for s in options.styles.split(",")] if options.styles else possible
     if "band" in styles and not material.songs:
         raise UsageError("the band style needs MIDI files with labels of the same name")
-    soundfonts = []
+    soundfonts: list[Path] = []
     if not options.built_in:
         tools.require_program("fluidsynth")
         soundfonts = options.soundfont or tools.default_soundfonts()

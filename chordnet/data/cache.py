@@ -70,7 +70,8 @@ class FeatureCache:
         except (OSError, ValueError, KeyError, TypeError):
             pass
         values, *times = self.extractor.from_file(source)
-        layout, data = [*values.shape, *map(float, times)], values.cpu().numpy().astype("<f4").tobytes()
+        layout: list[Any] = [*values.shape, *map(float, times)]
+        data = values.cpu().numpy().astype("<f4").tobytes()
         header = {"format_version": FORMAT_VERSION, "layout": layout, "checksum": _checksum(layout, data)}
         with atomic(path, durable=False) as temporary:
             temporary.write_bytes(json.dumps(header).encode().ljust(_HEADER) + data)

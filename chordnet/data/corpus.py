@@ -39,7 +39,7 @@ class Track:
 
     def labels_at(self, frames: np.ndarray) -> tuple[list[str], np.ndarray]:
         """The labels that occur at (possibly fractional) ``frames``, and each frame's index into them."""
-        index = segment_at(*self.times, self.features.start + self.features.hop * frames)
+        index = segment_at(self.times[0], self.times[1], self.features.start + self.features.hop * frames)
         present, inverse = np.unique(index, return_inverse=True)
         return [self.labels[i] if i >= 0 else UNKNOWN for i in present], inverse
 

@@ -20,7 +20,8 @@ _COLUMNS = ("root", "majmin", "sevenths", "sevenths_inv", "mirex")
 _STYLE = """
 body { font-family: system-ui, sans-serif; max-width: 78rem; margin: 2rem auto; padding: 0 1rem; }
 img { max-width: 100%; } table { border-collapse: collapse; } pre { columns: 16rem; white-space: pre-wrap; }
-td, th { padding: .25rem .8rem; text-align: right; border-bottom: 1px solid #ddd; } tr > :first-child { text-align: left; }
+td, th { padding: .25rem .8rem; text-align: right; border-bottom: 1px solid #ddd; }
+tr > :first-child { text-align: left; }
 """
 
 

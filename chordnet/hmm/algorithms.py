@@ -62,10 +62,9 @@ def _validate(
         raise ValueError(f"log_transition must have shape {(states, states)}, not {shape}")
     if initial.shape != (states,):
         raise ValueError(f"log_initial must have shape {(states,)}, not {tuple(initial.shape)}")
-    if isinstance(structure, Dense) and (structure.mixing or structure.mixing is None):
-        if check or emission.device.type == "cpu" and structure.mixing is None:
-            low, high = structure.matrix.detach().aminmax()
-            structure = Dense(structure.matrix, bool(high - low <= MIXING_RANGE))
+    if isinstance(structure, Dense) and structure.mixing is not False and (check or emission.device.type == "cpu"):
+        low, high = structure.matrix.detach().aminmax()
+        structure = Dense(structure.matrix, bool(high - low <= MIXING_RANGE))
     if lengths is None:
         return structure, None
     return structure, _integers("lengths", torch.as_tensor(lengths), (batch,), 1, frames, check).to(emission.device)

@@ -172,4 +172,4 @@ class GaussianMixture(nn.Module):
         self.update(statistics.sum(1, keepdim=True).expand_as(statistics) / components, prior=prior)
         if components > 1:
             noise = torch.randn(self.mean.shape, generator=generator).to(self.mean)
-            self.mean += 0.5 * noise * self.log_scale.exp()
+            self.mean.add_(0.5 * noise * self.log_scale.exp())

@@ -161,7 +161,7 @@ def graph_viterbi(emission: ndarray, graph: Graph, path: ndarray, scale: ndarray
             top, came = -np.inf, 0
             for edge in range(offsets[node], offsets[node + 1]):
                 if logs[source[edge]] + weight[edge] > top:
-                    top, came = logs[source[edge]] + weight[edge], np.int64(source[edge])
+                    top, came = logs[source[edge]] + weight[edge], int(np.int64(source[edge]))
             logs[node], origin[node] = top, origin[came]
         for j in range(states):
             pointers[t, j] = origin[result + j]

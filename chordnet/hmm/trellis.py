@@ -12,7 +12,6 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
-from torch.nn import functional
 
 from chordnet.hmm.backends import Backend
 from chordnet.hmm.numerics import NEG_INF, Mode, finite, full_precision, widest
@@ -62,7 +61,7 @@ class Trellis:
         if self.mode == Mode.SCALED:
             # What lies below the cut cannot be seen in any result, and would be a slow denormal.
             cut = -60.0 if dtype == torch.float32 else -400.0
-            functional.threshold_(self.emission.clamp_min_(cut - 1).exp_(), math.exp(cut), 0.0)
+            torch.threshold_(self.emission.clamp_min_(cut - 1).exp_(), math.exp(cut), 0.0)
         self.transition = transition.with_weights(weights)
 
     def _blame(self, log_initial: Tensor, weights: list[Tensor]) -> str:

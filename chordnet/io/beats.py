@@ -16,7 +16,7 @@ def read_beats(path: Path) -> Beats:
     lines = [(n, line) for n, line in enumerate(read_text(path).split("\n"), 1) if line.strip() and line[0] != "#"]
     # A comma is a decimal comma unless the file also has decimal points.
     separators = ';"' + "," * any("." in line for _, line in lines)
-    beats: dict[float, bool] = {}
+    beats: dict[float, float | None] = {}
     for number, line in lines:
         cells = line.translate(str.maketrans(separators, " " * len(separators))).split() or [""]
         time = seconds(cells[0])
@@ -24,10 +24,10 @@ def read_beats(path: Path) -> Beats:
             continue
         if time is None or not 0 <= time < np.inf:
             raise InputError(f"{path}, line {number}: {cells[0][:40]!r} is not a time in seconds")
-        position = seconds(cells[-1]) if len(cells) > 1 else None
-        beats[time] = position == 1 and position != time
+        beats[time] = seconds(cells[-1]) if len(cells) > 1 else None
     if len(beats) < 2:
         raise InputError(f"{path}: a beat file needs at least two rows, each beginning with a time in seconds")
     times = sorted(beats)
-    downbeat = np.array([beats[time] for time in times])
-    return Beats(np.array(times), downbeat if downbeat.any() and not downbeat.all() else None)
+    downbeat = np.array([beats[time] == 1 for time in times])
+    counted = all(position in (None, *range(33)) for position in beats.values())
+    return Beats(np.array(times), downbeat if counted and downbeat.any() and not downbeat.all() else None)

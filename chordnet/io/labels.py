@@ -76,28 +76,33 @@ def _label(cells: Sequence[str], where: str, *, whole: bool) -> str:
         raise InputError(f"{where}: {error}") from None
 
 
+def _leading_numbers(row: Row) -> int:
+    return next((index for index, cell in enumerate(row.cells) if seconds(cell) is None), len(row.cells))
+
+
+def _first_data_row(rows: Sequence[Row]) -> int | None:
+    """Titles and headers are passed over. A row that looks like data is not, even with a mistake in it."""
+    for index, row in enumerate(rows):
+        has_time = any(seconds(cell) is not None for cell in row.cells)
+        if has_time and len(row.cells) > 1:
+            # One number and words, above rows with two, is a title such as "1999 by somebody".
+            like_the_rest = _leading_numbers(row) >= max(1, min(2, _leading_numbers(rows[-1])))
+            if like_the_rest or (_is_chord(row.cells[-1]) and len(row.cells) <= len(rows[-1].cells) + 1):
+                return index
+            if _leading_numbers(row) == 0 and len(row.cells) == len(rows[-1].cells) and any(map(_is_chord, row.cells)):
+                return index
+    return None
+
+
 def _table(path: Path, text: str) -> list[_Entry]:
     rows = read_rows(text)
-    first = next(
-        (
-            index
-            for index, row in enumerate(rows)
-            if any(seconds(cell) is not None for cell in row.cells[:1])
-            and len(row.cells) > 1
-            or (any(seconds(cell) is not None for cell in row.cells) and any(map(_is_chord, row.cells)))
-        ),
-        None,
-    )
+    first = _first_data_row(rows)
     if first is None:
         raise InputError(f"{path}: no chord labels found; rows should be like '0.0 2.5 C:maj' or '0.0 C'")
     lines = text.split("\n")
     header = next(filter(None, map(_header, reversed(rows[:first]))), None)
     if header and max(header[0].values()) >= max(len(row.cells) for row in rows[first:]):
         header = None  # its words were split at spaces, so its columns are not the table's
-    if header is None:
-        for row in rows[:first]:
-            if len(row.cells) == 3 and _is_chord(row.cells[2]) and any(c.isdigit() for c in "".join(row.cells[:2])):
-                raise InputError(f"{path}, line {row.line}: {row.cells[0]!r} is not a time in seconds")
     entries = []
     width = 0
     for row in rows[first:]:
@@ -107,7 +112,7 @@ def _table(path: Path, text: str) -> list[_Entry]:
         if header:
             columns, unit = header
         else:
-            count = next((i for i, cell in enumerate(cells) if seconds(cell) is None), len(cells))
+            count = _leading_numbers(row)
             if count > 2:
                 raise InputError(f"{where}: {count} numbers before the chord; add a header (start, end, chord)")
             width = width or count
@@ -123,6 +128,8 @@ def _table(path: Path, text: str) -> list[_Entry]:
         end = times.get("end", times["start"] + times["duration"] if "duration" in times else None)
         spaced = header is None and " ".join(lines[row.line - 1].split()).endswith(" ".join(cells[-2:]))
         entries.append(_Entry(times["start"], end, _label(cells[columns["label"] :], where, whole=spaced), where))
+    if all(len(row.cells) <= columns["label"] for row in rows[first:]):
+        raise InputError(f"{path}: it has times but no chords")
     return entries
 
 

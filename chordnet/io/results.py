@@ -111,7 +111,7 @@ def as_midi(result: Result) -> bytes:
 def as_chart(result: Result) -> str:
     """Four bars a line. In a bar with several chords of unequal length, a slash holds the chord for a beat."""
     assert result.beats is not None and result.beats.downbeat is not None
-    times, downbeat = result.beats
+    times, downbeat = result.beats.times, result.beats.downbeat
     period, duration = float(np.median(np.diff(times))), result.segments[-1].end
     heard = times + period / 2 < duration
     heard[0] = True

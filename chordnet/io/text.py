@@ -20,6 +20,8 @@ _MARKS = (
 )
 _NUMBER = re.compile(r"[-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][-+]?\d{1,3})?")
 _CLOCK = re.compile(r"(?:(\d{1,3}):)?(\d{1,3}):([0-5]?\d(?:[.,]\d+)?)")
+# A backslash begins the frequencies of an Audacity spectral label. #N/A and #REF! are spreadsheet errors.
+_COMMENT = re.compile(r"\\|//|#(?!N/A|[A-Z/0]+[!?])")
 
 
 class Row(NamedTuple):
@@ -76,8 +78,7 @@ def read_rows(text: str) -> list[Row]:
     lines = [
         (number, line)
         for number, line in enumerate(text.split("\n"), 1)
-        # A backslash begins the frequency range that Audacity adds to a spectral label.
-        if line.strip() and not line.lstrip().startswith(("#", "\\", "//"))
+        if line.strip() and not _COMMENT.match(line.lstrip())
     ]
 
     def fit(separator: str) -> tuple[int, int]:

@@ -85,7 +85,8 @@ def graph(size: int, order: int, *, factored: bool = False, parallel: bool = Fal
         raise UsageError(f"order {order} is too high for {size} chords")
     bases = np.array([size + 1, NO_DURATION + 1] * (order - 1))
     place = np.cumprod(bases) // bases
-    masks, children = [], []
+    masks: list[list[int]] = []
+    children = []
     for kept in range(order - 2, -1, -1):
         oldest = [(1, 1), (1, 0), (0, 1)][: 2 + parallel] if factored else [(1, 0)]
         top, below = len(masks), len(masks) + len(oldest)

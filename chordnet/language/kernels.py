@@ -126,7 +126,7 @@ def search(
                     histories[last, place, 0], histories[last, place, 1] = chord, durations[arc]
                     for factor in range(2, factors):
                         histories[last, place, factor] = history[factor - 2]
-    node, slot = nodes - 1, np.argmax(scores[-1])
+    node, slot = nodes - 1, int(np.argmax(scores[-1]))
     best, path, count = scores[node, slot], np.empty(nodes, np.int64), 0
     while node and best > -np.inf:
         path[count] = arc = by_arc[node, slot]

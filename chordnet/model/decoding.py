@@ -157,7 +157,8 @@ def decode(
         edges, group = beat_decoding.beat_groups(beats, frames)
         group = group.to(gain.device)
         path = beat_decoding.best_path(gain, group, edges, beats, backend)
-        posterior, bass = (None if x is None else beat_decoding.by_beat(x, group, edges) for x in (posterior, bass))
+        posterior = beat_decoding.by_beat(posterior, group, edges)
+        bass = None if bass is None else beat_decoding.by_beat(bass, group, edges)
     elif path is None:
         path = steady_path(gain, model.decoder.change_cost / frames.hop, backend)
     chosen, steps = posterior.gather(1, path[:, None])[:, 0].cpu().numpy(), path.cpu().numpy()

@@ -81,8 +81,10 @@ class Recognizer:
         return features.from_samples(from_array(audio, sample_rate, features.sample_rate))
 
     def _beats(self, audio: Any, sample_rate: float | None, source: BeatSource) -> Beats | None:
-        if isinstance(source, Beats) or not source:
-            return source or None
+        if not source:
+            return None
+        if isinstance(source, Beats):
+            return source
         if source is not True:
             return read_beats(Path(source))
         if sample_rate is not None:

@@ -14,9 +14,9 @@ _SIGNS = str.maketrans(
     {"♭": "b", "♯": "#", "♮": "", "𝄫": "bb", "𝄪": "##", "–": "-", "−": "-", "º": "°", "∆": "Δ", "△": "Δ", "Ø": "ø"}
 )
 _NO_CHORD = {"n", "n.c.", "n.c", "nc", "n/c", "nochord", "none", "silence"}
-_SYMBOL = re.compile(r"(?P<root>[A-G](?:b*|#*)):?(?P<body>.*?)(?:/(?P<bass>[A-Ga-g](?:b*|#*)|[b#]*\d{1,2}))?")
+_SYMBOL = re.compile(r"(?P<root>[A-G](?:b+|#+)?+):?(?P<body>.*?)(?:/(?P<bass>[A-Ga-g](?:b*|#*)|[b#]*\d{1,2}))?")
 _BODY = re.compile(
-    r"(?P<triad>[Mm]inor|[Mm]in|MIN|mi|m(?!a)|-|[Dd]im|DIM|°|o(?!mit)|[Aa]ug|AUG|\+|ø|hdim|dom)?"
+    r"(?P<triad>[Mm]inor|[Mm]in|MIN|mi|m(?!a(?!dd))|-|[Dd]im|DIM|°|o(?!mit)|[Aa]ug|AUG|\+|ø|hdim|dom)?"
     r"(?P<major>[Mm]ajor|[Mm]aj|MAJ|[Mm]a(?!dd)|M|Δ|\^)?(?P<top>69|13|11|[245679])?(?P<rest>.*)"
 )
 _CHANGE = re.compile(r"sus[24]?|add[b#]?(?:1[13]|[2469])|(?:no|omit)[35]|[b#+-](?:1[13]|[569])|1[13]|9|alt|aug|\+")
@@ -26,7 +26,7 @@ _SUFFIXES = {"maj": "", "min": "m", "maj6": "6", "hdim7": "m7b5", "minmaj7": "m(
 def _degrees(body: str) -> set[str] | None:
     """The degrees that a symbol's suffix names."""
     match = _BODY.fullmatch(re.sub(r"[(),]", "", re.sub(r"\((?=[249]\))", "add", body)))
-    if match is None:
+    if match is None or body.count("(") != body.count(")"):
         return None
     triad, major, top = (match["triad"] or "").lower(), match["major"], match["top"]
     half, full = triad in ("ø", "hdim"), triad in ("dim", "°", "o")

@@ -79,7 +79,7 @@ def load_corpus(data: Data, model: Hybrid, team: Team) -> Corpus:
             chosen = [song._replace(name=f"extra{number}/{song.name}") for song in songs if song.name in names]
             weight = data.extra_weights[number] if data.extra_weights else 1.0
             into += [replace(track, weight=weight, extra=True) for track in read(chosen).values()]
-    for name, part in (("training", corpus.train), ("validation", corpus.valid)):
-        if all(model.vocabulary.index(label) == UNSCORED for track in part for label in track.labels):
+    for name, members in (("training", corpus.train), ("validation", corpus.valid)):
+        if all(model.vocabulary.index(label) == UNSCORED for track in members for label in track.labels):
             raise InputError(f"{root}: no {name} label is in the {model.vocabulary.name} vocabulary")
     return corpus

@@ -50,7 +50,7 @@ def conditional_loss(model: Hybrid, batch: Batch, outputs: Tensor, frame_weight:
     scores, chain = model.scores(outputs), model.transitions()
     by_state = model.transitions.expand(scores)
     labelled = _labelled(model, batch, by_state, chain)
-    everything = hmm.log_likelihood(by_state, *chain, batch.lengths, check=False)
+    everything = hmm.log_likelihood(by_state, chain[0], chain[1], batch.lengths, check=False)
     loss = (everything - labelled).masked_fill(labelled == -torch.inf, 0).sum()
     if frame_weight:
         # MMI learns little from the inside of a chord that it already has right; this term does.

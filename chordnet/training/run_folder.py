@@ -53,7 +53,7 @@ class State(NamedTuple):
 
 
 def save_state(path: Path, state: State) -> None:
-    tensors = {}
+    tensors: dict[str, Tensor] = {}
     for name in ("weights", "best", "optimiser"):
         tensors |= with_prefix(name, getattr(state, name))
     write_tensors(path, "resume state", FORMAT_VERSION, {"progress": dataclasses.asdict(state.progress)}, tensors)

@@ -40,9 +40,11 @@ class Pretrain(Epochs):
 class Estimate(Epochs):
     supervised: bool
     scales: list[float]
+    max_hours: float
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        within("max_hours", self.max_hours, 0.01)
         for scale in self.scales:
             within("scales", scale, 1e-4, 1e4)
 

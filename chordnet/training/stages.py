@@ -53,9 +53,10 @@ class Job:
         for batch in torch.utils.data.DataLoader(crops, None, num_workers=loop.workers, pin_memory=pinned):
             yield batch.to(model.device)
 
-    def one_pass(self, tracks: Sequence[Track], title: str) -> Iterator[Batch]:
-        """This rank's share of every frame."""
-        batches = self.team.share(self.plan(tracks))
+    def one_pass(self, tracks: Sequence[Track], title: str, hours: float = math.inf) -> Iterator[Batch]:
+        """This rank's share of every frame, or of an even sample of at most about ``hours``."""
+        stride = max(1, math.ceil(sum(track.features.duration for track in tracks) / 3600 / hours))
+        batches = self.team.share(self.plan(tracks)[::stride])
         yield from tqdm(self.load(tracks, batches), title, len(batches), False, delay=0.5, disable=not self.team.leads)
 
     def score(self, tracks: Sequence[Track], metrics: Sequence[str] = COMPARISONS) -> dict[str, TrackScore]:
@@ -125,7 +126,7 @@ def _no_statistics(model: Hybrid) -> Tensor:
 def reestimate_emissions(job: Job, iteration: int) -> None:
     """One step of EM on the labelled frames: the paper's equations 9 to 12."""
     total = _no_statistics(job.model)
-    for batch in job.one_pass(job.corpus.train, "fitting the HMM"):
+    for batch in job.one_pass(job.corpus.train, "fitting the HMM", job.settings.hmm.max_hours):
         total += objectives.emission_statistics(job.model, batch)
     torch.manual_seed(job.settings.seed)  # the first update scatters the components
     job.model.emissions.update(job.team.sum(total), iteration)
@@ -150,7 +151,7 @@ class Estimation(Stage):
         total, counts = _no_statistics(model), torch.zeros(size, size, device=model.device)
         templates = torch.nn.functional.normalize(torch.from_numpy(model.vocabulary.tones()) + 1e-3).to(model.device)
         matrix = model.transitions.matrix()
-        for batch in self.job.one_pass(self.job.corpus.train, "Baum-Welch"):
+        for batch in self.job.one_pass(self.job.corpus.train, "Baum-Welch", self.job.settings.hmm.max_hours):
             outputs = model.frontend(batch.features, batch.lengths)
             chroma = torch.nn.functional.normalize(model.features.profile(batch.features) + 1e-6, dim=-1)
             scores = model.scores(outputs) if iteration else 10 * chroma @ templates.T

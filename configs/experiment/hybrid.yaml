@@ -8,6 +8,7 @@ pretrain:
   epochs: 3
 hmm:
   epochs: 1
+  max_hours: 8.0
 joint:
   epochs: 12
   frame_weight: 0.1

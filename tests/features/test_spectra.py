@@ -57,7 +57,7 @@ def test_no_drift_after_ten_minutes(tmp_path):
     soundfile.write(tmp_path / "long.flac", samples, 44100)
     extractor = NNLSFeatures()
     loudness = extractor.spectrum.in_blocks(torch.from_numpy(read_audio(tmp_path / "long.flac", RATE)), "cpu").sum(1)
-    assert loudness.argmax() == frame and loudness[frame - 1] == pytest.approx(loudness[frame + 1], rel=1e-3)
+    assert loudness.argmax() == frame and abs(loudness[frame - 1] / loudness[frame + 1] - 1) < 1e-3
     assert frame * extractor.hop_seconds == pytest.approx(frame * 4096 / 44100, abs=1e-9)
 
 

@@ -116,7 +116,8 @@ def build(kernel, kind, fixed):
     print(len(triton.compile(source, target=GPUTarget("cuda", 80, 32)).asm["cubin"]))
 
 for mode, kind, reverse, states in [
-    (0, "*fp32", False, 170), (0, "*fp32", True, 25), (1, "*fp64", True, 25), (2, "*fp32", False, 170), (2, "*fp64", False, 25)
+    (0, "*fp32", False, 170), (0, "*fp32", True, 25), (1, "*fp64", True, 25),
+    (2, "*fp32", False, 170), (2, "*fp64", False, 25)
 ]:
     build(backend.sweep_kernel, kind, {"MODE": mode, "REVERSE": reverse, **backend.block_sizes(states)})
 for kind in ("*fp32", "*fp64"):

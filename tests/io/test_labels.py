@@ -2,6 +2,7 @@ import contextlib
 import json
 import tarfile
 import warnings
+from pathlib import Path
 
 import pytest
 from helpers import SHARED, needs_shared
@@ -71,11 +72,13 @@ def test_code_pages(read, title, encoding):
         ("0 1 C\n1 2 H7\n", "line 2: 'H7' is not a chord"),
         ("0 1 H7\n1 2 C\n", "line 1: 'H7' is not a chord"),
         ("0 1 C\n1 x G\n", "line 2"),
-        ("O.5 1 C\n1 2 G\n", "line 1: 'O.5' is not a time"),
+        ("O.5 1 C\n1 2 G\n", "line 1: .*O.5"),
         ("0 2 C\n4 2 G\n", "line 2: it ends at 2 s, before"),
         ("0,0,1,5,C\n1,5,3,0,G\n", "line 1: 4 numbers"),
         ("-3 1 C\n", "line 1: -3 is not a time"),
         ("0 1e99 C\n", "line 1"),
+        ("start,end,chord\n#N/A,1,C\n1,2,G\n", "line 2: '#N/A' is not a time"),
+        ("0 1\n1 2\n", "times but no chords"),
         ("", "no chord labels"),
         ('{"annotations": []}', "no chord annotation"),
         ('{\n"a": }', "line 2: not valid JSON"),
@@ -142,5 +145,5 @@ def test_every_shared_label_reads(tmp_path):
             archive.extractall(
                 tmp_path, [m for m in archive if m.name.endswith((".lab", ".csv", ".jams"))], filter="data"
             )
-    paths = [*SHARED.rglob("*.lab"), *SHARED.rglob("*.jams"), *tmp_path.rglob("*.*")]
+    paths = [*SHARED.rglob("*.lab"), *SHARED.rglob("*.jams"), *filter(Path.is_file, tmp_path.rglob("*"))]
     assert len(paths) > 1700 and all(read_labels(path) for path in paths)

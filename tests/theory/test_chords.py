@@ -75,7 +75,7 @@ def test_vocabulary_sizes():
     assert [len(Vocabulary(name)) for name in ("majmin", "sevenths", "large")] == [25, 61, 169]
     assert Vocabulary(["C", "Am", "B#", "N.C."]).labels == ("C:maj", "A:min", "N")
     with pytest.raises(UsageError, match="Did you mean 'majmin'"):
-        Vocabulary("minmaj")
+        Vocabulary("majmn")
 
 
 @pytest.mark.parametrize(

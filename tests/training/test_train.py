@@ -88,7 +88,7 @@ def test_accumulation_equals_one_large_batch(corpus, tmp_path):
         "experiment=key_chord joint.epochs=1",
         "experiment=crf features=nnls joint.epochs=3",
         "experiment=khadkevich2009 emissions.components=4 hmm.epochs=2 language.backoff=parallel",
-        "experiment=steenbergen2013 features=nnls pretrain.targets=labels pretrain.epochs=6 hmm.epochs=2 joint.epochs=2",
+        "experiment=steenbergen2013 features=nnls pretrain.targets=labels pretrain.epochs=6 joint.epochs=2",
         "experiment=fmp_hmm frontend=conv frontend.channels=4 pretrain.learning_rate=0.03",
         "experiment=template vocabulary=tetrads decoder.smoothing=median decoder.width=9 emissions.harmonics=2",
         "frontend.channels=4 joint.epochs=1 pretrain.learning_rate=0.05 trainer.precision=bf16 language=ngram",

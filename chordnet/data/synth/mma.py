@@ -8,7 +8,6 @@ from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
-import numpy as np
 from numpy.random import Generator
 
 from chordnet.data.synth import tools
@@ -21,9 +20,28 @@ from chordnet.theory.vocabulary import Vocabulary
 
 _LIBRARIES = (Path("/usr/share/mma/lib"), Path("/usr/local/share/mma/lib"))
 _NAMES = {
-    "maj": "", "min": "m", "dim": "dim3", "aug": "aug", "maj7": "M7", "min7": "m7", "7": "7", "dim7": "dim7",
-    "hdim7": "m7b5", "minmaj7": "mM7", "maj6": "6", "min6": "m6", "sus2": "sus2", "sus4": "sus4", "5": "5",
-    "9": "9", "maj9": "M9", "min9": "m9", "maj(9)": "add9", "7(#9)": "7#9", "sus4(b7)": "7sus4", "13": "13",
+    "maj": "",
+    "min": "m",
+    "dim": "dim3",
+    "aug": "aug",
+    "maj7": "M7",
+    "min7": "m7",
+    "7": "7",
+    "dim7": "dim7",
+    "hdim7": "m7b5",
+    "minmaj7": "mM7",
+    "maj6": "6",
+    "min6": "m6",
+    "sus2": "sus2",
+    "sus4": "sus4",
+    "5": "5",
+    "9": "9",
+    "maj9": "M9",
+    "min9": "m9",
+    "maj(9)": "add9",
+    "7(#9)": "7#9",
+    "sus4(b7)": "7sus4",
+    "13": "13",
 }
 _LARGE = Vocabulary("large")
 
@@ -74,7 +92,7 @@ def _follows_chords(piece: Piece) -> bool:
     pitched = [note for note in piece.notes if note.channel != DRUM_CHANNEL]
     sounding = [(note, piece.chord_at(note.start + 0.05)[0]) for note in pitched]
     fits = [note.pitch % 12 in chord.pitch_classes for note, chord in sounding if chord]
-    return sum(note.pitch > 52 for note in pitched) > piece.duration / 2 and bool(fits) and np.mean(fits) > 0.8
+    return sum(note.pitch > 52 for note in pitched) > piece.duration / 2 and bool(fits) and sum(fits) > 0.8 * len(fits)
 
 
 def accompany(rng: Generator, piece: Piece) -> Piece | None:

@@ -27,14 +27,14 @@ RHYTHMS = (
 )
 
 
-def _scale(chord: Chord, key: Key) -> set[int]:
+def _scale(chord: Chord, key: Key) -> frozenset[int]:
     """The key's notes, bent to agree with the chord."""
     scale = {(key.tonic + 3 * key.minor + step) % 12 for step in MAJOR_SCALE}
     foreign = chord.pitch_classes - scale
     return chord.pitch_classes | {pc for pc in scale if not {(pc + 1) % 12, (pc - 1) % 12} & foreign}
 
 
-def _nearest(pitch: float, classes: set[int] | frozenset[int]) -> int:
+def _nearest(pitch: float, classes: frozenset[int]) -> int:
     return min((p for p in range(int(pitch) - 7, int(pitch) + 8) if p % 12 in classes), key=lambda p: abs(p - pitch))
 
 
