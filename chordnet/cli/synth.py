@@ -20,12 +20,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--out", required=True, type=Path, metavar="DIR", help="gets a .flac and a .lab for each clip")
     add("--clips", type=positive, help="how many (default: one for each input, and at least 12)")
     add("--seconds", type=float, default=30.0, help="the length of a clip (default: 30)")
-    add("--styles", help="any of band,mma,ensemble,guitar,solo,single,none (default: all that the inputs allow)")
+    add(
+        "--styles", help="any of band,mma,ensemble,guitar,comping,solo,single,none (default: all that the inputs allow)"
+    )
     add("--drums", type=Path, metavar="DIR", help="MIDI drum tracks to use in place of plain beats")
     add("--soundfont", type=Path, action="append", metavar="FILE", help="may be repeated (default: Debian's three)")
     add("--built-in", action="store_true", help="use the built-in synthesiser, which needs no programs")
     add("--as-written", action="store_true", help="render each input whole, at its own times and without effects")
     add("--no-augment", action="store_true", help="leave out the singer, effects and detuning")
+    add("--resonance", type=float, default=0.3, help="the share of clips with a ringing body or room (default: 0.3)")
     add("--sample-rate", type=positive, default=22050, help="default: 22050")
     add("--seed", type=int, default=0, help="runs with different seeds can share one folder")
 
@@ -39,6 +42,7 @@ def run(options: argparse.Namespace) -> int:
 
     within("--seconds", options.seconds, 2, 120)
     within("--sample-rate", options.sample_rate, 8000, 96000)
+    within("--resonance", options.resonance, 0, 1)
     within("--seed", options.seed, 0)
     material, problems = gather(options.inputs, options.drums)
     for problem in problems:
@@ -64,7 +68,7 @@ def run(options: argparse.Namespace) -> int:
         made = generate.as_written(options.out, **common)
     else:
         settings = {"styles": styles, "seconds": options.seconds, "augmented": not options.no_augment}
-        made = generate.generate(options.out, count, **common, **settings)
+        made = generate.generate(options.out, count, resonance=options.resonance, **common, **settings)
     done = sum(1 for _ in tqdm(made, total=count, unit="clip", leave=False, disable=None))
     complain(f"{done} clips are in {options.out}")
     return int(bool(problems))

@@ -76,7 +76,10 @@ def find_songs(root: Path) -> list[Song]:
     pairs = pair_names(sources, labels)
     _name_them(sorted(set(paths) - set(sources.values())), "as another file has the same name")
     _name_them([path for name, path in sources.items() if name not in pairs], "having no labels")
-    _name_them(sorted(labels[name] for name in labels.keys() - pairs.values()), "having no audio")
+    # A text file in a folder without any songs is more likely a licence or a note than labels.
+    used = {path.parent for name, label in pairs.items() for path in (sources[name], labels[label])}
+    unused = sorted(labels[name] for name in labels.keys() - pairs.values())
+    _name_them([path for path in unused if path.suffix.lower() != ".txt" or path.parent in used], "having no audio")
     if not pairs:
         raise InputError(f"{root}: no audio or chroma file in it has labels of the same name (song.wav and song.lab)")
     return [Song(name, sources[name], labels[pairs[name]]) for name in sorted(pairs)]

@@ -37,7 +37,11 @@ def rotations(vocabulary: Vocabulary, frontend: FrontEnd) -> hmm.Tying:
 
 
 class Gaussian(Emissions):
-    """A mixture for each chord or, if ``tied``, for each quality. ``prior``: see ``GaussianMixture.update``."""
+    """A mixture for each chord or, if ``tied``, for each quality. ``prior``: see ``GaussianMixture.update``.
+
+    With ``bias``, each score also has the log frequency of its chord. A network that mostly misses a rare
+    quality gives it the same outputs as a common one, and the densities alone cannot tell the two apart.
+    """
 
     estimated = True
 
@@ -51,6 +55,7 @@ class Gaussian(Emissions):
         tied: bool = True,
         variance_floor: float = 1e-4,
         prior: float = 1.0,
+        bias: bool = False,
     ) -> None:
         super().__init__()
         within("prior", prior, 0)
@@ -63,15 +68,22 @@ class Gaussian(Emissions):
             variance_floor=variance_floor,
             tying=rotations(vocabulary, frontend) if tied else None,
         )
+        self.bias = nn.Parameter(torch.zeros(len(self.mixture.mean))) if bias else None
 
     def forward(self, observations: Tensor) -> Tensor:
-        return self.mixture(observations)
+        scores = self.mixture(observations)
+        return scores if self.bias is None else scores + self.bias[self.mixture.family]
 
     def statistics(self, observations: Tensor, states: Tensor) -> Tensor:
         return self.mixture.statistics(observations, states)
 
     def update(self, statistics: Tensor, iteration: int) -> None:
         (self.mixture.update if iteration else self.mixture.initialise)(statistics, prior=self.prior)
+        if self.bias is not None:
+            family = self.mixture.family
+            members = torch.zeros_like(self.bias).index_add_(0, family, torch.ones_like(self.bias)[family])
+            frames = (statistics[..., 0].sum(1) + 1) / members
+            self.bias.data.copy_((frames / frames.max()).log())
 
 
 class Linear(Emissions):

@@ -104,6 +104,9 @@ class Convolutional(FrontEnd):
 
     ``context`` is the radius in frames of the long mean, and ``filters`` the width of the CQT stem; 0 turns
     either off. The HMM reads the logits through a sigmoid.
+
+    Recognition listens twice, with and without the CQT, and gives the second ``chroma_share`` of the say.
+    The two err differently, as they are taught by different data. It needs ``augment.drop_cqt`` in training.
     """
 
     def __init__(
@@ -115,12 +118,15 @@ class Convolutional(FrontEnd):
         context: int = 128,
         filters: int = 12,
         extra: int = 0,
+        chroma_share: float = 0.5,
     ) -> None:
         super().__init__()
         within("channels", channels, 1, 256, whole=True)
         within("context", context, 0, 2048, whole=True)
         within("filters", filters, 0, 128, whole=True)
         within("extra", extra, 0, 32, whole=True)
+        within("chroma_share", chroma_share, 0, 1)
+        self.chroma_share = chroma_share
         if not 1 <= len(dilations) <= 64:
             raise UsageError(f"dilations must list 1 to 64 numbers, not {len(dilations)}")
         for dilation in dilations:
@@ -144,6 +150,12 @@ class Convolutional(FrontEnd):
         for layer in self.layers:
             values = layer(values, mask)
         return self.head(_normalised(values, None)).float().transpose(2, 3).flatten(2) - 1.5
+
+    def infer(self, features: Tensor, lengths: Tensor | None = None) -> Tensor:
+        outputs = self(features, lengths)
+        if self.chroma_share and self.spectrum_stem is not None and features.shape[2] > self.inputs:
+            return outputs + self.chroma_share * (self(features[..., : self.inputs], lengths) - outputs)
+        return outputs
 
     def observe(self, outputs: Tensor) -> Tensor:
         return outputs.sigmoid()

@@ -39,7 +39,7 @@ class _Scorer(nn.Module):
         count = spectrum.shape[1] - 2
         real = (torch.arange(count + 2) < count)[:, None]
         features = extractor.finish(spectrum, (spectrum * real).sum(1) / real.sum()) * real
-        outputs = self.model.frontend(features, real.sum()[None])
+        outputs = self.model.frontend.infer(features, real.sum()[None])
         bass = self.model.frontend.bass(outputs)
         bass = outputs.new_zeros(1, count + 2, 12) if bass is None else bass
         kept = torch.arange(count)

@@ -22,6 +22,10 @@ class FrontEnd(nn.Module):
     radius = 0
     pitched = True
 
+    def infer(self, features: Tensor, lengths: Tensor | None = None) -> Tensor:
+        """The outputs for recognition, which may take more care than a training step does."""
+        return self(features, lengths)
+
     def observe(self, outputs: Tensor) -> Tensor:
         return outputs
 

@@ -88,7 +88,7 @@ class Hybrid(nn.Module):
         radius, outputs, scores = self.frontend.radius + self.decoder.width // 2, [], []
         for first in range(0, len(features), _BLOCK):
             start = max(0, first - radius)
-            block = self.frontend(features[None, start : first + _BLOCK + radius].to(self.device))[0]
+            block = self.frontend.infer(features[None, start : first + _BLOCK + radius].to(self.device))[0]
             outputs.append(block[first - start :][:_BLOCK])
             scores.append(self.scores(block)[first - start :][:_BLOCK])
         return torch.cat(outputs), torch.cat(scores)

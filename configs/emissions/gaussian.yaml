@@ -2,5 +2,6 @@ kind: gaussian
 components: 1
 covariance: diagonal
 tied: true
-variance_floor: 0.03
+variance_floor: 0.1
 prior: 10.0
+bias: true

@@ -34,7 +34,7 @@ def test_open_guitar_chords(label, pitches):
 
 
 @pytest.mark.parametrize(
-    "style", ["band", "ensemble", "guitar", "solo", "single", pytest.param("mma", marks=needs("mma"))]
+    "style", ["band", "ensemble", "guitar", "comping", "solo", "single", pytest.param("mma", marks=needs("mma"))]
 )
 def test_notes_follow_the_labels(sources, style):
     material, fits = Material([(sources / "song.mid", sources / "song.lab")], [sources / "bare.txt"]), []
@@ -42,7 +42,7 @@ def test_notes_follow_the_labels(sources, style):
         piece = arrange.STYLES[style][0](np.random.default_rng(seed), material, 8)
         pitched = [note for note in piece.notes if note.channel != DRUM_CHANNEL]
         fits += [note.pitch % 12 in piece.chord_at(note.start + 0.05)[0].pitch_classes for note in pitched]
-    assert np.mean(fits) > 0.85
+    assert np.mean(fits) > (0.7 if style == "comping" else 0.85)
 
 
 def test_clips_are_seeded_resumable_and_recognisable(tmp_path, bundled):

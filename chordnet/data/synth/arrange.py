@@ -10,6 +10,7 @@ import numpy as np
 from numpy.random import Generator
 
 from chordnet.data.synth import mma, parts, progressions
+from chordnet.data.synth.comping import comping_part
 from chordnet.data.synth.guitar import guitar_part
 from chordnet.data.synth.material import Material
 from chordnet.data.synth.piece import Piece, pick
@@ -129,6 +130,15 @@ def guitar(rng: Generator, material: Material, seconds: float) -> Piece:
     return _with_melody(rng, replace(piece, notes=notes), sung=0.3, played=0.05)
 
 
+def comping(rng: Generator, material: Material, seconds: float) -> Piece:
+    """Loose playing, alone or over a rhythm section."""
+    piece, swing = _progression(rng, material, seconds, jazz=0.6), _swing(rng)
+    notes = comping_part(rng, piece, 1, swing)
+    if rng.random() < 0.3:
+        notes += parts.bass_line(rng, piece, swing) + _drums(rng, material, piece)
+    return _with_melody(rng, replace(piece, notes=parts.humanised(rng, notes)), sung=0.2, played=0.15)
+
+
 def solo(rng: Generator, material: Material, seconds: float) -> Piece:
     piece = _progression(rng, material, seconds, jazz=0.2)
     notes = parts.accompaniment(rng, piece, 0, _swing(rng), with_bass=rng.random() < 0.8)
@@ -183,4 +193,5 @@ STYLES: dict[str, tuple[Callable[[Generator, Material, float], Piece], float]] =
     "solo": (solo, 0.05),
     "single": (single, 0.15),
     "none": (no_chord, 0.06),
+    "comping": (comping, 0.25),
 }

@@ -51,6 +51,22 @@ class Effects:
         drive = 0.05 + 1.5 * self.uniform(audio, 0, 1) ** 5
         return torch.tanh(audio / level(audio) * drive) * level(audio) / drive
 
+    def resonate(self, audio: Tensor) -> Tensor:
+        """An instrument's body or a small room: a few fixed pitches that ring at every attack, with a click.
+
+        Soundfonts lack this, and a model that has not heard it takes those pitches for bass notes.
+        """
+        time = torch.arange(self.sample_rate // 2, device=audio.device) / self.sample_rate
+        body = torch.zeros(len(audio), len(time), device=audio.device)
+        for low, high in ((70, 135), (150, 270), (100, 500)):
+            mode = torch.sin(2 * torch.pi * self.uniform(audio, low, high) * time)
+            body += self.uniform(audio, 0.1, 1) * mode * 10 ** (-3 * time / self.uniform(audio, 0.12, 0.6))
+        envelope = functional.avg_pool1d(audio.abs()[:, None], self.sample_rate // 40, ceil_mode=True)
+        rises = (envelope - functional.pad(envelope, (1, -1))).relu()
+        knocks = functional.interpolate(rises, audio.shape[1])[:, 0] * self._normal(audio, audio.shape[1])
+        coloured = self.mix(audio, self._convolve(audio, body), -12, 3)
+        return self.mix(self.mix(coloured, self._convolve(knocks, body), -16, -1), knocks, -30, -10)
+
     def reverberate(self, audio: Tensor) -> Tensor:
         time = torch.arange(2 * self.sample_rate, device=audio.device) / self.sample_rate
         tail = self._normal(audio, len(time)) * 10 ** (-3 * time / self.uniform(audio, 0.15, 2.2)) * (time > 0.008)

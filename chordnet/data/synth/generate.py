@@ -20,6 +20,7 @@ from chordnet.data.synth.piece import Piece, pick
 from chordnet.errors import InputError
 from chordnet.io.files import write_file
 from chordnet.io.labels import format_lab
+from chordnet.theory.chords import NO_CHORD
 from chordnet.theory.segments import merge_equal
 
 GROUP = 48  # clips for each run of FluidSynth
@@ -34,16 +35,20 @@ def write_clip(path: Path, audio: np.ndarray, piece: Piece, sample_rate: int) ->
     write_file(path, buffer.getvalue())
 
 
-def augment(rng: Generator, pieces: Sequence[Piece], clips: Sequence[np.ndarray], sample_rate: int) -> list[np.ndarray]:
+def augment(
+    rng: Generator, pieces: Sequence[Piece], clips: Sequence[np.ndarray], sample_rate: int, resonance: float = 0.0
+) -> list[np.ndarray]:
     """Add the singer and the effects. Pieces with no notes become noise, speech or silence."""
     size = max(map(len, clips))
     audio = torch.from_numpy(np.stack([np.pad(clip, (0, size - len(clip))) for clip in clips]))
     effects = Effects(sample_rate, torch.Generator().manual_seed(int(rng.integers(1 << 62))))
+    if resonance and rng.random() < resonance:
+        audio = effects.resonate(audio)
     contours = {}
     for row, piece in enumerate(pieces):
         if piece.sung:
             contours[row] = voice.singing(rng, piece.sung, size / sample_rate)
-        elif not piece.notes:
+        elif not piece.notes and all(segment.label == NO_CHORD for segment in piece.labels):
             audio[row] = effects.noise(audio[row : row + 1])[0] * pick(rng, (0, 1, 1))
             if rng.random() < 0.55:
                 audio[row] = audio[row] * 0.02 / level(audio[row : row + 1])[0]
@@ -97,10 +102,12 @@ def generate(
     sample_rate: int = 22050,
     seed: int = 0,
     augmented: bool = True,
+    resonance: float = 0.3,
 ) -> Iterator[Path]:
     """Yield the clips as they are written to ``out``. Those already there are kept.
 
-    With no ``soundfonts``, the built-in synthesiser plays them.
+    With no ``soundfonts``, the built-in synthesiser plays them. ``resonance`` is the share of clips that get
+    ``Effects.resonate``.
     """
     for first in range(0, clips, GROUP):
         paths = [out / f"s{seed}_{number:06d}.flac" for number in range(first, min(first + GROUP, clips))]
@@ -112,7 +119,7 @@ def generate(
         audio = _play(rng, pieces, soundfonts, first // GROUP, sample_rate)
         for start in range(0, len(paths), _BATCH):
             batch = slice(start, start + _BATCH)
-            finished = augment(rng, pieces[batch], audio[batch], sample_rate) if augmented else audio[batch]
+            finished = augment(rng, pieces[batch], audio[batch], sample_rate, resonance) if augmented else audio[batch]
             for path, clip, piece in zip(paths[batch], finished, pieces[batch], strict=True):
                 detune = float(np.clip(rng.normal(0, 0.15), -0.35, 0.35)) * augmented
                 if not path.exists():

@@ -1,0 +1,167 @@
+"""Rebuilds the figures of docs/model-card.md. Run `--only speed` on a quiet machine."""
+
+from __future__ import annotations
+
+import io
+import itertools
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import measuring
+import numpy as np
+import soundfile
+import soxr
+from measuring import markdown, parser_for, publish, unpacked
+
+import chordnet
+from chordnet.evaluation.calibration import calibration_error, outcomes
+from chordnet.evaluation.metrics import overall, score_track
+from chordnet.evaluation.systems import score_model
+from chordnet.io.audio import read_audio
+from chordnet.io.corpus import find_songs
+from chordnet.io.labels import read_labels
+from chordnet.model.recognizer import Recognizer
+from chordnet.theory.chords import NO_CHORD
+from chordnet.theory.segments import merge_equal
+
+RATE = 44100
+HELD_OUT_SOUNDFONT = Path("/usr/share/sounds/sf2/sf_GMbank.sf2")  # Debian's csound-soundfont
+Change = Callable[[np.ndarray], tuple[np.ndarray, float]]
+
+
+def accuracy(recognizer: Recognizer, data: Path, work: Path) -> str:
+    options = ("--as-written", "--soundfont", HELD_OUT_SOUNDFONT, "--out", work / "rwc-audio")
+    measuring.chordnet("synth", unpacked(data, "rwc-pop", work), *options)
+    sets = {name: data / name for name in ("games", "guitarset", "billboard/valid", "billboard/test")}
+    rows = []
+    for name, folder in (sets | {"RWC pop, rendered": work / "rwc-audio"}).items():
+        scores = overall(score_model(folder, recognizer).tracks.values())
+        shown = ("root", "majmin", "sevenths", "sevenths_inv")[: 2 if name in ("games", "guitarset") else 4]
+        rows.append([name, *(f"{100 * scores[metric]:.1f}" for metric in shown), *["-"] * (4 - len(shown))])
+    return markdown(["Set", "root", "majmin", "sevenths", "sevenths_inv"], rows)
+
+
+def as_mp3(audio: np.ndarray) -> tuple[np.ndarray, float]:
+    command = ["ffmpeg", "-v", "error", "-f", "f32le", "-ar", str(RATE), "-i", "-", "-b:a", "64k", "-f", "mp3", "-"]
+    encoded = subprocess.run(command, input=audio.tobytes(), capture_output=True, check=True).stdout
+    return soundfile.read(io.BytesIO(encoded), dtype="float32")[0][1105:], RATE  # less the codec's delay
+
+
+def robustness(recognizer: Recognizer, data: Path) -> str:
+    def detune(cents: int) -> Change:
+        return lambda audio: (audio, RATE * 2 ** (cents / 1200))
+
+    def resample(rate: int) -> Change:
+        return lambda audio: (soxr.resample(audio, RATE, rate), rate)
+
+    changes: dict[str, Change] = {
+        "none": detune(0),
+        **{f"{cents:+} cents": detune(cents) for cents in (-45, -20, 20, 45)},
+        "30 dB quieter, 16 bit": lambda audio: (np.rint(audio * 10**-1.5 * 32767).astype(np.int16), RATE),
+        **{f"{rate // 1000} kHz": resample(rate) for rate in (8000, 96000)},
+        "MP3 at 64 kbit/s": as_mp3,
+    }
+    columns = []
+    for name in ("games", "guitarset"):
+        scores: dict[str, list] = {title: [] for title in changes}
+        for song in find_songs(data / name):
+            audio, truth = read_audio(song.source, RATE), read_labels(song.labels)
+            for title, change in changes.items():
+                estimate = recognizer.predict(*change(audio))
+                stretch = len(audio) / RATE / estimate[-1].end if "cents" in title else 1
+                estimate = [s._replace(start=s.start * stretch, end=s.end * stretch) for s in estimate]
+                scores[title].append(score_track(truth, estimate, ["majmin"]))
+        values = [100 * overall(row)["majmin"] for row in scores.values()]
+        columns.append([f"{value - values[0]:+.1f}" for value in values[1:]])
+    return markdown(["Change", "games", "guitarset"], zip(list(changes)[1:], *columns, strict=True))
+
+
+def confidence_and_alignment(recognizer: Recognizer, data: Path) -> str:
+    model, rows = recognizer.model, []
+    fitted = model.calibration
+    for part in ("valid", "test"):
+        songs, errors = find_songs(data / "billboard" / part), []
+        for model.calibration in ({}, fitted):
+            found = [outcomes(read_labels(s.labels), recognizer.predict(s.source), model.vocabulary) for s in songs]
+            errors.append(f"{100 * calibration_error(np.concatenate(found)):.1f}")
+        rows.append([f"Billboard {part}", *errors])
+    gaps = []
+    for song in songs:
+        truth = merge_equal(read_labels(song.labels))
+        aligned = recognizer.align(song.source, [s.label for s in truth])
+        aligned = aligned[aligned[0].label == NO_CHORD != truth[0].label :]
+        gaps += [abs(a.start - b.start) for a, b in zip(truth[1:], aligned[1:], strict=False)]
+    alignment = (
+        f"Given the true sequence on Billboard test, `align` misses a boundary by {np.median(gaps):.3f} s at the "
+        f"median, and places {100 * np.mean(np.array(gaps) < 0.3):.0f}% of {len(gaps):,} within 0.3 s."
+    )
+    return f"{markdown(['Calibration error, points', 'Posterior', 'Corrected'], rows)}\n{alignment}\n"
+
+
+def in_new_process(*arguments: object) -> tuple[float, float]:
+    """Wall seconds and peak MB."""
+    # A small parent in between keeps this process's memory out of the child's peak.
+    code = "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True, stdout=-3)\n"
+    code += "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+    start = time.perf_counter()
+    peak = subprocess.check_output([sys.executable, "-c", code, sys.executable, *map(str, arguments)])
+    return time.perf_counter() - start, int(peak) / 1024
+
+
+def speed(recognizer: Recognizer, data: Path, work: Path) -> Iterator[list[str]]:
+    folder, sources = work / "mp3", sorted((data / "games").glob("*.ogg"))
+    songs, long = [folder / f"{number}.mp3" for number in range(10)], {h: work / f"{h}h.mp3" for h in (1, 3)}
+    folder.mkdir(parents=True, exist_ok=True)
+    for number, path in enumerate(songs):
+        if not path.exists():
+            audio = np.concatenate([read_audio(source, RATE) for source in sources[5 * number :][:6]])[: 240 * RATE]
+            command = ["ffmpeg", "-v", "error", "-f", "f32le", "-ar", str(RATE), "-i", "-", "-b:a", "192k"]
+            subprocess.run([*command, "-ac", "2", path], input=np.ascontiguousarray(audio).tobytes(), check=True)
+    for hours, path in long.items():
+        loop = ["-stream_loop", str(15 * hours - 1), "-i", str(songs[0]), "-c", "copy", str(path)]
+        subprocess.run(["ffmpeg", "-v", "error", "-y", *loop], check=True)
+
+    def each_minute(job: Callable[[Path], object]) -> float:
+        start = time.perf_counter()
+        for song in songs:
+            job(song)
+        return (time.perf_counter() - start) / (4 * len(songs))
+
+    recognizer.predict(songs[0])
+    ours, decoding = each_minute(recognizer.predict), each_minute(lambda song: soundfile.read(song, dtype="float32"))
+    yield [
+        "Ten four-minute MP3s, model loaded",
+        f"{ours:.3f} s a minute: {ours / decoding:.1f} times soundfile's decoding ({decoding:.3f} s)",
+    ]
+    commands = (("-m", "chordnet", "predict", songs[0]), ("-c", "import torch"))
+    times = [in_new_process(*command)[0] for command in itertools.chain(*[commands] * 3)]
+    yield [
+        "One of them from a cold start",
+        f"{min(times[::2]):.2f} s; `import torch` alone takes {min(times[1::2]):.2f} s",
+    ]
+    for hours, path in long.items():
+        seconds, peak = in_new_process("-m", "chordnet", "predict", path)
+        yield [f"A {hours}-hour MP3 from a cold start", f"{seconds:.0f} s, {peak:.0f} MB at the peak"]
+
+
+def main() -> None:
+    parser = parser_for(__doc__)
+    parser.add_argument("--only", nargs="+", choices=("accuracy", "robustness", "confidence", "speed"))
+    options = parser.parse_args()
+    recognizer, data, work = chordnet.load(device="cpu"), options.data, options.work
+    sections: dict[str, Callable[[], str]] = {
+        "accuracy": lambda: accuracy(recognizer, data, work),
+        "robustness": lambda: robustness(recognizer, data),
+        "confidence": lambda: confidence_and_alignment(recognizer, data),
+        "speed": lambda: markdown([f"On {os.cpu_count()} cores", "Time"], speed(recognizer, data, work)),
+    }
+    for name in options.only or sections:
+        publish("model-card.md", name, sections[name]())
+
+
+if __name__ == "__main__":
+    main()
