@@ -7,6 +7,7 @@ from the content, never from the name.
 from __future__ import annotations
 
 import json
+import re
 import shutil
 import subprocess
 import tempfile
@@ -99,7 +100,10 @@ def _soundfile_blocks(name: object, file: soundfile.SoundFile) -> Iterator[np.nd
     except soundfile.LibsndfileError:
         failed = True
     # An MP3 with no length header only estimates its length, hence the margin.
-    short = done < 0.95 * file.frames < 2**61 or "data :" in file.extra_info and "(should be" in file.extra_info
+    short = done < 0.95 * file.frames < 2**61
+    # For WAV and AIFF, libsndfile corrects the length and notes it. A pipe's header claims about 2 GB or more.
+    claimed = re.search(r"(?:data|SSND) : (\d+) \(should be (\d+)", file.extra_info)
+    short = short or bool(claimed and int(claimed[2]) < int(claimed[1]) < 0x7F000000)
     if done and (failed or short):
         warn(f"{name}: the file is cut short or damaged; using its first {done / file.samplerate:.1f} s")
 

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.fx.experimental import _config as export_config
 
 from chordnet.errors import ChordnetError, import_extra, warn
 from chordnet.io.files import write_file
@@ -33,17 +34,12 @@ class _Scorer(nn.Module):
         self.model = model
 
     def forward(self, samples: Tensor) -> tuple[Tensor, Tensor]:
-        # Two frames of silence are added and dropped again: torch.export cannot trace a length that may be 1.
-        extractor = self.model.features
-        spectrum = extractor.spectrum(nn.functional.pad(samples[None], (0, 2 * extractor.spectrum.hop)))
-        count = spectrum.shape[1] - 2
-        real = (torch.arange(count + 2) < count)[:, None]
-        features = extractor.finish(spectrum, (spectrum * real).sum(1) / real.sum()) * real
-        outputs = self.model.frontend.infer(features, real.sum()[None])
+        # One frame of padding, since a traced convolution insists on at least two frames.
+        features = self.model.features(samples[None])
+        frames = torch.full((1,), features.shape[1])
+        outputs = self.model.frontend.infer(nn.functional.pad(features, (0, 0, 0, 1)), frames)[0, :-1]
         bass = self.model.frontend.bass(outputs)
-        bass = outputs.new_zeros(1, count + 2, 12) if bass is None else bass
-        kept = torch.arange(count)
-        return self.model.scores(outputs, real)[0].index_select(0, kept), bass[0].index_select(0, kept)
+        return self.model.scores(outputs), outputs.new_zeros(outputs.shape[0], 12) if bass is None else bass
 
 
 @torch.no_grad()
@@ -98,7 +94,11 @@ def _verify(model: Hybrid, run: Callable[[np.ndarray], Sequence[np.ndarray]]) ->
 
 def _program(model: Hybrid) -> torch.export.ExportedProgram:
     example = torch.from_numpy(_test_signal(5, model.features.sample_rate))
-    program = torch.export.export(_Scorer(model).eval(), (example,), dynamic_shapes=({0: torch.export.Dim.DYNAMIC},))
+    # By default, torch.export takes it that no axis has length 1, and would refuse audio shorter than a hop.
+    with export_config.patch(backed_size_oblivious=True):
+        program = torch.export.export(
+            _Scorer(model).eval(), (example,), dynamic_shapes=({0: torch.export.Dim.DYNAMIC},)
+        )
     for node in program.graph.nodes:
         node.meta.pop("stack_trace", None)
     return program

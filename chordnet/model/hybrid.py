@@ -71,10 +71,10 @@ class Hybrid(nn.Module):
     def needs_training(self) -> bool:
         return self.transitions.estimated or len(list(self.parameters())) > 1
 
-    def scores(self, outputs: Tensor, real: Tensor | None = None) -> Tensor:
-        """(..., T, C) log emissions from the front end's outputs. ``real`` (..., T, 1) is false in padding."""
+    def scores(self, outputs: Tensor) -> Tensor:
+        """(..., T, C) log emissions from the front end's outputs."""
         scores = self.emissions(self.frontend.observe(outputs)) * self.log_scale.exp()
-        return smooth(scores if real is None else scores * real, self.decoder.smoothing, self.decoder.width)
+        return smooth(scores, self.decoder.smoothing, self.decoder.width)
 
     def forward(self, features: Tensor, lengths: Tensor | None = None) -> Tensor:
         return self.scores(self.frontend(features, lengths))

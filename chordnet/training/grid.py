@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import os
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -18,6 +19,7 @@ from omegaconf import DictConfig
 from chordnet.errors import ChordnetError, UsageError
 from chordnet.io.files import write_file
 from chordnet.training.config import compose_config, plain, prepare, quote_paths
+from chordnet.training.loop import Interrupted
 from chordnet.training.run import train
 from chordnet.training.run_folder import differences, read_record
 
@@ -43,6 +45,8 @@ def _job(config: DictConfig) -> None:
     folder = Path(config.run_dir) / str(HydraConfig.get().job.num)
     try:
         train(plain(config) | {"run_dir": str(folder)})
+    except Interrupted:
+        raise
     except ChordnetError as error:  # the other runs go on
         print(f"chordnet: {folder}: {error}", file=sys.stderr)
 
@@ -64,14 +68,27 @@ def _points(overrides: Sequence[str]) -> tuple[list[list[str]], list[int]]:
     return points, [index for index, override in enumerate(parsed) if override.is_sweep_override()]
 
 
+def _launch(overrides: Sequence[str]) -> None:
+    """Hydra's launchers are reached only through its command line."""
+    with (
+        mock.patch.object(sys, "argv", ["chordnet", "-m", *overrides]),
+        mock.patch.dict(os.environ, HYDRA_FULL_ERROR="1"),
+    ):
+        try:
+            hydra.main("pkg://chordnet.configs", "config", "1.3")(_job)()
+        except ChordnetError:
+            raise
+        except Exception as error:  # a launcher is a plug-in, and can fail in any way
+            raise ChordnetError(f"the launcher failed: {type(error).__name__}: {str(error)[:500]}") from error
+
+
 def run_grid(overrides: Sequence[str]) -> list[Ranked]:
     """Check every point, then train each in ``run_dir/N``. Finished ones are not trained again."""
     overrides = quote_paths(overrides, multirun=True)
     points, varied = _points(overrides)
     configs = [prepare(compose_config(point))[2] for point in points]
     root = Path(configs[0]["run_dir"])
-    with mock.patch.object(sys, "argv", ["chordnet", "-m", *overrides, *quote_paths([f"run_dir={root}"])]):
-        hydra.main("pkg://chordnet.configs", "config", "1.3")(_job)()
+    _launch([*overrides, *quote_paths([f"run_dir={root}"])])
     runs = []
     for number, (point, config) in enumerate(zip(points, configs, strict=True)):
         folder = root / str(number)

@@ -3,6 +3,7 @@ import signal
 import subprocess
 import sys
 
+import hydra
 import optuna
 import pytest
 from helpers import TINY, cli
@@ -42,8 +43,10 @@ def test_a_grid_ends_in_a_ranking(base, tmp_path, capsys):
 
 def test_the_slurm_config_and_submitits_local_executor(corpus, tmp_path, capsys):
     base = ["experiment=gaussian_hmm", f"data.root={corpus}", f"run_dir={tmp_path}", "trainer.report=false"]
-    local = "hydra.launcher._target_=hydra_plugins.hydra_submitit_launcher.submitit_launcher.LocalLauncher"
-    assert cli("train", "-m", *base, "seed=0,1", "hydra/launcher=slurm", local, "hydra.launcher.gpus_per_node=0") == 0
+    with hydra.initialize_config_module("chordnet.configs", version_base="1.3"):
+        slurm = hydra.compose("config", ["hydra/launcher=slurm"], return_hydra_config=True).hydra.launcher
+    assert slurm._target_.endswith("SlurmLauncher") and slurm.gpus_per_node == 1
+    assert cli("train", "-m", *base, "seed=0,1", "hydra/launcher=slurm_local", "hydra.launcher.gpus_per_node=0") == 0
     assert len(list(tmp_path.glob("*/model.safetensors"))) == 2 and (tmp_path / ".submitit").is_dir()
 
 
