@@ -51,6 +51,8 @@ joint:
   learn_transitions: true
   collapse_ratio: 0.1
   fine_tune_factor: 0.1
+  max_initial_scale: 1.0
+  scales: []
 
 trainer:
   batch_size: 16

@@ -22,7 +22,14 @@ needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="the data in ../sh
 PROGRESSION = ("C:maj", "A:min", "F:maj", "G:maj")
 TINY = [
     *("frontend.channels=4", "frontend.dilations=[1,2]", "frontend.context=8", "frontend.filters=2"),
-    *("vocabulary=majmin", "pretrain.epochs=2", "hmm.epochs=2", "joint.epochs=2", "hmm.scales=[0.3,1.0]"),
+    *(
+        "vocabulary=majmin",
+        "pretrain.epochs=2",
+        "hmm.epochs=2",
+        "joint.epochs=2",
+        "hmm.scales=[0.3,1.0]",
+        "joint.scales=[]",
+    ),
     *("trainer.min_steps=12", "trainer.batch_size=4", "trainer.crop_seconds=4", "trainer.precision=fp32"),
     *("pretrain.learning_rate=0.05", "trainer.report=false", "device=cpu"),
 ]

@@ -21,10 +21,11 @@ from chordnet.theory import chords, keys
 from chordnet.theory.beats import Beats
 from chordnet.theory.keys import Key
 from chordnet.theory.segments import Segment, frame_edges, merge_equal, runs
-from chordnet.theory.vocabulary import QUALITIES, Vocabulary, triad
+from chordnet.theory.vocabulary import QUALITIES, UNSCORED, Vocabulary, triad
 
 # Under `posterior` decoding the right triad earns this share, and the exact chord the rest.
 _TRIAD_SHARE = 0.6
+_PLAIN_SHARE = 0.5  # for the nearest major or minor chord, when the truth is suspended, diminished or augmented
 ROOT_POSITION_BONUS = 0.1  # by which another bass note's mean probability must beat the root's
 
 
@@ -49,7 +50,11 @@ def agreement(vocabulary: Vocabulary) -> Tensor:
     """(C, C) what a guess earns when the truth is each chord."""
     triads = [(chord.root, triad(chord)) for chord in vocabulary.chords] + [None]
     same = torch.tensor([[a == b for a in triads] for b in triads])
-    return _TRIAD_SHARE * same + (1 - _TRIAD_SHARE) * torch.eye(len(triads))
+    majmin = Vocabulary("majmin")
+    nearest = torch.from_numpy(vocabulary.membership(majmin) > 0).float()
+    plain = torch.tensor([majmin.index(label) != UNSCORED for label in vocabulary.labels])
+    stands_in = (nearest @ nearest.T > 0) & ~plain[:, None] & plain
+    return _TRIAD_SHARE * same + (1 - _TRIAD_SHARE) * torch.eye(len(triads)) + _PLAIN_SHARE * stands_in
 
 
 @lru_cache(maxsize=32)

@@ -157,7 +157,6 @@ class Trainer:
         progress.history.append(record)
         shown = ", ".join(f"{name} {value:.4f}" for name, value in scores.items())
         self._say(f"{stage.name} epoch {progress.epoch}/{stage.limits.epochs}: valid {shown}")
-        self._save()
         for listener in self.listeners if self.job.team.leads else ():
             listener(record)
 
@@ -169,9 +168,9 @@ class Trainer:
         self.optimiser = stage.optimiser()
         if progress.stage != stage.name:
             self.progress = progress = Progress(stage.name, history=progress.history, stages=progress.stages)
-            stage.start(progress.notes)
             if stage.keeps_start:
                 self._judge(stage, None)
+            stage.start(progress.notes)
         elif self.optimiser:
             self.optimiser.restore(self._stored)
         while progress.epoch < stage.limits.epochs and progress.stale < stage.limits.patience:
@@ -181,7 +180,9 @@ class Trainer:
             self._require_finite()
             progress.epoch, progress.step, progress.loss_sum = progress.epoch + 1, 0, 0.0
             self._judge(stage, loss)
+            self._save()
         self.model.load_state_dict(self.best)
+        stage.finish()
         progress.stages[stage.name] = stage.validate(COMPARISONS)
         progress.stage, self.optimiser = "", None
         self._save()

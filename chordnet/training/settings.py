@@ -59,14 +59,18 @@ class Joint(Epochs):
     learn_transitions: bool
     collapse_ratio: float
     fine_tune_factor: float
+    max_initial_scale: float
+    scales: list[float]
 
     def __post_init__(self) -> None:
         super().__post_init__()
         one_of("criterion", self.criterion, ("mmi", "ml"))
-        for name in ("learning_rate", "fine_tune_factor"):
+        for name in ("learning_rate", "fine_tune_factor", "max_initial_scale"):
             within(name, getattr(self, name), 1e-12)
         for name in ("frame_weight", "chroma_weight", "hmm_learning_rate"):
             within(name, getattr(self, name), 0)
+        for scale in self.scales:
+            within("scales", scale, 1e-4, 1e4)
         within("collapse_ratio", self.collapse_ratio, 0, 1)
 
 

@@ -90,6 +90,20 @@ class Stage:
     def start(self, notes: dict[str, Any]) -> None:
         return
 
+    def finish(self) -> None:
+        """Called with the best weights in place."""
+
+    def rescale(self, factors: Sequence[float]) -> None:
+        """Multiply the emissions' weight against the transitions by the factor that validates best."""
+        monitor, rows = self.job.settings.trainer.monitor, []
+        for track in self.job.team.share(self.job.corpus.valid):
+            frames = track.features.frames()
+            outputs, scores = self.model.in_blocks(frames.values)
+            results = (decode(self.model, frames, heard=(outputs, factor * scores)) for factor in factors)
+            rows.append([score_track(track.segments, result.segments, monitor) for result in results])
+        merits = [self.merit(overall(column)) for column in zip(*self.job.team.gather(rows), strict=True)]
+        self.model.log_scale.data.add_(math.log(factors[int(np.argmax(merits))]))
+
     def validate(self, metrics: Sequence[str]) -> Scores:
         return overall(self.job.score(self.job.corpus.valid, metrics).values())
 
@@ -165,18 +179,6 @@ class Estimation(Stage):
         if model.transitions.estimated:
             model.transitions.update(self.job.team.sum(counts).expand(24, size, size) / 24)
 
-    def _choose_scale(self) -> None:
-        """Frames are far from independent, so their scores are weighed down against the transitions."""
-        scales, monitor, rows = self.job.settings.hmm.scales, self.job.settings.trainer.monitor, []
-        self.model.log_scale.data.zero_()
-        for track in self.job.team.share(self.job.corpus.valid):
-            frames = track.features.frames()
-            outputs, scores = self.model.in_blocks(frames.values)
-            results = (decode(self.model, frames, heard=(outputs, scale * scores)) for scale in scales)
-            rows.append([score_track(track.segments, result.segments, monitor) for result in results])
-        merits = [self.merit(overall(column)) for column in zip(*self.job.team.gather(rows), strict=True)]
-        self.model.log_scale.data.fill_(math.log(scales[int(np.argmax(merits))]))
-
     def after_steps(self, epoch: int, notes: dict[str, Any]) -> bool:
         if self.model.emissions.estimated and not self.job.settings.hmm.supervised:
             self._without_labels(epoch)
@@ -186,7 +188,8 @@ class Estimation(Stage):
             if self.model.transitions.estimated and epoch == 0:
                 self._count_transitions()
         if self.job.settings.hmm.scales and epoch == 0:
-            self._choose_scale()
+            self.model.log_scale.data.zero_()
+            self.rescale(self.job.settings.hmm.scales)
         return True
 
 
@@ -214,6 +217,11 @@ class JointTraining(Stage):
             loss = loss + joint.chroma_weight * objectives.chroma_loss(self.model, batch, outputs, targets)
         return loss
 
+    def finish(self) -> None:
+        # MMI guards against wrong labels by trusting the emissions less than accuracy would.
+        if self.job.settings.joint.scales:
+            self.rescale([1.0, *self.job.settings.joint.scales])
+
     def _spread(self) -> float:
         """The variance of the observations over time, on a few validation tracks."""
         outputs = [self.model.in_blocks(track.features.frames().values)[0] for track in self.job.corpus.valid[:16]]
@@ -221,6 +229,10 @@ class JointTraining(Stage):
 
     def start(self, notes: dict[str, Any]) -> None:
         notes["spread"] = self._spread()
+        joint = self.job.settings.joint
+        if joint.criterion == "mmi":
+            # From too high a scale, the network would spoil its chroma to make up for the overconfidence.
+            self.model.log_scale.data.clamp_(max=math.log(joint.max_initial_scale))
 
     def after_steps(self, epoch: int, notes: dict[str, Any]) -> bool:
         joint = self.job.settings.joint

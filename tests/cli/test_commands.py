@@ -95,7 +95,7 @@ def test_midi(song, tmp_path):
 def test_chart(tmp_path, capfd):
     soundfile.write(tmp_path / "a.wav", play(["C:maj"] * 2 + ["A:min", "F:maj"] + ["G:maj"] * 2, seconds=1), 22050)
     (tmp_path / "beats.txt").write_text("".join(f"{n / 2} {n % 4 + 1}\n" for n in range(12)))
-    out, _ = printed(capfd, "predict", tmp_path / "a.wav", "--format", "chart", "--beats-file", tmp_path / "beats.txt")
+    out, _ = printed(capfd, "predict", tmp_path / "a.wav", "--format", "chart", "--beats", tmp_path / "beats.txt")
     assert "Tempo: 120" in out and out.splitlines()[-1] == "| C      | Am F   | G      |"
 
 
