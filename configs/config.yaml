@@ -23,6 +23,7 @@ decoder:
   smoothing: none
   width: 1
   change_cost: 0.05
+  repeats: 0.0
   inversions: false
   key: chords
   beat_synchronous: false

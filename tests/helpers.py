@@ -29,6 +29,7 @@ TINY = [
         "joint.epochs=2",
         "hmm.scales=[0.3,1.0]",
         "joint.scales=[]",
+        "decoder.repeats=0.0",
     ),
     *("trainer.min_steps=12", "trainer.batch_size=4", "trainer.crop_seconds=4", "trainer.precision=fp32"),
     *("pretrain.learning_rate=0.05", "trainer.report=false", "device=cpu"),

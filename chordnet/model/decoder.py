@@ -18,7 +18,7 @@ class Decoder:
 
     ``scale`` multiplies the scores, and is where training starts from. ``smoothing`` and ``width`` filter
     them over time. ``key`` is ``chords`` or a profile to match the chroma with. ``beat_synchronous``
-    averages the features within each beat.
+    averages the features within each beat. ``repeats`` is the say that a passage's repeats have in it.
     """
 
     method: str = "viterbi"
@@ -26,6 +26,7 @@ class Decoder:
     smoothing: str = "none"
     width: int = 1
     change_cost: float = 0.05
+    repeats: float = 0.0
     inversions: bool = False
     key: str = "chords"
     beat_synchronous: bool = False
@@ -35,4 +36,5 @@ class Decoder:
         within("scale", self.scale, 1e-4, 1e4)
         check_smoothing(self.smoothing, self.width)
         within("change_cost", self.change_cost, 1e-3, 1.0)
+        within("repeats", self.repeats, 0, 1)
         one_of("key", self.key, ("chords", *PROFILES))

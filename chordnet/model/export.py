@@ -38,6 +38,7 @@ class _Scorer(nn.Module):
         features = self.model.features(samples[None])
         frames = torch.full((1,), features.shape[1])
         outputs = self.model.frontend.infer(nn.functional.pad(features, (0, 0, 0, 1)), frames)[0, :-1]
+        outputs = self.model.pool_repeats(features[0], outputs)
         bass = self.model.frontend.bass(outputs)
         return self.model.scores(outputs), outputs.new_zeros(outputs.shape[0], 12) if bass is None else bass
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import json
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -17,6 +17,7 @@ from chordnet.model import parts
 from chordnet.model.decoder import Decoder
 from chordnet.model.emissions import Emissions
 from chordnet.model.frontends import FrontEnd, smooth
+from chordnet.model.repeats import with_repeats
 from chordnet.model.transitions import Transitions
 from chordnet.theory.vocabulary import Vocabulary
 
@@ -79,16 +80,28 @@ class Hybrid(nn.Module):
     def forward(self, features: Tensor, lengths: Tensor | None = None) -> Tensor:
         return self.scores(self.frontend(features, lengths))
 
+    def pool_repeats(self, features: Tensor, outputs: Tensor) -> Tensor:
+        """Mix one recording's front-end outputs (T, D) with those of its repeated passages."""
+        if not self.decoder.repeats:
+            return outputs
+        chroma = features[:, : self.features.size]
+        return with_repeats(chroma, self.frontend.observe(outputs), outputs, self.decoder.repeats)
+
     @torch.no_grad()
     def in_blocks(self, features: Tensor) -> tuple[Tensor, Tensor]:
         """Front-end outputs (T, D) and scores (T, C) of one recording, in bounded memory.
 
         Blocks overlap by the front end's whole context, so there are no seams.
         """
-        radius, outputs, scores = self.frontend.radius + self.decoder.width // 2, [], []
-        for first in range(0, len(features), _BLOCK):
-            start = max(0, first - radius)
-            block = self.frontend.infer(features[None, start : first + _BLOCK + radius].to(self.device))[0]
-            outputs.append(block[first - start :][:_BLOCK])
-            scores.append(self.scores(block)[first - start :][:_BLOCK])
-        return torch.cat(outputs), torch.cat(scores)
+        features = features.to(self.device)
+        outputs = _blockwise(lambda block: self.frontend.infer(block[None])[0], features, self.frontend.radius)
+        outputs = self.pool_repeats(features, outputs)
+        return outputs, _blockwise(self.scores, outputs, self.decoder.width // 2)
+
+
+def _blockwise(function: Callable[[Tensor], Tensor], values: Tensor, radius: int) -> Tensor:
+    results = []
+    for first in range(0, len(values), _BLOCK):
+        start = max(0, first - radius)
+        results.append(function(values[start : first + _BLOCK + radius])[first - start :][:_BLOCK])
+    return torch.cat(results)

@@ -17,8 +17,10 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
 from chordnet.errors import UsageError, import_extra, suggest
+from chordnet.model.decoder import Decoder
 from chordnet.model.hybrid import PARTS, Hybrid
 from chordnet.model.named import find_model
+from chordnet.model.parts import construct
 from chordnet.training.settings import Settings, parse
 
 Config = dict[str, Any]
@@ -102,10 +104,18 @@ def compose_config(overrides: Sequence[str]) -> Config:
         config = plain(_compose(overrides))
     except (HydraException, OmegaConfBaseException) as error:
         raise UsageError(_explain(error, overrides)) from None
-    changed = [x for x in overrides if re.match(r"\+*(\w+)", x) and x.lstrip("+").split("=")[0].split(".")[0] in PARTS]
-    if config.get("init_from") and changed:
-        raise UsageError(f"with init_from the model's parts come from its file, so {changed[0]} would have no effect")
-    return config
+    return for_fine_tuning(config, overrides)
+
+
+def for_fine_tuning(config: Config, overrides: Sequence[str]) -> Config:
+    """With ``init_from`` the parts come from the model. Only decoder settings that were asked for go on top."""
+    if not config.get("init_from"):
+        return config
+    keys = [override.lstrip("+").partition("=")[0] for override in overrides]
+    for key in keys:
+        if key.partition(".")[0] in PARTS and not key.startswith("decoder."):
+            raise UsageError(f"with init_from the model's parts come from its file, so {key} would have no effect")
+    return config | {"decoder": {name: x for name, x in config["decoder"].items() if f"decoder.{name}" in keys}}
 
 
 def prepare(config: Config) -> tuple[Settings, Hybrid, Config]:
@@ -119,6 +129,7 @@ def prepare(config: Config) -> tuple[Settings, Hybrid, Config]:
         import_extra("tensorboard", "tensorboard")
     torch.manual_seed(settings.seed)
     model = find_model(settings.init_from) if settings.init_from else Hybrid(**{part: config[part] for part in PARTS})
+    model.decoder = construct("decoder", Decoder, model.spec["decoder"] | config["decoder"])
     if settings.language.kind != "none":
         model.transitions.segmental()
         model.vocabulary.transposition(1)

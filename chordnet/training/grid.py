@@ -18,7 +18,7 @@ from omegaconf import DictConfig
 
 from chordnet.errors import ChordnetError, UsageError
 from chordnet.io.files import write_file
-from chordnet.training.config import compose_config, plain, prepare, quote_paths
+from chordnet.training.config import compose_config, for_fine_tuning, plain, prepare, quote_paths
 from chordnet.training.loop import Interrupted
 from chordnet.training.run import train
 from chordnet.training.run_folder import differences, read_record
@@ -44,7 +44,7 @@ def ranking(runs: Sequence[Ranked]) -> str:
 def _job(config: DictConfig) -> None:
     folder = Path(config.run_dir) / str(HydraConfig.get().job.num)
     try:
-        train(plain(config) | {"run_dir": str(folder)})
+        train(for_fine_tuning(plain(config), HydraConfig.get().overrides.task) | {"run_dir": str(folder)})
     except Interrupted:
         raise
     except ChordnetError as error:  # the other runs go on

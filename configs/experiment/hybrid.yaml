@@ -3,6 +3,7 @@
 vocabulary: large
 decoder:
   method: posterior
+  repeats: 0.6
   inversions: true
 pretrain:
   epochs: 2
@@ -20,6 +21,7 @@ joint:
   scales: [1.4, 2.0]
 trainer:
   optimizer: muon
+  weight_decay: 0.1
   monitor: [majmin, sevenths]
 augment:
   stretch: 0.25
