@@ -19,22 +19,19 @@ CLIPS = (
     ("synth/valid", "valid", 100, 144, BAND),
     ("acoustic", "train", 4, 960, ACOUSTIC),
 )
-COMMON = ("augment.transpose=3", "trainer.weight_decay=0.03", "trainer.test=false")
+COMMON = ("augment.transpose=3", "trainer.weight_decay=0.03", "trainer.test=false", "trainer.report=false")
 ROUND_1 = (
     *("frontend.channels=48", "frontend.filters=16", "pretrain.epochs=1", "hmm.scales=[0.3]", "joint.epochs=5"),
     *("joint.learning_rate=0.01", "joint.hmm_learning_rate=0.003", "joint.frame_weight=0.1"),
-    *(
-        "joint.chroma_weight=0.02",
-        "joint.scales=[]",
-        "joint.max_initial_scale=1",
-        "augment.leak=0.4",
-        "trainer.report=false",
-    ),
+    *("joint.chroma_weight=0.02", "joint.scales=[]", "joint.max_initial_scale=1", "augment.leak=0.4"),
+    "decoder.repeats=0.0",
 )
 ROUND_2 = (
-    *("joint.fine_tune_factor=1", "joint.epochs=15", "joint.patience=15", "joint.learning_rate=0.005"),
+    *("joint.fine_tune_factor=1", "joint.epochs=11", "joint.patience=15", "joint.learning_rate=0.005"),
     *("joint.hmm_learning_rate=0.001", "joint.frame_weight=0.04", "joint.chroma_weight=0.01", "augment.leak=0.25"),
 )
+# Mostly real songs, so that the chord priors end as theirs.
+ROUND_3 = ("joint.epochs=1", "decoder.repeats=0.6", "joint.scales=[0.7,1.4]", "joint.frame_weight=0.04")
 
 
 def synthesise(data: Path, work: Path) -> None:
@@ -62,7 +59,10 @@ def main() -> None:
     self_label(find_model(first), list(soundtracks(work / "debs")), work / "soundtracks")
     everything = corpora(synth=0.5, acoustic=0.8, soundtracks=0.7)
     second = trained(work / "round2", f"init_from={first}", *everything, *COMMON, *ROUND_2)
-    chordnet("export", second, "--out", ROOT / "chordnet/model/bundled.safetensors", "--overwrite")
+    third = trained(
+        work / "round3", f"init_from={second}", *corpora(synth=0.15, acoustic=0.4, soundtracks=0.2), *COMMON, *ROUND_3
+    )
+    chordnet("export", third, "--out", ROOT / "chordnet/model/bundled.safetensors", "--overwrite")
 
 
 if __name__ == "__main__":

@@ -8,5 +8,7 @@ defaults:
   - override /language: factored
 
 hmm:
-  epochs: 6
+  epochs: 5
+  patience: 5
+  max_hours: 8.0
   scales: [0.1, 0.2, 0.4]

@@ -8,7 +8,7 @@ from helpers import PROGRESSION, play, same_chords
 
 import chordnet
 from chordnet import hmm
-from chordnet.model import hybrid, transitions
+from chordnet.model import hybrid, repeats, transitions
 from chordnet.model.emissions import Template
 from chordnet.model.equivariant import Convolutional, SpectrumStem
 from chordnet.model.frontends import Fixed, smooth
@@ -41,6 +41,18 @@ def test_blocks_leave_no_seams(bundled, monkeypatch):
     whole = bundled.model.in_blocks(features)
     monkeypatch.setattr(hybrid, "_BLOCK", 250)
     torch.testing.assert_close(bundled.model.in_blocks(features), whole, atol=1e-3, rtol=1e-3)
+
+
+def test_a_repeat_outvotes_an_accident_and_blocks_change_nothing(monkeypatch):
+    verse = torch.rand(60, 24)
+    chroma, outputs = torch.cat([verse, verse, verse, torch.rand(60, 24)]), torch.zeros(240, 1)
+    outputs[[30, 210]] = 1.0
+    pooled = repeats.with_repeats(chroma, chroma[:, :12], outputs, 1.0)
+    assert pooled[[30, 90, 150, 210], 0].tolist() == pytest.approx([0, 0.5, 0.5, 1], abs=0.01)
+    monkeypatch.setattr(repeats, "_FARTHEST", 70)
+    whole = repeats.with_repeats(chroma, chroma[:, :12], outputs, 1.0)
+    monkeypatch.setattr(repeats, "_BLOCK", 25)
+    torch.testing.assert_close(repeats.with_repeats(chroma, chroma[:, :12], outputs, 1.0), whole)
 
 
 def test_filters_match_scipy():
