@@ -32,7 +32,7 @@ def inputs(states: int, frames: int, device: str, batch: int = BATCH) -> list[to
     return [torch.randn(shape).log_softmax(-1).to(device).requires_grad_() for shape in shapes]
 
 
-def best_time(call: Call, device: str = "cpu", budget: float = 2.0) -> float:
+def best_time(call: Call, device: str = "cpu", budget: float = 0.7) -> float:
     call()
     times: list[float] = []
     while len(times) < 3 or (sum(times) < budget and len(times) < 100):
@@ -44,19 +44,28 @@ def best_time(call: Call, device: str = "cpu", budget: float = 2.0) -> float:
     return min(times)
 
 
-def gradient(model: list[torch.Tensor], backend: str) -> Call:
+def gradient(model: list[torch.Tensor], backend: str, *, labelled: bool = True) -> Call:
+    """The likelihood of labels, which is pytorch-crf's public call, or else the sum over all paths alone."""
     emission, transition, initial = model
+    labels = torch.randint(len(initial), emission.shape[:2], device=emission.device)
     if backend != "pytorch-crf":
-        return lambda: torch.autograd.grad(
-            hmm.log_likelihood(emission, transition, initial, backend=backend).sum(), model
-        )
+
+        def likelihood() -> torch.Tensor:
+            everything = hmm.log_likelihood(emission, transition, initial, backend=backend)
+            return hmm.path_score(emission, transition, initial, labels) - everything if labelled else everything
+
+        return lambda: torch.autograd.grad(likelihood().sum(), model)
     from torchcrf import CRF
 
     peer = CRF(len(initial), batch_first=True).to(emission.device)
     peer.transitions.data, peer.start_transitions.data = transition.detach(), initial.detach()
-    by_time, mask = emission.transpose(0, 1), torch.ones_like(emission[..., 0].T, dtype=torch.bool)
-    # Its normaliser alone, which is the same work as ours.
-    return lambda: torch.autograd.grad(peer._compute_normalizer(by_time, mask).sum(), [emission, *peer.parameters()])
+    mask = torch.ones_like(labels.T, dtype=torch.bool)
+    theirs = (
+        partial(peer, emission, labels)
+        if labelled
+        else partial(peer._compute_normalizer, emission.transpose(0, 1), mask)
+    )
+    return lambda: torch.autograd.grad(theirs().sum(), [emission, *peer.parameters()])
 
 
 def peers(model: list[torch.Tensor]) -> dict[str, tuple[str, Call]]:
@@ -75,14 +84,15 @@ def peers(model: list[torch.Tensor]) -> dict[str, tuple[str, Call]]:
     scaled.startprob_, scaled.transmat_ = initial, transition
     return {
         "likelihood and gradient": ("pytorch-crf", gradient(model, "pytorch-crf")),
+        "the same, normaliser alone": ("pytorch-crf", gradient(model, "pytorch-crf", labelled=False)),
         "Viterbi": ("librosa", lambda: librosa.sequence.viterbi(by_state, transition, p_init=initial)),
         "posteriors": ("hmmlearn", lambda: scaled.predict_proba(logs, [FRAMES] * BATCH)),
     }
 
 
 def ours(job: str, model: list[torch.Tensor], backend: str) -> Call:
-    if job == "likelihood and gradient":
-        return gradient(model, backend)
+    if job not in ("Viterbi", "posteriors"):
+        return gradient(model, backend, labelled=job == "likelihood and gradient")
     return partial(hmm.viterbi if job == "Viterbi" else hmm.posteriors, *model, backend=backend)
 
 
@@ -146,7 +156,7 @@ def main() -> None:
         "24 keys x 25 chords": hmm.factored(matrix[:24, :24], matrix[:25].reshape(24, 25, 25)),
     }
     for name, structure in structures.items():
-        times = [best_time(partial(f, emission, structure, initial), device, 1) for f in (hmm.viterbi, hmm.posteriors)]
+        times = [best_time(partial(f, emission, structure, initial), device) for f in (hmm.viterbi, hmm.posteriors)]
         print(f"| {name} | {1000 * times[0]:.0f} ms | {1000 * times[1]:.0f} ms |")
 
 

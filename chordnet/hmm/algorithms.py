@@ -161,7 +161,9 @@ def path_score(
     structure, sizes = _validate(log_emission, log_transition, log_initial, lengths, check)
     real, wide = _real_frames(log_emission, sizes), widest(log_emission.device)
     path = _states("path", path, log_emission, real, 0, check)
-    moves = torch.cat([log_initial[path[:, :1]].to(wide), structure.dense()[path[:, :-1], path[:, 1:]].to(wide)], 1)
+    pairs = path[:, :-1] * structure.states + path[:, 1:]
+    steps = structure.dense().flatten().index_select(0, pairs.flatten()).view_as(pairs)
+    moves = torch.cat([log_initial[path[:, :1]].to(wide), steps.to(wide)], 1)
     score = (log_emission.gather(2, path[..., None])[..., 0] + moves).masked_fill(~real, 0).sum(1)
     if check and not bool((score < torch.inf).all()):
         raise ValueError("the path passes through NaN or +inf")

@@ -9,9 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from chordnet.errors import one_of, within
-from chordnet.hmm.numerics import full_precision, logsumexp, widest
-
-_BLOCK_ELEMENTS = 1 << 20
+from chordnet.hmm.numerics import full_precision, widest
 
 
 class Tying(NamedTuple):
@@ -21,8 +19,19 @@ class Tying(NamedTuple):
     permutation: Tensor
 
 
+def _block_frames(components: int, device: torch.device) -> int:
+    """A CPU wants blocks that stay in its cache; a GPU wants few launches."""
+    return max(32, (1 << 18 if device.type == "cpu" else 1 << 24) // components)
+
+
 def _outer(values: Tensor, full: bool) -> Tensor:
     return (values[..., :, None] * values[..., None, :]).flatten(-2) if full else values * values
+
+
+def _mixed(scores: Tensor) -> Tensor:
+    """Log-sum-exp over the components of (K, S, N), in place. The clamp avoids exp's slow underflow."""
+    top = scores.detach().amax(0)
+    return scores.sub_(top).clamp_min_(-40).exp_().sum(0).log() + top
 
 
 class GaussianMixture(nn.Module):
@@ -101,9 +110,9 @@ class GaussianMixture(nn.Module):
             if len(bias) == states:
                 scores = torch.addmm(bias, self._expanded(flat), weight.T)
             else:
-                blocks = flat.split(max(64, _BLOCK_ELEMENTS // len(bias)))
-                products = (torch.addmm(bias, self._expanded(block), weight.T) for block in blocks)
-                scores = torch.cat([logsumexp(p.unflatten(1, (-1, states)), 1) for p in products])
+                blocks = flat.split(_block_frames(len(bias), flat.device))
+                products = (torch.addmm(bias[:, None], weight, self._expanded(block).T) for block in blocks)
+                scores = torch.cat([_mixed(p.unflatten(0, (-1, states))).T for p in products])
         return scores.view(*observations.shape[:-1], states)
 
     @torch.no_grad()
@@ -128,7 +137,7 @@ class GaussianMixture(nn.Module):
             constant, linear, quadratic = self._affine()
             weight = torch.cat([constant[..., None], linear, quadratic], 2)
             total = torch.zeros_like(weight, dtype=widest(weight.device))
-            size = max(64, _BLOCK_ELEMENTS // constant.numel())
+            size = _block_frames(constant.numel(), weight.device)
             for block, share in zip(observations.to(weight.dtype).split(size), shares.split(size), strict=True):
                 powers = torch.cat([torch.ones_like(block[:, :1]), self._expanded(block)], 1)
                 scores = (powers @ weight.flatten(0, 1).T).unflatten(1, constant.shape)

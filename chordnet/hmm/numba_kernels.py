@@ -24,7 +24,8 @@ def scaled_sweep(
     frames, states = emission.shape
     width = matrix.shape[1]
     vector, scores = np.ones(width, emission.dtype), np.empty(states, emission.dtype)
-    rows, values = np.zeros(states + 8, np.uint64), np.zeros(states + 8, emission.dtype)
+    every = np.minimum(np.arange(states + 8), states - 1).astype(np.uint64)
+    some, values = every.copy(), np.zeros(states + 8, emission.dtype)
     for step in range(frames):
         t = frames - 1 - step if reverse else step
         total = emission.dtype.type(0)
@@ -34,12 +35,20 @@ def scaled_sweep(
             total += scores[j]
         scale[t] = total
         # States below the floor cannot change a sum; leaving them out also keeps denormals away.
-        count, least = 0, total * floor
+        count, least, inverse = 0, total * floor, emission.dtype.type(1) / total
         for i in range(states):
-            rows[count], values[count] = i, scores[i] / total
+            values[i] = scores[i] * inverse if scores[i] > least else emission.dtype.type(0)
             count += scores[i] > least
-        for k in range(8):
-            values[count + k] = 0
+        rows = some if count < states - 8 else every
+        if count < states - 8:
+            count = 0
+            for i in range(states):
+                some[count], values[count] = i, values[i]
+                count += scores[i] > least
+            for k in range(8):
+                values[count + k] = 0
+        else:
+            count = states
         for j in range(width):
             vector[j] = 0
         for k in range(0, count, 8):

@@ -28,8 +28,31 @@ def _advance(mode: Mode, arriving: Tensor, emission: Tensor, transition: Structu
     return transition.step(scores.sub_(scale.clamp_min(limits.min)), mode), scale
 
 
+def _scaled_scan(first: Tensor, emission: Tensor, matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """``_scan`` in three operations a frame: a column of ones makes the product give the scale too."""
+    *leading, frames, states = emission.shape
+    by_time = emission.flatten(0, -3).transpose(0, 1)
+    arriving, scale = emission.new_empty(frames + 1, *by_time.shape[1:]), emission.new_empty(frames, len(by_time[0]), 1)
+    widened, scores = functional.pad(matrix, (0, 1), value=1.0), torch.empty_like(arriving[0])
+    # An impossible frame would give 0 / 0. The caller knows of it from the emissions.
+    never_zero = functional.pad(torch.zeros_like(matrix[0]), (0, 1), value=torch.finfo(matrix.dtype).tiny)
+    vector = arriving[0].copy_(first.flatten(0, -2))
+    for start in range(0, frames, 1024):
+        block = slice(start, start + 1024)
+        products = emission.new_empty(len(by_time[block]), len(scores), states + 1)
+        views = (by_time[block], products, products[..., :-1], products[..., -1:], arriving[1:][block])
+        for frame, product, carried, total, following in zip(*(view.unbind() for view in views), strict=True):
+            torch.addmm(never_zero, torch.mul(vector, frame, out=scores), widened, out=product)
+            vector = torch.div(carried, total, out=following)
+        scale[block] = products[..., -1:]
+    by_row = arriving[:-1].transpose(0, 1).contiguous().view(emission.shape)
+    return by_row, scale[..., 0].T.contiguous().view(*leading, frames), vector.view(*leading, states)
+
+
 def _scan(mode: Mode, first: Tensor, emission: Tensor, transition: Structure) -> tuple[Tensor, Tensor, Tensor]:
     """Run over axis -2. Returns arriving, scale, and what leaves the last frame."""
+    if mode == Mode.SCALED:
+        return _scaled_scan(first, emission, transition.dense())
     arriving, scale = torch.empty_like(emission), torch.empty_like(emission[..., :1])
     for frame, stored, total in _frames(emission, arriving, scale):
         stored.copy_(first)
@@ -51,7 +74,7 @@ def _chunks(mode: Mode, emission: Tensor, transition: Structure) -> int:
     """
     batch, frames, states = emission.shape
     work = batch * states * transition.edges
-    affordable = (1 << 15 if emission.device.type == "cpu" else 1 << 22) * (16 if mode == Mode.SCALED else 1)
+    affordable = (1 << 15 if emission.device.type == "cpu" else 1 << 22) * (2 if mode == Mode.SCALED else 1)
     memory = batch * states * states if mode == Mode.SCALED else work
     chunks = min(math.isqrt(frames), _MAX_CHUNK_ELEMENTS // memory)
     return chunks if work <= affordable and chunks >= 16 else 1
