@@ -50,6 +50,14 @@ def _label_files(path: Path) -> dict[str, Path]:
     return files
 
 
+def _holds_labels(path: Path) -> bool:
+    """A reference folder may also have notes and licences in it."""
+    try:
+        return path.suffix.lower() in (".lab", ".jams") or bool(read_labels(path))
+    except InputError:
+        return False
+
+
 def score_files(reference: Path, estimate: Path) -> SystemScore:
     """Both are folders, matched by name, or both are single files."""
     references, estimates = _label_files(reference), _label_files(estimate)
@@ -64,7 +72,7 @@ def score_files(reference: Path, estimate: Path) -> SystemScore:
         truth = read_labels(references[name])
         return score_track(truth, read_labels(estimates[pairs[name]], truth[-1].end))
 
-    return _score_each(references, score)
+    return _score_each((name for name, path in references.items() if name in pairs or _holds_labels(path)), score)
 
 
 def score_model(reference: Path, recognizer: Recognizer, vocabulary: str | None = None) -> SystemScore:

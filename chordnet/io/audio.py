@@ -28,6 +28,7 @@ AUDIO_SUFFIXES = frozenset(
     | {".m4a", ".aac", ".wma", ".mp4", ".m4v", ".mov", ".mkv", ".mka", ".webm", ".avi"}
 )
 _BLOCK = 1 << 15
+_TAG_BYTES = 8192  # room for tags at the end of a file
 # ffmpeg may open the one local file as a media container, but no playlist and no URL.
 _LOCAL_MEDIA = [
     *("-v", "error", "-protocol_whitelist", "file", "-format_whitelist"),
@@ -91,7 +92,25 @@ def _mono(name: object, blocks: Iterable[np.ndarray], rate: float, target: int) 
     return samples if len(samples) else np.zeros(1, np.float32)
 
 
-def _soundfile_blocks(name: object, file: soundfile.SoundFile) -> Iterator[np.ndarray]:
+def _states_its_length(path: Path) -> bool:
+    """Whether an MP3 has a header with its frame count. Without one, decoders guess from the first frame."""
+    with path.open("rb") as file:
+        tag = file.read(10)
+        file.seek(10 + sum(byte << 7 * place for place, byte in enumerate(tag[:5:-1])) if tag[:3] == b"ID3" else 0)
+        return bool(re.search(b"Xing|Info|VBRI", file.read(200)))
+
+
+def _is_cut_short(path: Path, file: soundfile.SoundFile, done: int) -> bool:
+    if done < 0.99 * file.frames < 2**61:
+        return file.format != "MP3" or _states_its_length(path)
+    # For WAV, AIFF and Ogg, libsndfile corrects the length and notes it. A pipe's header claims 2 GB or more.
+    claimed = re.search(r"(?:data|SSND) : (\d+) \(should be (\d+)", file.extra_info)
+    return (
+        bool(claimed and int(claimed[2]) < int(claimed[1]) < 0x7F000000) or "lacks an end-of-stream" in file.extra_info
+    )
+
+
+def _soundfile_blocks(path: Path, file: soundfile.SoundFile) -> Iterator[np.ndarray]:
     done, failed = 0, False
     try:
         while len(block := file.read(_BLOCK, dtype="float32", always_2d=True)):
@@ -99,31 +118,30 @@ def _soundfile_blocks(name: object, file: soundfile.SoundFile) -> Iterator[np.nd
             yield block
     except soundfile.LibsndfileError:
         failed = True
-    # An MP3 with no length header only estimates its length, hence the margin.
-    short = done < 0.95 * file.frames < 2**61
-    # For WAV and AIFF, libsndfile corrects the length and notes it. A pipe's header claims about 2 GB or more.
-    claimed = re.search(r"(?:data|SSND) : (\d+) \(should be (\d+)", file.extra_info)
-    short = short or bool(claimed and int(claimed[2]) < int(claimed[1]) < 0x7F000000)
-    if done and (failed or short):
-        warn(f"{name}: the file is cut short or damaged; using its first {done / file.samplerate:.1f} s")
+    if done and (failed or _is_cut_short(path, file, done)):
+        warn(f"{path}: the file is cut short or damaged; using its first {done / file.samplerate:.1f} s")
 
 
-def _read_with_ffmpeg(name: object, path: Path, target: int) -> np.ndarray:
-    if not (shutil.which("ffmpeg") and shutil.which("ffprobe")):
+def _has_ffmpeg() -> bool:
+    return bool(shutil.which("ffmpeg") and shutil.which("ffprobe"))
+
+
+def _read_with_ffmpeg(path: Path, target: int) -> np.ndarray:
+    if not _has_ffmpeg():
         raise InputError(
-            f"{name}: not WAV, FLAC, OGG, Opus, MP3 or AIFF. M4A, AAC and video need the ffmpeg program, "
+            f"{path}: not WAV, FLAC, OGG, Opus, MP3 or AIFF. M4A, AAC and video need the ffmpeg program, "
             "which is not installed (apt install ffmpeg, or brew install ffmpeg)"
         )
     source = [*_LOCAL_MEDIA, "-i", f"file:{path}"]
     entries = ["-select_streams", "a:0", "-show_entries", "stream=sample_rate,channels:format=duration", "-of", "json"]
     probe = subprocess.run(["ffprobe", *source, *entries], capture_output=True, stdin=subprocess.DEVNULL)
     if probe.returncode:
-        raise InputError(f"{name}: not audio in a known format, or damaged")
+        raise InputError(f"{path}: not audio in a known format, or damaged")
     found = json.loads(probe.stdout)
     if not found.get("streams") or not found["streams"][0].get("channels"):
-        raise InputError(f"{name}: it has no audio track")
+        raise InputError(f"{path}: it has no audio track")
     rate, channels = int(found["streams"][0]["sample_rate"]), found["streams"][0]["channels"]
-    _check(name, rate, channels, float(found["format"].get("duration", 0)) * rate)
+    _check(path, rate, channels, float(found["format"].get("duration", 0)) * rate)
     command = [
         "ffmpeg",
         "-nostdin",
@@ -144,27 +162,34 @@ def _read_with_ffmpeg(name: object, path: Path, target: int) -> np.ndarray:
     ):
         assert (output := process.stdout) is not None
         chunks = iter(lambda: output.read(4 * channels * _BLOCK), b"")
-        samples = _mono(name, (np.frombuffer(c, "<f4").reshape(-1, channels) for c in chunks), rate, target)
+        samples = _mono(path, (np.frombuffer(c, "<f4").reshape(-1, channels) for c in chunks), rate, target)
         if process.wait() or log.tell():
-            warn(f"{name}: the file is cut short or damaged; using the {len(samples) / target:.1f} s that decode")
+            warn(f"{path}: the file is cut short or damaged; using the {len(samples) / target:.1f} s that decode")
     return samples
 
 
-def read_audio(path: Path, sample_rate: int, *, name: str | None = None) -> np.ndarray:
-    """Decode a file to (samples,) at ``sample_rate``. Messages call it ``name``."""
+def read_audio(path: Path, sample_rate: int) -> np.ndarray:
+    """Decode a file to (samples,) at ``sample_rate``."""
     require_file(path)
-    shown = name or path
-    if path.stat().st_size == 0:
-        raise InputError(f"{shown}: the file is empty")
-    with path.open("rb") as raw:
+    if (size := path.stat().st_size) == 0:
+        raise InputError(f"{path}: the file is empty")
+    with path.open("rb", buffering=0) as raw:
         try:
             file = _Stream(raw.fileno(), closefd=False)
         except soundfile.LibsndfileError:
-            return _read_with_ffmpeg(shown, path, sample_rate)
+            return _read_with_ffmpeg(path, sample_rate)
         with file:
             # A stream of unknown length claims the largest count there is.
-            _check(shown, file.samplerate, file.channels, file.frames if file.frames < 2**61 else 0)
-            return _mono(shown, _soundfile_blocks(shown, file), file.samplerate, sample_rate)
+            _check(path, file.samplerate, file.channels, file.frames if file.frames < 2**61 else 0)
+            samples = _mono(path, _soundfile_blocks(path, file), file.samplerate, sample_rate)
+            unread = size - raw.tell() if file.format in ("MP3", "OGG") else 0
+    # libsndfile stops early, without a word, in joined files and in an MP3 whose length it has guessed too low.
+    if unread > _TAG_BYTES and _has_ffmpeg():
+        del samples
+        return _read_with_ffmpeg(path, sample_rate)
+    if unread > _TAG_BYTES:
+        warn(f"{path}: only its first {len(samples) / sample_rate:.1f} s decode without the ffmpeg program")
+    return samples
 
 
 def from_array(samples: Any, rate: float, sample_rate: int) -> np.ndarray:

@@ -1,5 +1,6 @@
 import struct
 import subprocess
+import warnings
 
 import numpy as np
 import pytest
@@ -166,3 +167,19 @@ def test_mcgill_csv_lines_up_with_the_prepared_file(bundled):
     theirs, ours = (bundled.model.features.from_file(SHARED / path) for path in paths)
     assert abs(theirs.start - ours.start) < 0.03 and theirs.hop == pytest.approx(ours.hop)
     assert np.corrcoef(theirs.values[:300].ravel(), ours.values[:300].ravel())[0, 1] > 0.97
+
+
+@needs("ffmpeg")
+def test_files_in_which_libsndfile_stops_early(tmp_path, monkeypatch):
+    noise = np.random.default_rng(0).normal(0, 0.2, 22050)
+    soundfile.write(tmp_path / "a.wav", np.concatenate([noise, play(PROGRESSION * 3)]), 22050)
+    for name, options in (("guessed.mp3", ["-q:a", "5", "-write_xing", "0"]), ("a.mp3", []), ("a.ogg", [])):
+        subprocess.run(["ffmpeg", "-v", "error", "-i", tmp_path / "a.wav", *options, tmp_path / name], check=True)
+    assert len(read_audio(tmp_path / "guessed.mp3", 1000)) == pytest.approx(25_000, abs=200)
+    for suffix in ("mp3", "ogg"):
+        (tmp_path / f"joined.{suffix}").write_bytes((tmp_path / f"a.{suffix}").read_bytes() * 2)
+        with warnings.catch_warnings(action="ignore"):
+            assert len(read_audio(tmp_path / f"joined.{suffix}", 1000)) == pytest.approx(50_000, abs=300)
+    monkeypatch.setenv("PATH", str(tmp_path))
+    with pytest.warns(ChordnetWarning, match="only its first 25.0 s"):
+        read_audio(tmp_path / "joined.mp3", 1000)
