@@ -12,3 +12,5 @@ hmm:
   patience: 5
   max_hours: 8.0
   scales: [0.1, 0.2, 0.4]
+language:
+  weight: 2.0
