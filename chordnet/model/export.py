@@ -96,7 +96,7 @@ def _verify(model: Hybrid, run: Callable[[np.ndarray], Sequence[np.ndarray]]) ->
 def _program(model: Hybrid) -> torch.export.ExportedProgram:
     example = torch.from_numpy(_test_signal(5, model.features.sample_rate))
     # By default, torch.export takes it that no axis has length 1, and would refuse audio shorter than a hop.
-    with export_config.patch(backed_size_oblivious=True):
+    with export_config.patch(backed_size_oblivious=True):  # type: ignore[attr-defined]
         program = torch.export.export(
             _Scorer(model).eval(), (example,), dynamic_shapes=({0: torch.export.Dim.DYNAMIC},)
         )

@@ -7,8 +7,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
-from tqdm import tqdm
-
 from chordnet.data import splits
 from chordnet.data.cache import FeatureCache, default_folder
 from chordnet.data.corpus import Track, load_tracks
@@ -45,7 +43,7 @@ def _synthetic(folder: Path, clips: int, seconds: float) -> Path:
     root = folder / "synthetic" / f"v{_SYNTHESISER_VERSION}-{clips}x{seconds:g}s"
     styles = ("ensemble", "guitar", "solo", "none")
     made = generate(root, clips, material=Material(), styles=styles, soundfonts=(), seconds=seconds, sample_rate=11025)
-    for _ in tqdm(made, "synthesising", clips, unit="clip", leave=False, delay=0.5):
+    for _ in Team().progress(made, "synthesising", clips):
         pass
     return root
 
@@ -58,7 +56,7 @@ def load_corpus(data: Data, model: Hybrid, team: Team) -> Corpus:
         root = team.by_leader(lambda: _synthetic(folder, data.clips, data.seconds))
 
     def read(songs: list[Song]) -> dict[str, Track]:
-        mine = tqdm(team.share(songs), "features", unit="song", leave=False, delay=0.5, disable=not team.leads)
+        mine = team.progress(team.share(songs), "features")
         tracks = {track.name: track for track in team.gather(list(load_tracks(mine, cache)))}
         return dict(sorted(tracks.items()))
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from datetime import timedelta
 from typing import Any, TypeVar
@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 import torch
 import torch.distributed as dist
 from torch import Tensor
+from tqdm import tqdm
 
 from chordnet.errors import ChordnetError
 
@@ -27,6 +28,10 @@ class Team:
     def leads(self) -> bool:
         """Only the leader writes files and shows progress."""
         return self.rank == 0
+
+    def progress(self, items: Iterable[T], title: str, total: int | None = None) -> Iterable[T]:
+        """A passing bar for side work, on the leader's terminal only."""
+        return tqdm(items, title, total, leave=False, delay=0.5, disable=None if self.leads else True)
 
     def share(self, items: Sequence[T]) -> Sequence[T]:
         return items[self.rank :: self.size]

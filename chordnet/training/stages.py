@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from tqdm import tqdm
 
 from chordnet import hmm
 from chordnet.data.batches import Batch, Crops, plan
@@ -57,10 +56,10 @@ class Job:
         """This rank's share of every frame, or of an even sample of at most about ``hours``."""
         stride = max(1, math.ceil(sum(track.features.duration for track in tracks) / 3600 / hours))
         batches = self.team.share(self.plan(tracks)[::stride])
-        yield from tqdm(self.load(tracks, batches), title, len(batches), False, delay=0.5, disable=not self.team.leads)
+        yield from self.team.progress(self.load(tracks, batches), title, len(batches))
 
     def score(self, tracks: Sequence[Track], metrics: Sequence[str] = COMPARISONS) -> dict[str, TrackScore]:
-        mine = tqdm(self.team.share(tracks), "scoring", leave=False, delay=0.5, disable=not self.team.leads)
+        mine = self.team.progress(self.team.share(tracks), "scoring")
         scored = [
             (t.name, score_track(t.segments, decode(self.model, t.features.frames()).segments, metrics)) for t in mine
         ]
