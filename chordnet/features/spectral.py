@@ -53,7 +53,8 @@ class NNLSFeatures(Extractor):
             return chroma
         spectrum = spectrum * self.emphasis
         loudness = spectrum.mean(-1, keepdim=True) + 0.1 * level + 1e-7
-        return torch.cat([chroma, torch.log1p(2 * spectrum / loudness)], -1)
+        # Exactly zero would mean "no CQT" to the network, so silence stays just above it.
+        return torch.cat([chroma, torch.log1p(2 * spectrum / loudness).clamp_min(1e-6)], -1)
 
     def of_chroma(self, chroma: Tensor) -> Tensor:
         return chroma

@@ -65,7 +65,7 @@ def test_changes_fall_on_beats_and_prefer_downbeats(bundled):
 
 def test_tracked_beats(bundled):
     analysis = bundled.analyse(play(np.repeat(PROGRESSION, 4), seconds=0.5), 22050, beats=True)
-    assert np.median(np.diff(analysis.beats.times)) == pytest.approx(0.5, abs=0.03)
+    assert np.abs(analysis.beats.times[:, None] - np.arange(17) / 2).min(1).max() < 0.1
     assert same_chords(analysis.segments, PROGRESSION) and all(
         s.start in analysis.beats.times for s in analysis.segments[1:]
     )
