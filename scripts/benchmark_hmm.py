@@ -13,6 +13,7 @@ import os
 import subprocess
 import sys
 import time
+import warnings
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -21,6 +22,8 @@ from typing import Any
 import torch
 
 from chordnet import hmm
+
+warnings.filterwarnings("ignore", module="torchcrf")
 
 BATCH, FRAMES = 16, 1000
 Call = Callable[[], object]

@@ -30,7 +30,7 @@ ROUND_2 = (
     *("joint.fine_tune_factor=1", "joint.epochs=11", "joint.patience=15", "joint.learning_rate=0.005"),
     *("joint.hmm_learning_rate=0.001", "joint.frame_weight=0.04", "joint.chroma_weight=0.01", "augment.leak=0.25"),
 )
-# Mostly real songs, so that the chord priors end as theirs.
+# Turns on the pooling of repeats. Its epoch, mostly on real songs, is kept only if it validates better.
 ROUND_3 = ("joint.epochs=1", "decoder.repeats=0.6", "joint.scales=[0.7,1.4]", "joint.frame_weight=0.04")
 
 

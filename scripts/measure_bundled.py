@@ -15,12 +15,14 @@ import measuring
 import numpy as np
 import soundfile
 import soxr
+import torch
 from measuring import markdown, parser_for, publish, unpacked
 
 import chordnet
 from chordnet.evaluation.calibration import calibration_error, outcomes
 from chordnet.evaluation.metrics import overall, score_track
 from chordnet.evaluation.systems import score_model
+from chordnet.features import estimate_tuning
 from chordnet.io.audio import read_audio
 from chordnet.io.corpus import find_songs
 from chordnet.io.labels import read_labels
@@ -55,12 +57,23 @@ def robustness(recognizer: Recognizer, data: Path) -> str:
     def detune(cents: int) -> Change:
         return lambda audio: (audio, RATE * 2 ** (cents / 1200))
 
+    def retune(cents: int) -> Change:
+        """To that far from A = 440 Hz, whatever the recording's own offset."""
+
+        def change(audio: np.ndarray) -> tuple[np.ndarray, float]:
+            samples = torch.from_numpy(soxr.resample(audio, RATE, recognizer.model.features.sample_rate))
+            own = float(estimate_tuning(recognizer.model.features.spectrum(samples).mean(0)))
+            return audio, RATE * 2 ** ((cents / 100 - own) / 12)
+
+        return change
+
     def resample(rate: int) -> Change:
         return lambda audio: (soxr.resample(audio, RATE, rate), rate)
 
     changes: dict[str, Change] = {
         "none": detune(0),
         **{f"{cents:+} cents": detune(cents) for cents in (-45, -20, 20, 45)},
+        **{f"to {cents:+} cents from A = 440 Hz": retune(cents) for cents in (-45, 45)},
         "30 dB quieter, 16 bit": lambda audio: (np.rint(audio * 10**-1.5 * 32767).astype(np.int16), RATE),
         **{f"{rate // 1000} kHz": resample(rate) for rate in (8000, 96000)},
         "MP3 at 64 kbit/s": as_mp3,
