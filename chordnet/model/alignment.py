@@ -12,7 +12,7 @@ import torch
 from chordnet import hmm
 from chordnet.errors import InputError
 from chordnet.features.extractor import Frames
-from chordnet.model.decoding import agreement, chord_posteriors
+from chordnet.model.decoding import agreement
 from chordnet.model.hybrid import Hybrid
 from chordnet.theory import chords
 from chordnet.theory.chords import NO_CHORD
@@ -21,6 +21,7 @@ from chordnet.theory.vocabulary import UNSCORED, Vocabulary
 
 _MAX_CELLS = 60_000_000  # frames times chords
 _SHORTEST = 3  # frames for each chord, where the recording is long enough
+_SHARPNESS = 6  # frames are judged alone: the HMM would smooth away short chords that are known to be there
 _DOUBT = 0.01  # the probability left to a chord that the model does not hear at all
 
 
@@ -51,7 +52,7 @@ def align(
     copies = min(_SHORTEST, count // len(given))
     if count * len(names) * copies > _MAX_CELLS:
         raise InputError(f"{len(given)} chords in {frames.duration / 60:.0f} minutes are too many; align it in parts")
-    posterior = chord_posteriors(model, model.in_blocks(frames.values)[1], backend).cpu()
+    posterior = (_SHARPNESS * model.in_blocks(frames.values)[1]).softmax(1).cpu()
     match = posterior @ torch.stack([_meaning(name, model.vocabulary) for name in names], 1)
     slot = torch.tensor([0, *np.repeat(np.arange(1, len(names) - 1), copies), len(names) - 1])
     last = len(slot) - 1
