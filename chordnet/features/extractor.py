@@ -15,6 +15,7 @@ from chordnet.io.audio import read_audio
 from chordnet.io.chroma import ChromaFile, is_chroma_file, read_chroma
 
 _BLOCK = 4096
+_SHORTEST = 0.25  # seconds; less is too short to hear a chord in, and counts as silence
 
 
 class Frames(NamedTuple):
@@ -61,14 +62,17 @@ class Extractor(nn.Module):
         return features[..., self.size - 12 : self.size]
 
     def forward(self, samples: Tensor) -> Tensor:
-        spectrum = self.spectrum(samples)
+        # A tensor, not a branch, so that exported graphs have the rule too.
+        long_enough = torch.full((), samples.shape[-1], device=samples.device) >= _SHORTEST * self.sample_rate
+        spectrum = self.spectrum(samples * long_enough)
         return self.finish(spectrum, spectrum.mean(-2))
 
     @torch.no_grad()
     def from_samples(self, samples: np.ndarray) -> Frames:
         """Features of mono audio at ``sample_rate``, in memory that is small beside the audio's."""
-        spectrum = self.spectrum.in_blocks(torch.from_numpy(samples), next(self.buffers()).device)
         duration = len(samples) / self.sample_rate
+        samples = samples if duration >= _SHORTEST else np.zeros_like(samples)
+        spectrum = self.spectrum.in_blocks(torch.from_numpy(samples), next(self.buffers()).device)
         del samples
         mean = spectrum.mean(0)
         values = torch.cat([self.finish(block, mean) for block in spectrum.split(_BLOCK)])

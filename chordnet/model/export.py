@@ -40,7 +40,9 @@ class _Scorer(nn.Module):
         outputs = self.model.frontend.infer(nn.functional.pad(features, (0, 0, 0, 1)), frames)[0, :-1]
         outputs = self.model.pool_repeats(features[0], outputs)
         bass = self.model.frontend.bass(outputs)
-        return self.model.scores(outputs), outputs.new_zeros(outputs.shape[0], 12) if bass is None else bass
+        return self.model.hush(features, self.model.scores(outputs)), outputs.new_zeros(
+            outputs.shape[0], 12
+        ) if bass is None else bass
 
 
 @torch.no_grad()

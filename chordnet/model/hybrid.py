@@ -87,6 +87,11 @@ class Hybrid(nn.Module):
         chroma = features[:, : self.features.size]
         return with_repeats(chroma, self.frontend.observe(outputs), outputs, self.decoder.repeats)
 
+    def hush(self, features: Tensor, scores: Tensor) -> Tensor:
+        """A recording with no sound at all is N, whatever the model has learned to expect."""
+        none = torch.arange(len(self.vocabulary), device=scores.device) == self.vocabulary.none
+        return scores + 1000.0 * (none & (features.max() < 1e-4))
+
     @torch.no_grad()
     def in_blocks(self, features: Tensor) -> tuple[Tensor, Tensor]:
         """Front-end outputs (T, D) and scores (T, C) of one recording, in bounded memory.
@@ -96,7 +101,7 @@ class Hybrid(nn.Module):
         features = features.to(self.device)
         outputs = _blockwise(lambda block: self.frontend.infer(block[None])[0], features, self.frontend.radius)
         outputs = self.pool_repeats(features, outputs)
-        return outputs, _blockwise(self.scores, outputs, self.decoder.width // 2)
+        return outputs, self.hush(features, _blockwise(self.scores, outputs, self.decoder.width // 2))
 
 
 def _blockwise(function: Callable[[Tensor], Tensor], values: Tensor, radius: int) -> Tensor:
