@@ -57,9 +57,10 @@ def align(
     slot = torch.tensor([0, *np.repeat(np.arange(1, len(names) - 1), copies), len(names) - 1])
     last = len(slot) - 1
     emission = (match + _DOUBT).log()[:, slot]
-    moves = {(s, s): 0.0 for s in range(last + 1)} | {(s, s + 1): -1.0 for s in range(last)}
+    step = -5.0 if repeat else -1.0  # in a loop the number of changes is free, so each must earn its place
+    moves = {(s, s): 0.0 for s in range(last + 1)} | {(s, s + 1): step for s in range(last)}
     if repeat:
-        moves = {(last - 1, 1): -1.0} | {(s, last): -1.0 for s in range(copies, last, copies)} | moves
+        moves = {(last - 1, 1): step} | {(s, last): step for s in range(copies, last, copies)} | moves
     else:
         emission[-1, : last - 1] = -math.inf
     source, target = torch.tensor(list(moves)).T
