@@ -116,6 +116,18 @@ def _as_pt2(model: Hybrid) -> bytes:
     return buffer.getvalue()
 
 
+def _fix_casts(exported: Any) -> None:
+    """ONNX Runtime warns of every CastLike on a constant; a Cast to the known type does the same in silence."""
+    from onnx import helper, shape_inference
+
+    values = shape_inference.infer_shapes(exported).graph.value_info
+    types = {value.name: value.type.tensor_type.elem_type for value in values}
+    for node in exported.graph.node:
+        if node.op_type == "CastLike" and types.get(node.input[1]):
+            node.attribute.append(helper.make_attribute("to", types[node.input.pop()]))
+            node.op_type = "Cast"
+
+
 def _as_onnx(model: Hybrid) -> bytes:
     onnx, _, runtime = (import_extra(name, "onnx") for name in ("onnx", "onnxscript", "onnxruntime"))
     from chordnet.model.onnx_decoder import add_decoder
@@ -125,6 +137,7 @@ def _as_onnx(model: Hybrid) -> bytes:
     result = torch.onnx.export(_program(model), opset_version=18, verbose=False, optimize=False, **names)
     assert result is not None
     exported = result.model_proto
+    _fix_casts(exported)
     add_decoder(exported, model)
     onnx.helper.set_model_props(exported, {name: json.dumps(value) for name, value in _metadata(model).items()})
     onnx.checker.check_model(exported)
