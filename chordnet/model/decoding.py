@@ -68,6 +68,10 @@ def reduction(own: Vocabulary, name: str | None) -> tuple[Vocabulary, Tensor | N
     return smaller, torch.from_numpy(own.membership(smaller))
 
 
+def _expected_gain(posterior: Tensor, vocabulary: Vocabulary) -> Tensor:
+    return posterior @ agreement(vocabulary).to(posterior.device)
+
+
 def steady_path(gain: Tensor, change_cost: float, backend: str | None) -> Tensor:
     """The path through ``gain`` (T, C) with the highest sum, less a cost for each change."""
     free = torch.eye(gain.shape[1], device=gain.device)
@@ -155,17 +159,16 @@ def decode(
     if membership is not None:
         posterior = posterior @ membership.to(posterior.device)
         path = membership.to(path.device).argmax(1)[path] if path is not None and model.second_pass else None
-    gain = posterior @ agreement(target).to(posterior.device)
     shown = posterior
     bass = model.frontend.bass(outputs) if model.decoder.inversions and membership is None else None
     if beats is not None and on_beats:
         edges, group = beat_decoding.beat_groups(beats, frames)
-        group = group.to(gain.device)
-        path = beat_decoding.best_path(gain, group, edges, beats, backend)
+        group = group.to(posterior.device)
+        path = beat_decoding.best_path(_expected_gain(posterior, target), group, edges, beats, backend)
         posterior = beat_decoding.by_beat(posterior, group, edges)
         bass = None if bass is None else beat_decoding.by_beat(bass, group, edges)
     elif path is None:
-        path = steady_path(gain, model.decoder.change_cost / frames.hop, backend)
+        path = steady_path(_expected_gain(posterior, target), model.decoder.change_cost / frames.hop, backend)
     chosen, steps = posterior.gather(1, path[:, None])[:, 0].cpu().numpy(), path.cpu().numpy()
     notes = None if bass is None else bass.cpu().numpy()
     segments = []

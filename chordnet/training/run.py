@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import json
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -92,7 +91,7 @@ def _finish(job: Job, folder: RunFolder, trainer: Trainer, config: Config) -> Me
     if job.settings.language.kind != "none":
         stages["language"] = overall(valid.values())
     metrics: Metrics = {"format_version": FORMAT_VERSION, "stages": stages, "valid": overall(valid.values())}
-    metrics["objective"] = float(np.mean([metrics["valid"].get(name, 0.0) for name in loop.monitor]))
+    metrics["objective"] = loop.objective(metrics["valid"])
     metrics["calibration_error"] = errors
     metrics["test"] = overall(job.score(corpus.test, METRICS).values()) if loop.test else {}
     hours = sum(track.features.duration for track in corpus.train) / 3600
@@ -151,4 +150,4 @@ def train(config: Config, listeners: Sequence[Listener] = ()) -> Metrics:
         trainer = Trainer(job, folder, listeners)
         for stage in stages_of(job):
             trainer.run(stage)
-        return json.loads(json.dumps(_finish(job, folder, trainer, config)))
+        return _finish(job, folder, trainer, config)

@@ -108,6 +108,10 @@ class Loop:
         for metric in self.monitor or [""]:
             one_of("monitor", metric, COMPARISONS)
 
+    def objective(self, scores: Mapping[str, float]) -> float:
+        """What epochs, grids and sweeps are ranked by: the mean of the monitored scores."""
+        return sum(scores.get(name, 0.0) for name in self.monitor) / len(self.monitor)
+
 
 @dataclass(frozen=True)
 class Data:

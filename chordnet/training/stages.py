@@ -107,7 +107,7 @@ class Stage:
         return overall(self.job.score(self.job.corpus.valid, metrics).values())
 
     def merit(self, scores: Scores) -> float:
-        return float(np.mean([scores.get(name, 0.0) for name in self.job.settings.trainer.monitor]))
+        return self.job.settings.trainer.objective(scores)
 
 
 class Pretraining(Stage):
