@@ -6,33 +6,100 @@ import importlib
 import os
 from typing import TYPE_CHECKING, Any
 
-from chordnet.errors import ChordnetError, ChordnetWarning
+from chordnet import aliases
+from chordnet.errors import ChordnetError, ChordnetWarning, InputError, UsageError
 
 if TYPE_CHECKING:
     import torch
 
-    from chordnet.model.recognizer import Recognizer
+    from chordnet.data.batches import Batch
+    from chordnet.evaluation.systems import evaluate
+    from chordnet.features.extractor import Extractor
+    from chordnet.inference.analysis import Analysis
+    from chordnet.inference.recognizer import Recognizer
+    from chordnet.model.emissions import Emissions
+    from chordnet.model.frontends import FrontEnd
+    from chordnet.model.hybrid import Hybrid
+    from chordnet.model.transitions import Transitions
+    from chordnet.registry import register
+    from chordnet.theory.beats import Beats
+    from chordnet.theory.segments import Segment
+    from chordnet.training.criteria import Criterion
+    from chordnet.training.entry import Run, sweep, train
 
-__version__ = "0.1.0"
-__all__ = ["ChordnetError", "ChordnetWarning", "Recognizer", "load"]
+__version__ = "0.2.0"
+__all__ = [
+    "Analysis",
+    "Batch",
+    "Beats",
+    "ChordnetError",
+    "ChordnetWarning",
+    "Criterion",
+    "Emissions",
+    "Extractor",
+    "FrontEnd",
+    "Hybrid",
+    "InputError",
+    "Recognizer",
+    "Run",
+    "Segment",
+    "Transitions",
+    "UsageError",
+    "evaluate",
+    "load",
+    "register",
+    "sweep",
+    "train",
+]
+
+# Imported on first use, so that `chordnet --help` does not wait for torch.
+_LAZY = {
+    "Analysis": "inference.analysis",
+    "Batch": "data.batches",
+    "Beats": "theory.beats",
+    "Criterion": "training.criteria",
+    "Emissions": "model.emissions",
+    "Extractor": "features.extractor",
+    "FrontEnd": "model.frontends",
+    "Hybrid": "model.hybrid",
+    "Recognizer": "inference.recognizer",
+    "Run": "training.entry",
+    "Segment": "theory.segments",
+    "Transitions": "model.transitions",
+    "evaluate": "evaluation.systems",
+    "register": "registry",
+    "sweep": "training.entry",
+    "train": "training.entry",
+}
+
+aliases.install()
 
 
 def load(path_or_name: str | os.PathLike[str] | None = None, device: str | torch.device | None = None) -> Recognizer:
-    """Open a model file, a run folder or a named model (default: ``bundled``).
+    """Open a model for recognition.
 
-    ``device`` is any torch device; by default a GPU where there is one.
+    Args:
+        path_or_name: A model file, a run folder, or a name: ``bundled`` (the default), ``template``, ``fmp_hmm``
+            or ``circle_of_fifths``.
+        device: Any torch device. By default, a GPU if there is one that works.
+
+    Example:
+        >>> import chordnet
+        >>> len(chordnet.load(device="cpu").model.vocabulary)
+        169
     """
-    from chordnet.device import choose_device
-    from chordnet.model.named import find_model
-    from chordnet.model.recognizer import Recognizer
+    from chordnet.inference.recognizer import load_recognizer
 
-    return Recognizer(find_model(path_or_name), choose_device(device))
+    return load_recognizer(path_or_name, device)
 
 
 def __getattr__(name: str) -> Any:
-    # Imported on first use, so that `chordnet --help` does not wait for torch.
-    if name == "hmm":
-        return importlib.import_module("chordnet.hmm")
-    if name == "Recognizer":
-        return importlib.import_module("chordnet.model.recognizer").Recognizer
+    if name in ("export", "features", "hmm"):
+        return importlib.import_module(f"chordnet.{name}")
+    if name in _LAZY:
+        return getattr(importlib.import_module(f"chordnet.{_LAZY[name]}"), name)
     raise AttributeError(f"module 'chordnet' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

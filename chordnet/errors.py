@@ -21,6 +21,17 @@ class UsageError(ChordnetError, ValueError):
     """A wrong call: an unknown name, an impossible setting."""
 
 
+class Interrupted(SystemExit):
+    """A signal ended a run, whose state is saved. It is no ``Exception``, so that no launcher carries on after it."""
+
+    def __init__(self, message: str, status: int = 1) -> None:
+        super().__init__(status)
+        self.message, self.status = message, status
+
+    def __str__(self) -> str:
+        return self.message
+
+
 class ChordnetWarning(UserWarning):
     """Something was mended or skipped, and the work went on."""
 
@@ -46,7 +57,8 @@ def within(name: str, value: float, low: float, high: float = float("inf"), *, w
     """Require a number from ``low`` to ``high``, both included."""
     if isinstance(value, bool) or not isinstance(value, int if whole else int | float) or not low <= value <= high:
         bounds = f"of at least {low}" if high == float("inf") else f"from {low} to {high}"
-        raise UsageError(f"{name} must be a {'whole ' * whole}number {bounds}, not {value!r}")
+        kind = "a whole number" if whole else "a number"
+        raise UsageError(f"{name} must be {kind} {bounds}, not {value!r}")
 
 
 def import_extra(module: str, extra: str) -> ModuleType:

@@ -8,8 +8,8 @@ defaults:
   - language: none
   - data: synthetic
   - experiment: hybrid
-  - override hydra/job_logging: disabled
-  - override hydra/hydra_logging: disabled
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
 
 run_dir: runs/${now:%Y-%m-%d_%H-%M-%S}
 seed: 0
@@ -17,16 +17,10 @@ device: auto
 init_from: null
 
 vocabulary: majmin
-decoder:
-  method: viterbi
-  scale: 1.0
-  smoothing: none
-  width: 1
-  change_cost: 0.05
-  repeats: 0.0
-  inversions: false
-  key: chords
-  beat_synchronous: false
+# These, like the parts, take their keys and defaults from a constructor.
+decoder: {}
+criterion: {}
+augment: {}
 
 pretrain:
   epochs: 3
@@ -54,6 +48,7 @@ joint:
   fine_tune_factor: 0.1
   max_initial_scale: 1.0
   scales: []
+  average_epochs: 0.0
 
 trainer:
   batch_size: 16
@@ -74,14 +69,6 @@ trainer:
   tensorboard: false
   test: true
   report: true
-
-augment:
-  stretch: 0.0
-  transpose: 0
-  leak: 0.0
-  noise: 0.0
-  mask: 0.0
-  drop_cqt: 0.0
 
 hydra:
   output_subdir: null

@@ -9,10 +9,13 @@ from pathlib import Path
 from measure_bundled import in_new_process
 from measuring import markdown, parser_for, publish
 
-from chordnet.training.config import compose_config, prepare, quote_paths
-from chordnet.training.datasets import load_corpus
-from chordnet.training.distributed import Team
-from chordnet.training.stages import Job, JointTraining
+from chordnet.training.config import compose_config
+from chordnet.training.datasets import read_corpus
+from chordnet.training.distributed import ProcessGroup
+from chordnet.training.job import Job
+from chordnet.training.overrides import quote_paths
+from chordnet.training.preparation import prepare
+from chordnet.training.stages import JointTraining
 
 # Every stage reads every frame, through a network that is small so that the corpus is what shows.
 SMALL = (
@@ -39,7 +42,7 @@ def peak_memory(billboard: Path, work: Path, copies: int) -> float:
 
 def step_shares(billboard: Path, steps: int = 30) -> str:
     settings, model, _ = prepare(compose_config(quote_paths([f"data.root={billboard}"])))
-    job = Job(model, load_corpus(settings.data, model, Team()), settings, Team())
+    job = Job(model, read_corpus(settings.data, model, ProcessGroup()), settings, ProcessGroup())
     stage = JointTraining(job, settings.joint)
     optimiser, spent, clock = stage.optimiser(), Counter[str](), [time.perf_counter_ns()]
 
@@ -57,7 +60,7 @@ def step_shares(billboard: Path, steps: int = 30) -> str:
             outputs = model.frontend(batch.features, batch.lengths)
         lap("Network")
         cut = outputs.detach().requires_grad_()
-        stage.loss(batch, cut).backward()
+        stage.loss(batch, model.frontend.named(cut)).backward()
         lap("Gaussians, HMM and losses")
         outputs.backward(cut.grad)
         lap("Network")

@@ -19,7 +19,7 @@ CLIPS = (
     ("synth/valid", "valid", 100, 144, BAND),
     ("acoustic", "train", 4, 960, ACOUSTIC),
 )
-COMMON = ("augment.transpose=3", "trainer.weight_decay=0.03", "trainer.test=false", "trainer.report=false")
+COMMON = ("augment.transpose=3", "trainer.weight_decay=0.03")
 ROUND_1 = (
     *("frontend.channels=48", "frontend.filters=16", "pretrain.epochs=1", "hmm.scales=[0.3]", "joint.epochs=5"),
     *("joint.learning_rate=0.01", "joint.hmm_learning_rate=0.003", "joint.frame_weight=0.1"),

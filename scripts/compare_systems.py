@@ -10,25 +10,25 @@ from typing import Any
 
 import numpy as np
 import torch
-from measuring import markdown, parser_for, publish, trained, unpacked
+from measuring import interval, markdown, parser_for, percent, publish, trained, unpacked
 
 import chordnet
-from chordnet.data.synth.render import varispeed
 from chordnet.errors import InputError
 from chordnet.evaluation.comparison import compare_systems
-from chordnet.evaluation.metrics import TrackScore, key_score, overall, score_track
+from chordnet.evaluation.metrics import TrackScore, key_score, score_track
+from chordnet.inference.inputs import read_frames
+from chordnet.inference.pipeline import analyse
+from chordnet.inference.recognizer import Recognizer
 from chordnet.io.audio import read_audio
-from chordnet.io.corpus import Song, find_songs
 from chordnet.io.labels import read_labels
-from chordnet.model.decoding import decode
+from chordnet.io.songs import Song, find_songs
 from chordnet.model.hybrid import Hybrid
 from chordnet.model.named import experiment_spec
-from chordnet.model.recognizer import Recognizer
+from chordnet.synth.render import varispeed
 from chordnet.theory.keys import Key
 
 Scores = dict[str, TrackScore]
 Keys = dict[str, Key | None]
-QUIET = ("trainer.report=false", "trainer.test=false")
 
 
 def variant(name: str, **changes: dict[str, Any]) -> Recognizer:
@@ -48,15 +48,11 @@ def run(recognizer: Recognizer, songs: list[Song]) -> tuple[Scores, Keys, float]
     return scores, keys, 60 * seconds / length
 
 
-def percent(scores: Scores, metric: str = "majmin") -> str:
-    return f"{100 * overall(scores.values())[metric]:.1f}"
-
-
 def contrast(claim: str, measure: str, first: Scores, second: Scores, metric: str = "majmin") -> list[str]:
     [gap] = compare_systems({"first": first, "second": second}, metric).differences
     verdict = "yes" if gap.low > 0 else "no" if gap.high < 0 else "not shown"
-    interval = f"{100 * gap.mean:+.1f} [{100 * gap.low:+.1f}, {100 * gap.high:+.1f}]"
-    return [claim, measure, f"{percent(first, metric)} against {percent(second, metric)}", interval, verdict]
+    scores = f"{percent(first, metric)} against {percent(second, metric)}"
+    return [claim, measure, scores, interval(first, second, metric), verdict]
 
 
 def detuned(recognizer: Recognizer, songs: list[Song], cents: float) -> Scores:
@@ -111,11 +107,11 @@ def key_row(name: str, found: dict[str, Keys], bars: Path, jams: Path) -> list[s
 
 def four_minutes(recognizer: Recognizer, songs: list[Song]) -> float:
     """Seconds to decode four minutes of features."""
-    frames = [recognizer.model.features.from_file(song.source) for song in songs[:3]]
+    frames = [read_frames(recognizer.model.features, song.source) for song in songs[:3]]
     count = round(240 / frames[0].hop)
     joined = frames[0]._replace(values=torch.cat([f.values for f in frames])[:count], duration=240.0)
     start = time.perf_counter()
-    decode(recognizer.model, joined)
+    analyse(recognizer.model, [joined])
     return time.perf_counter() - start
 
 
@@ -136,7 +132,7 @@ def main() -> None:
         "khadkevich2009": ("experiment=khadkevich2009", billboard),
         "hybrid": ("experiment=hybrid", billboard),
     }
-    paths = {name: trained(runs / re.sub(r"\W+", "-", name), *recipe, *QUIET) for name, recipe in recipes.items()}
+    paths = {name: trained(runs / re.sub(r"\W+", "-", name), *recipe) for name, recipe in recipes.items()}
     if options.train_only:
         return
     models = {name: name for name in ("template", "fmp_hmm", "circle_of_fifths")} | paths | {"bundled": "bundled"}

@@ -22,13 +22,15 @@ from chordnet import hmm
 from chordnet.evaluation.comparison import compare_systems
 from chordnet.evaluation.metrics import TrackScore, overall, score_track
 from chordnet.evaluation.plots import png
+from chordnet.inference import scoring
+from chordnet.inference.inputs import read_frames
+from chordnet.inference.pipeline import analyse
 from chordnet.io.files import write_file
 from chordnet.io.labels import read_labels
 from chordnet.language.second_pass import Prepared, SecondPass, to_sentence, train_second_pass
-from chordnet.model.decoding import decode
 from chordnet.model.hybrid import Hybrid
 from chordnet.model.named import find_model
-from chordnet.theory.segments import Segment, frame_edges, runs
+from chordnet.theory.segments import path_segments
 from chordnet.theory.vocabulary import Vocabulary
 
 FOLDS, WEIGHTS, PENALTIES = 5, (0.0, 0.5, 1.0, 1.5, 2.0, 3.0, 5.0), (-4.0, -2.0, 0.0, 2.0, 4.0)
@@ -39,17 +41,13 @@ SYSTEMS: dict[str, dict[str, Any]] = {
 }
 
 
-class Heard:
+class ScoredSong:
     """One song's acoustic scores, to be decoded in many ways."""
 
     def __init__(self, model: Hybrid, stem: Path) -> None:
-        frames = model.features.from_file(stem.with_suffix(".npz"))
-        self.model, self.truth, self.scores = (
-            model,
-            read_labels(stem.with_suffix(".lab")),
-            model.in_blocks(frames.values)[1],
-        )
-        self.edges = frame_edges(len(frames.values), frames.hop, frames.start, frames.duration)
+        frames = read_frames(model.features, stem.with_suffix(".npz"))
+        self.model, self.truth, self.edges = model, read_labels(stem.with_suffix(".lab")), frames.edges
+        self.scores = scoring.score(model, [frames.values])[0].scores
 
     @torch.no_grad()
     def plain(self) -> np.ndarray:
@@ -64,8 +62,7 @@ class Heard:
         )
 
     def score(self, path: np.ndarray) -> TrackScore:
-        estimate = [Segment(self.edges[a], self.edges[b], self.model.vocabulary.labels[path[a]]) for a, b in runs(path)]
-        return score_track(self.truth, estimate, ["majmin"])
+        return score_track(self.truth, path_segments(path, self.edges, self.model.vocabulary.labels), ["majmin"])
 
 
 def majmin(scores: Sequence[TrackScore]) -> float:
@@ -76,10 +73,10 @@ def run_fold(
     billboard: Path, folder: Path, fold: int
 ) -> tuple[dict[str, dict[str, TrackScore]], dict[str, list[float]], float]:
     """Test scores by system and song, validation accuracy by weight, and seconds to rescore four minutes."""
-    settings = ("language=none", f"data.folds={FOLDS}", f"data.fold={fold}", "data.group=artist", "trainer.test=false")
-    trained(folder, "experiment=khadkevich2009", f"data.root={billboard}", *settings, "trainer.report=false")
+    settings = ("language=none", f"data.folds={FOLDS}", f"data.fold={fold}", "data.group=artist")
+    trained(folder, "experiment=khadkevich2009", f"data.root={billboard}", *settings)
     model, split = find_model(folder), json.loads((folder / "split.json").read_text())
-    valid, test = ([Heard(model, billboard / name) for name in split[part]] for part in ("valid", "test"))
+    valid, test = ([ScoredSong(model, billboard / name) for name in split[part]] for part in ("valid", "test"))
     labels = [read_labels(billboard / f"{name}.lab") for name in split["train"]]
     passes = {name: train_second_pass(model.vocabulary, labels, **options) for name, options in SYSTEMS.items()}
 
@@ -148,11 +145,11 @@ def perplexities(billboard: Path, isophonics: Path) -> Iterator[list[str]]:
 def on_the_bundled_model(billboard: Path) -> Iterator[list[str]]:
     model = find_model("bundled")
     labels = [read_labels(path) for path in sorted((billboard / "train").glob("*.lab"))]
-    songs = {path: model.features.from_file(path) for path in sorted((billboard / "valid").glob("*.npz"))}
-    heard = {path: model.in_blocks(frames.values) for path, frames in songs.items()}
+    songs = {path: read_frames(model.features, path) for path in sorted((billboard / "valid").glob("*.npz"))}
+    scored = {path: scoring.score(model, [frames.values]) for path, frames in songs.items()}
 
     def scores() -> dict[str, TrackScore]:
-        estimates = {path: decode(model, frames, heard=heard[path]).segments for path, frames in songs.items()}
+        estimates = {path: analyse(model, [frames], scored=scored[path])[0].segments for path, frames in songs.items()}
         return {
             p.stem: score_track(read_labels(p.with_suffix(".lab")), e, ["majmin", "sevenths"])
             for p, e in estimates.items()

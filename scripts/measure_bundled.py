@@ -23,10 +23,10 @@ from chordnet.evaluation.calibration import calibration_error, outcomes
 from chordnet.evaluation.metrics import overall, score_track
 from chordnet.evaluation.systems import score_model
 from chordnet.features import estimate_tuning
+from chordnet.inference.recognizer import Recognizer
 from chordnet.io.audio import read_audio
-from chordnet.io.corpus import find_songs
 from chordnet.io.labels import read_labels
-from chordnet.model.recognizer import Recognizer
+from chordnet.io.songs import find_songs
 from chordnet.theory.chords import NO_CHORD
 from chordnet.theory.segments import merge_equal
 

@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import argparse
+import sys
 import tarfile
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
 from chordnet.cli import main
+from chordnet.evaluation.comparison import compare_systems
+from chordnet.evaluation.metrics import TrackScore, overall
 from chordnet.io.files import write_file
 
 ROOT = Path(__file__).resolve().parent.parent
@@ -26,10 +29,34 @@ def chordnet(*arguments: object) -> None:
 
 
 def trained(folder: Path, *overrides: str) -> Path:
-    """Train into ``folder``, unless that is done."""
+    """Train into ``folder``, unless that is done. The test songs are left alone."""
     if not (folder / "metrics.json").exists():
-        chordnet("train", *overrides, f"run_dir={folder}")
+        chordnet("train", *overrides, "trainer.test=false", "trainer.report=false", f"run_dir={folder}")
     return folder
+
+
+def present(data: Path, name: str) -> bool:
+    """Whether ``data`` has a set, as a folder or an archive. One that is absent is named."""
+    found = any((data / f"{name}{suffix}").exists() for suffix in ("", ".tar", ".tar.xz"))
+    if not found:
+        print(f"skipping {name}, which is not in {data}", file=sys.stderr)
+    return found
+
+
+def require(data: Path, name: str) -> Path:
+    if not (data / name).exists():
+        raise SystemExit(f"{data} has no {name}; get it with: chordnet data {name} {data / name}")
+    return data / name
+
+
+def percent(scores: Mapping[str, TrackScore], metric: str = "majmin") -> str:
+    return f"{100 * overall(scores.values())[metric]:.1f}"
+
+
+def interval(first: Mapping[str, TrackScore], second: Mapping[str, TrackScore], metric: str = "majmin") -> str:
+    """``first`` less ``second`` in points, with the 95% interval of a paired bootstrap over tracks."""
+    [gap] = compare_systems({"first": first, "second": second}, metric).differences
+    return f"{100 * gap.mean:+.1f} [{100 * gap.low:+.1f}, {100 * gap.high:+.1f}]"
 
 
 def unpacked(data: Path, name: str, work: Path) -> Path:

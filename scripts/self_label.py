@@ -15,13 +15,14 @@ import numpy as np
 import torch
 from tqdm import tqdm
 
-from chordnet.data.synth import generate, parts
-from chordnet.data.synth.piece import Piece
-from chordnet.data.synth.render import varispeed
+from chordnet.inference.pipeline import analyse
+from chordnet.inference.scoring import Scored, score
 from chordnet.io.audio import read_audio
 from chordnet.io.files import find_files
-from chordnet.model.decoding import decode
 from chordnet.model.hybrid import Hybrid
+from chordnet.synth import generate, parts
+from chordnet.synth.piece import Piece
+from chordnet.synth.render import varispeed
 from chordnet.theory.beats import beats_of_chords
 from chordnet.theory.chords import NO_CHORD, UNKNOWN
 from chordnet.theory.segments import Segment
@@ -51,21 +52,22 @@ def soundtracks(folder: Path) -> Iterator[Path]:
 @torch.no_grad()
 def teacher_labels(model: Hybrid, audio: np.ndarray) -> list[Segment]:
     frames = model.features.from_samples(audio)
-    views = [model.in_blocks(frames.values)[0]]
+    views = [model.frontend.packed(score(model, [frames.values])[0].outputs)]
     for steps in (-3, 3):
-        outputs = model.in_blocks(model.features.from_samples(varispeed(audio, steps)).values)[0]
+        [changed] = score(model, [model.features.from_samples(varispeed(audio, steps)).values])
+        outputs = model.frontend.packed(changed.outputs)
         places = (torch.arange(len(frames.values)) * 2 ** (-steps / 12)).round().long().clamp_max(len(outputs) - 1)
         views.append(outputs[places].unflatten(1, (-1, 12)).roll(-steps, 2).flatten(1))
     outputs = torch.stack(views).mean(0)
-    heard = (outputs, model.scores(outputs))
-    triads = decode(model, frames, vocabulary="majmin", heard=heard).segments
+    scored = [Scored(model.frontend.named(outputs), model.scores(outputs))]
+    triads = analyse(model, [frames], vocabulary="majmin", scored=scored)[0].segments
 
     def sure(segment: Segment) -> bool:
         # The teacher's N on music is mostly doubt, which must not be taught.
         triad = next(t for t in triads if t.end >= (segment.start + segment.end) / 2)
         return segment.label != NO_CHORD and triad.confidence >= SURE
 
-    return [s if sure(s) else s._replace(label=UNKNOWN) for s in decode(model, frames, heard=heard).segments]
+    return [s if sure(s) else s._replace(label=UNKNOWN) for s in analyse(model, [frames], scored=scored)[0].segments]
 
 
 def self_label(model: Hybrid, sources: Sequence[Path], out: Path) -> None:

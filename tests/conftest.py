@@ -1,4 +1,5 @@
 import os
+import sys
 
 import pytest
 import soundfile
@@ -13,6 +14,7 @@ if not torch.cuda.is_available():
 # Tests run in several processes; one thread each also keeps results the same from machine to machine.
 os.environ["OMP_NUM_THREADS"] = "1"
 torch.set_num_threads(1)
+os.environ["GLOO_SOCKET_IFNAME"] = "lo" if sys.platform == "linux" else "lo0"
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 

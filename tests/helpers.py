@@ -1,6 +1,7 @@
 """Small songs, corpora and runs for the tests."""
 
 import shutil
+import socket
 import subprocess
 import sys
 from pathlib import Path
@@ -88,3 +89,32 @@ def python(code, *arguments, **options):
     done = subprocess.run([sys.executable, "-c", code, *map(str, arguments)], capture_output=True, text=True, **options)
     assert done.returncode == 0, done.stderr
     return done.stdout
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return probe.getsockname()[1]
+
+
+def torchrun(*arguments, **options):
+    """Two processes on the loopback interface."""
+    launcher = [
+        "torch.distributed.run",
+        "--nproc-per-node=2",
+        "--master-addr=127.0.0.1",
+        f"--master-port={free_port()}",
+    ]
+    command = [sys.executable, "-m", *launcher, *map(str, arguments)]
+    return subprocess.run(command, capture_output=True, text=True, timeout=300, **options)
+
+
+def job_for(*overrides):
+    from chordnet.training.config import compose_config
+    from chordnet.training.datasets import read_corpus
+    from chordnet.training.distributed import ProcessGroup
+    from chordnet.training.job import Job
+    from chordnet.training.overrides import quote_paths
+    from chordnet.training.preparation import prepare
+
+    settings, model, _ = prepare(compose_config(quote_paths(overrides)))
+    return Job(model, read_corpus(settings.data, model, ProcessGroup()), settings, ProcessGroup())

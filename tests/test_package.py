@@ -1,4 +1,5 @@
 import ast
+import graphlib
 import shutil
 import subprocess
 import sys
@@ -6,18 +7,44 @@ import zipfile
 
 from helpers import ROOT
 
-LAYERS = ["theory", "io", "features", "hmm", "language", "model", "data", "evaluation", "training", "cli"]
+LAYERS = [
+    *("theory", "io", "features", "hmm", "language", "model", "inference", "export", "synth", "data"),
+    *("evaluation", "training", "cli"),
+]
+MODULES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+    for path in (ROOT / "chordnet").rglob("*.py")
+}
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            names = (f"{node.module}.{alias.name}" for alias in node.names)
+            yield from (name if name in MODULES else node.module for name in names)
 
 
 def test_a_package_imports_only_those_above_it():
+    assert set(LAYERS) == {path.parent.name for path in (ROOT / "chordnet").glob("*/__init__.py")}
     for rank, layer in enumerate(LAYERS):
-        forbidden = tuple(f"chordnet.{name}" for name in LAYERS[rank + 1 :]) + ("hydra", "omegaconf") * (rank < 8)
-        forbidden += ("chordnet.theory", "chordnet.io", "chordnet.features") * (layer == "hmm")
+        forbidden = [f"chordnet.{name}" for name in LAYERS[rank + 1 :]]
+        if layer not in ("training", "cli"):
+            forbidden += ["hydra", "omegaconf"]
+        if layer == "hmm":
+            forbidden += ["chordnet.theory", "chordnet.io", "chordnet.features"]
+        if layer == "features":
+            forbidden += ["chordnet.io"]
         for path in (ROOT / "chordnet" / layer).rglob("*.py"):
-            for node in ast.walk(ast.parse(path.read_text())):
-                if isinstance(node, ast.Import | ast.ImportFrom):
-                    names = [f"{getattr(node, 'module', '')}.{alias.name}".lstrip(".") for alias in node.names]
-                    assert not any(name.startswith(forbidden) for name in names), path
+            assert not [name for name in imports(path) if name.startswith(tuple(forbidden))], path
+
+
+def test_files_do_not_import_each_other_in_a_circle():
+    # The top level only names what it loads on first use.
+    graph = {name: set(imports(path)) & MODULES.keys() for name, path in MODULES.items() if name != "chordnet"}
+    order = list(graphlib.TopologicalSorter(graph).static_order())
+    assert order.index("chordnet.language.tables") < order.index("chordnet.language.backoff")
 
 
 def test_the_wheel_holds_every_file(tmp_path):

@@ -13,7 +13,7 @@ from collections.abc import Sequence
 from chordnet import __version__
 from chordnet.cli import align, evaluate, export, info, predict, sweep, synth, train
 from chordnet.cli.common import add_command, complain
-from chordnet.errors import ChordnetError, ChordnetWarning, UsageError
+from chordnet.errors import ChordnetError, ChordnetWarning, Interrupted, UsageError
 
 _COMMANDS = (predict, align, evaluate, train, sweep, synth, export, info)
 
@@ -65,7 +65,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
             return 1
         except (ChordnetError, OSError) as error:
             complain(str(error))
-            return 2 if isinstance(error, UsageError) else getattr(error, "status", 1)
+            return 2 if isinstance(error, UsageError) else 1
+        except Interrupted as stop:
+            return stop.status
         except KeyboardInterrupt:
             complain("interrupted")
             return 130

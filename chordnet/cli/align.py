@@ -13,7 +13,7 @@ from pathlib import Path
 
 import chordnet
 from chordnet.cli import outputs
-from chordnet.cli.common import add_model_arguments, as_file, emit, require_free
+from chordnet.cli.common import add_model_arguments, as_file, deliver, require_free
 from chordnet.errors import InputError
 
 
@@ -27,10 +27,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> int:
-    from chordnet.io.corpus import song_name
-    from chordnet.io.files import write_file
     from chordnet.io.labels import LABEL_SUFFIXES, read_chord_sequence, read_progression
     from chordnet.io.results import Result
+    from chordnet.io.songs import song_name
     from chordnet.theory.keys import key_of_chords
 
     text = " ".join(options.chords)
@@ -42,7 +41,8 @@ def run(options: argparse.Namespace) -> int:
         target = options.out and options.out / (song_name(source, source.parent) + outputs.suffix_of(options.format))
         if target:
             require_free(target, options.overwrite)
-        segments = chordnet.load(options.model, options.device).align(source, labels, repeat=options.repeat)
-        content = outputs.render(Result(source.name, segments, key_of_chords(segments), []), options, source)
-    write_file(target, content) if target else emit(content)
+        recording = outputs.recording_for(options.format, source)
+        segments = chordnet.load(options.model, options.device).align(recording, labels, repeat=options.repeat)
+        content = outputs.render(Result(source.name, segments, key_of_chords(segments), []), options, recording)
+    deliver(content, target)
     return 0

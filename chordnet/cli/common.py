@@ -43,6 +43,10 @@ def add_overwrite(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--overwrite", action="store_true", help="replace files that exist")
 
 
+def add_config_dir(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--config-dir", metavar="DIR", help="your own configs, such as DIR/experiment/NAME.yaml")
+
+
 def positive(text: str) -> int:
     if not text.isdigit() or int(text) < 1:
         raise argparse.ArgumentTypeError(f"must be a whole number above 0, not {text!r}")
@@ -62,6 +66,16 @@ def require_free(path: Path, overwrite: bool) -> None:
 def emit(content: str | bytes) -> None:
     sys.stdout.flush()
     sys.stdout.buffer.write(content.encode("utf-8", "replace") if isinstance(content, str) else content)
+
+
+def deliver(content: str | bytes, target: Path | None) -> None:
+    """Write a result to its file, or print it if it has none."""
+    from chordnet.io.files import write_file
+
+    if target:
+        write_file(target, content)
+    else:
+        emit(content)
 
 
 @contextlib.contextmanager

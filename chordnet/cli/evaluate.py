@@ -10,13 +10,11 @@ from __future__ import annotations
 import argparse
 import json
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+import chordnet
 from chordnet.cli.common import complain, table
-from chordnet.errors import InputError, UsageError, one_of
-
-if TYPE_CHECKING:
-    from chordnet.evaluation.comparison import Comparison
+from chordnet.errors import UsageError
 
 _COLUMNS = ("root", "majmin", "sevenths", "sevenths_inv", "tetrads", "mirex", "seg")
 
@@ -43,42 +41,29 @@ def _print_system(summary: dict[str, Any]) -> None:
         print(f"{name:<17}{100 * row['recall']:6.1f}  on {row['seconds']:.0f} s")
 
 
-def _print_comparison(summaries: dict[str, dict[str, Any]], comparison: Comparison) -> None:
+def _print_comparison(summaries: dict[str, dict[str, Any]], comparison: dict[str, Any]) -> None:
     print(table({name: summary["overall"] for name, summary in summaries.items()}, _COLUMNS, "percent"))
-    print(f"\nDifferences in {comparison.metric} on {comparison.tracks} tracks, with 95% paired bootstrap intervals:")
-    for first, second, mean, low, high in comparison.differences:
-        print(f"{first} - {second}: {100 * mean:+.1f} [{100 * low:+.1f}, {100 * high:+.1f}]")
-    print(f"Friedman test: chi-square {comparison.friedman_statistic:.2f}, p = {comparison.friedman_p:.3g}")
+    metric, tracks = comparison["metric"], comparison["tracks"]
+    print(f"\nDifferences in {metric} on {tracks} tracks, with 95% paired bootstrap intervals:")
+    for gap in comparison["differences"]:
+        mean, low, high = (f"{100 * gap[name]:+.1f}" for name in ("mean", "low", "high"))
+        print(f"{gap['first']} - {gap['second']}: {mean} [{low}, {high}]")
+    print(f"Friedman test: chi-square {comparison['friedman_statistic']:.2f}, p = {comparison['friedman_p']:.3g}")
 
 
 def run(options: argparse.Namespace) -> int:
-    import chordnet
-    from chordnet.evaluation import systems
-    from chordnet.evaluation.metrics import METRICS
-
     if not options.estimate and not options.model:
         raise UsageError("give --estimate DIR or --model M")
-    one_of("--metric", options.metric, METRICS)
-    results = [systems.score_files(options.reference, Path(folder)) for folder in options.estimate]
-    for name in options.model:
-        results.append(systems.score_model(options.reference, chordnet.load(name, options.device), options.vocabulary))
-    names = [*options.estimate, *options.model]
-    named = {
-        f"{n} ({i + 1})" if names.count(n) > 1 else n: r for i, (n, r) in enumerate(zip(names, results, strict=True))
-    }
-    for name, result in named.items():
-        for failure in result.failures:
-            complain(failure)
-        if not result.tracks:
-            raise InputError(f"{name}: no track could be scored")
-    summaries = {name: result.summary() for name, result in named.items()}
-    if len(named) == 1:
-        print(json.dumps(summaries[names[0]], indent=2)) if options.json else _print_system(summaries[names[0]])
+    settings = {name: getattr(options, name) for name in ("model", "vocabulary", "metric", "device")}
+    result = chordnet.evaluate(options.reference, options.estimate, **settings)
+    summaries = result["systems"].values() if "systems" in result else [result]
+    failures = [failure for summary in summaries for failure in summary["failures"]]
+    for failure in failures:
+        complain(failure)
+    if options.json:
+        print(json.dumps(result, indent=2))
+    elif "systems" in result:
+        _print_comparison(result["systems"], result["comparison"])
     else:
-        from chordnet.evaluation.comparison import compare_systems
-
-        comparison = compare_systems({name: result.tracks for name, result in named.items()}, options.metric)
-        described = comparison._asdict() | {"differences": [d._asdict() for d in comparison.differences]}
-        document = {"systems": summaries, "comparison": described}
-        print(json.dumps(document, indent=2)) if options.json else _print_comparison(summaries, comparison)
-    return int(any(result.failures for result in results))
+        _print_system(result)
+    return int(bool(failures))

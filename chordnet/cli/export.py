@@ -22,13 +22,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> int:
-    from chordnet.model.export import export_model
+    from chordnet.export.formats import description_path, export_model
     from chordnet.model.named import find_model
 
-    require_free(options.out, options.overwrite)
     suffix = options.out.suffix[1:].lower()
-    export_model(
-        find_model(options.model), options.format or (suffix if suffix in _FORMATS else _FORMATS[0]), options.out
-    )
+    form = options.format or (suffix if suffix in _FORMATS else "safetensors")
+    require_free(options.out, options.overwrite)
+    if form == "onnx":
+        require_free(description_path(options.out), options.overwrite)
+    export_model(find_model(options.model), form, options.out)
     complain(f"wrote and checked {options.out}")
     return 0

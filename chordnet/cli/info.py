@@ -23,6 +23,7 @@ def run(options: argparse.Namespace) -> int:
     import torch
     import yaml
 
+    from chordnet import registry
     from chordnet.device import choose_device
     from chordnet.model.file import FORMAT_VERSION
     from chordnet.model.named import experiment_names, find_model
@@ -34,6 +35,7 @@ def run(options: argparse.Namespace) -> int:
         "parameters": sum(parameter.numel() for parameter in model.parameters()),
         "chords": len(model.vocabulary),
         **model.spec,
+        "decoder": model.spec["decoder"] | {"scale": round(model.emission_scale, 4)},
         "language": model.second_pass and {"order": model.second_pass.model.order, **model.second_pass.describe()[0]},
         "training": json.loads(json.dumps(model.about), parse_float=lambda text: round(float(text), 4)),
         "installation": {
@@ -42,6 +44,7 @@ def run(options: argparse.Namespace) -> int:
             "device": str(choose_device()),
             "ffmpeg": shutil.which("ffmpeg") is not None,
             "experiments": experiment_names(),
+            "parts": {group: registry.names(group) for group in registry.PARTS},
         },
     }
     text = yaml.safe_dump(described, sort_keys=False, default_flow_style=None, allow_unicode=True)

@@ -5,13 +5,14 @@ from __future__ import annotations
 import argparse
 import os
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 from chordnet.cli.common import FORMATS, STDIN, add_overwrite
 
 if TYPE_CHECKING:
+    from chordnet.io.recording import Recording
     from chordnet.io.results import Result
 
 
@@ -33,7 +34,7 @@ def expand(arguments: Sequence[str]) -> tuple[list[Input], list[str]]:
 
     A folder's tree is kept. Stems that clash get their suffix, then their folder's name, then a number.
     """
-    from chordnet.io.corpus import find_sources, song_name
+    from chordnet.io.songs import find_sources, song_name
 
     found: dict[str, Input] = {}
     empty = []
@@ -43,21 +44,36 @@ def expand(arguments: Sequence[str]) -> tuple[list[Input], list[str]]:
             found[STDIN] = Input(STDIN, "stdin")
             continue
         files = find_sources(path) if os.path.isdir(path) else [path]
-        empty += [argument] * (not files)
+        if not files:
+            empty.append(argument)
         for file in files:
             found.setdefault(os.path.abspath(file), Input(file, song_name(file, path.parent if file is path else path)))
-    inputs = list(found.values())
-    renamings = (
-        lambda item, _: item.stem + Path(item.source).suffix,
-        lambda item, _: f"{Path(item.source).absolute().parent.name}-{item.stem}",
-        lambda item, number: f"{item.stem}-{number}",
-    )
-    for rename in (*renamings, *renamings[2:] * 8):
-        counts = Counter(item.stem.casefold() for item in inputs)  # many file systems ignore case
-        inputs = [
-            x._replace(stem=rename(x, n)) if counts[x.stem.casefold()] > 1 else x for n, x in enumerate(inputs, 1)
-        ]
+    inputs = _renamed(list(found.values()), lambda item, _: item.stem + Path(item.source).suffix)
+    inputs = _renamed(inputs, lambda item, _: f"{Path(item.source).absolute().parent.name}-{item.stem}")
+    while _clashing(inputs):  # a numbered stem may itself be taken
+        inputs = _renamed(inputs, lambda item, number: f"{item.stem}-{number}")
     return inputs, empty
+
+
+def _clashing(inputs: Sequence[Input]) -> set[str]:
+    counts = Counter(item.stem.casefold() for item in inputs)  # many file systems ignore case
+    return {stem for stem, count in counts.items() if count > 1}
+
+
+def _renamed(inputs: Sequence[Input], rename: Callable[[Input, int], str]) -> list[Input]:
+    clashing = _clashing(inputs)
+    return [
+        item._replace(stem=rename(item, number)) if item.stem.casefold() in clashing else item
+        for number, item in enumerate(inputs, 1)
+    ]
+
+
+def recording_for(form: str, path: Path) -> Recording:
+    """The input, ready to keep what the format needs of its audio."""
+    from chordnet.io.player import for_playback
+    from chordnet.io.recording import Recording
+
+    return for_playback(path) if form == "html" else Recording(path)
 
 
 def suffix_of(form: str) -> str:
@@ -66,15 +82,14 @@ def suffix_of(form: str) -> str:
     return SUFFIXES.get(form, f".{form}")
 
 
-def render(result: Result, options: argparse.Namespace, source: Path) -> str | bytes:
+def render(result: Result, options: argparse.Namespace, source: Recording | Path) -> str | bytes:
+    from chordnet.inference.bars import with_bars
     from chordnet.io import results
-    from chordnet.io.chroma import is_chroma_file
     from chordnet.io.player import as_html
-    from chordnet.model.beat_decoding import with_bars
     from chordnet.theory.beats import beats_of_chords
 
     if options.format == "html":
-        return as_html(result, None if is_chroma_file(source) else source)
+        return as_html(result, source)
     if options.format == "chart":
         result = result._replace(beats=with_bars(result.beats or beats_of_chords(result.segments), result.segments))
     form = "roman_lab" if options.format == "lab" and options.roman else options.format

@@ -9,19 +9,25 @@ chordnet predict song.wav --model fmp_hmm --out chords --plot
 from __future__ import annotations
 
 import argparse
+import contextlib
 import importlib.util
 import os
 import sys
+from collections import defaultdict, deque
+from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import chordnet
 from chordnet.cli import outputs
-from chordnet.cli.common import STDIN, add_model_arguments, as_file, complain, emit, require_free
-from chordnet.errors import ChordnetError, UsageError, import_extra
+from chordnet.cli.common import STDIN, add_model_arguments, as_file, complain, deliver, positive, require_free
+from chordnet.errors import ChordnetError, InputError, UsageError, import_extra
+from chordnet.ranks import torchrun_rank
 
 if TYPE_CHECKING:
-    from chordnet.model.recognizer import Recognizer
+    from chordnet.inference.analysis import Analysis
+    from chordnet.inference.recognizer import Recognizer
+    from chordnet.io.recording import Recording
 
 _BEAT_SUFFIXES = (".txt", ".beats", ".csv", ".tsv", ".lab")
 
@@ -36,31 +42,84 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--plot", action="store_true", help="also draw each result, as <stem>.png")
     parser.add_argument("--reference", type=Path, metavar="FILE", help="labels for --plot to mark hits and misses by")
     add_model_arguments(parser)
+    parser.add_argument("--workers", type=positive, metavar="N", help="songs decoded at once (default: one a core)")
+    parser.add_argument("--memory", type=positive, metavar="MB", help="for a batch on a GPU (default: 1/4 of the free)")
 
 
-def _predict(recognizer: Recognizer, item: outputs.Input, folder: Path | None, options: argparse.Namespace) -> None:
-    from chordnet.io.chroma import is_chroma_file
-    from chordnet.io.files import write_file
-    from chordnet.io.labels import read_labels
-    from chordnet.io.results import Result
+class _Task(NamedTuple):
+    """One input, and where its result and its picture go."""
 
+    recording: Recording
+    target: Path | None
+    picture: Path
+
+
+def _task(item: outputs.Input, source: Path, folder: Path | None, options: argparse.Namespace) -> _Task:
     target = folder and folder / (item.stem + outputs.suffix_of(options.format))
     picture = (folder or Path()) / f"{item.stem}.png"
     for path in filter(None, (target, options.plot and picture)):
         require_free(path, options.overwrite)
-    with as_file(item.source) as source:
-        # A chart is drawn from the chords' own lengths where beats cannot be tracked.
-        for_chart = options.format == "chart" and not is_chroma_file(source) and importlib.util.find_spec("librosa")
-        beats = options.beats or bool(for_chart)
-        analysis = recognizer.analyse(source, vocabulary=options.vocabulary, beats=beats)
-        result = Result(source.name, analysis.segments, analysis.key, analysis.local_keys, analysis.beats)
-        content = outputs.render(result, options, source)
-    write_file(target, content) if target else emit(content)
+    return _Task(outputs.recording_for(options.format, source), target, picture)
+
+
+def _write(recognizer: Recognizer, task: _Task, analysis: Analysis, options: argparse.Namespace) -> None:
+    from chordnet.io.labels import read_labels
+    from chordnet.io.results import Result
+
+    name = task.recording.name
+    result = Result(name, analysis.segments, analysis.key, analysis.local_keys, analysis.beats)
+    deliver(outputs.render(result, options, task.recording), task.target)
     if options.plot:
         from chordnet.evaluation import plots
 
         reference = options.reference and read_labels(options.reference, analysis.frames.duration)
-        write_file(picture, plots.png(plots.analysis_figure(recognizer.model, analysis, source.name, reference)))
+        deliver(plots.png(plots.analysis_figure(recognizer.model, analysis, name, reference)), task.picture)
+
+
+def _predict(recognizer: Recognizer, tasks: deque[_Task], beats: Any, options: argparse.Namespace) -> Iterator[bool]:
+    """Yields whether each task was done. Tasks are let go as they are, since they may hold audio."""
+    waiting = deque(task.recording for task in tasks)
+    recordings = (waiting.popleft() for _ in range(len(waiting)))
+    settings = {"vocabulary": options.vocabulary, "workers": options.workers, "memory": options.memory}
+    for analysis in recognizer.analyse_many(recordings, beats=beats, **settings):
+        task = tasks.popleft()
+        try:
+            if isinstance(analysis, ChordnetError):
+                raise analysis
+            _write(recognizer, task, analysis, options)
+        except (UsageError, BrokenPipeError):
+            raise
+        except (ChordnetError, OSError, MemoryError) as error:
+            message = str(error) or f"{task.recording}: out of memory"
+            complain(
+                message.replace(str(task.recording), "standard input") if task.recording.name == "stdin" else message
+            )
+            yield False
+        else:
+            yield True
+
+
+def _predict_all(inputs: list[outputs.Input], folder: Path | None, options: argparse.Namespace) -> int:
+    """Returns how many results were written."""
+    from tqdm import tqdm
+
+    from chordnet.device import device_of_rank
+    from chordnet.io.chroma import is_chroma_file
+
+    recognizer = chordnet.load(options.model, device_of_rank(options.device, torchrun_rank().local_rank))
+    # Where beats cannot be tracked, a chart is drawn from the chords' own lengths.
+    tracks_for_chart = options.format == "chart" and importlib.util.find_spec("librosa") is not None
+    by_beats: dict[Any, deque[_Task]] = defaultdict(deque)
+    with contextlib.ExitStack() as files:
+        for item in inputs:
+            try:
+                source = files.enter_context(as_file(item.source))
+                beats = options.beats or (tracks_for_chart and not is_chroma_file(source))
+                by_beats[beats].append(_task(item, source, folder, options))
+            except (InputError, OSError) as error:
+                complain(str(error))
+        outcomes = (done for beats, tasks in by_beats.items() for done in _predict(recognizer, tasks, beats, options))
+        return sum(tqdm(outcomes, total=len(inputs), unit="file", leave=False, disable=len(inputs) == 1 or None))
 
 
 def run(options: argparse.Namespace) -> int:
@@ -82,17 +141,9 @@ def run(options: argparse.Namespace) -> int:
     folder = options.out or (None if alone and printable else Path())
     for name in empty:
         complain(f"{name}: there are no audio or chroma files in it")
-    recognizer, failed = chordnet.load(options.model, options.device), 0
-    from tqdm import tqdm
-
-    for item in tqdm(inputs, unit="file", leave=False, disable=True if alone else None):
-        try:
-            _predict(recognizer, item, folder, options)
-        except (UsageError, BrokenPipeError):
-            raise
-        except (ChordnetError, OSError, MemoryError) as error:
-            complain(str(error) or f"{item.source}: out of memory")
-            failed += 1
-    if folder and len(inputs) > failed:
-        complain(f"wrote {len(inputs) - failed} of {len(inputs)} results to {folder.absolute()}")
-    return int(bool(failed or empty))
+    size, rank, _ = torchrun_rank()
+    mine = inputs[rank::size]  # after the names are settled, so that the ranks agree on them
+    done = _predict_all(mine, folder, options)
+    if folder and done:
+        complain(f"wrote {done} of {len(mine)} results to {folder.absolute()}")
+    return int(done < len(mine) or bool(empty))

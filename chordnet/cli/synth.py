@@ -36,9 +36,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> int:
     from tqdm import tqdm
 
-    from chordnet.data.synth import generate, render, tools
-    from chordnet.data.synth.arrange import STYLES
-    from chordnet.data.synth.material import gather
+    from chordnet.synth import generate, render, tools
+    from chordnet.synth.arrange import STYLES
+    from chordnet.synth.material import gather
 
     within("--seconds", options.seconds, 2, 120)
     within("--sample-rate", options.sample_rate, 8000, 96000)

@@ -13,42 +13,62 @@ import os
 import shlex
 from pathlib import Path
 
-from chordnet.cli.common import table
+import chordnet
+from chordnet.cli.common import add_config_dir, table
+from chordnet.ranks import job_rank
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("overrides", nargs="*", metavar="KEY=VALUE", help="such as experiment=hybrid or seed=1")
     parser.add_argument("-m", "--multirun", action="store_true", help="train every combination of a,b,c values")
     parser.add_argument("--show", action="store_true", help="print the whole config and stop")
+    add_config_dir(parser)
 
 
-def run(options: argparse.Namespace) -> int:
+def _show(overrides: list[str]) -> None:
     import yaml
 
-    from chordnet.training.config import compose_config, prepare, quote_paths
-    from chordnet.training.run import train
+    from chordnet.training.config import compose_config
+    from chordnet.training.overrides import quote_paths
+    from chordnet.training.preparation import prepare
 
-    if options.multirun and not options.show:
-        from chordnet.training.grid import ranking, run_grid
+    print(
+        yaml.safe_dump(prepare(compose_config(quote_paths(overrides)))[2], sort_keys=False, allow_unicode=True), end=""
+    )
 
-        runs = run_grid(options.overrides)
-        print(ranking(runs), end="")
-        return int(any(run.score is None for run in runs))
-    config = compose_config(quote_paths(options.overrides))
-    if options.show:
-        print(yaml.safe_dump(prepare(config)[2], sort_keys=False, allow_unicode=True), end="")
-        return 0
-    metrics = train(config)
-    if int(os.environ.get("RANK", 0)):
-        return 0
+
+def _summarise(run: chordnet.Run) -> None:
+    metrics = run.metrics
     rows = {f"valid, after {name}": scores for name, scores in metrics["stages"].items() if name != "pretrain"}
     rows |= {f"test, fold {number}": fold["test"] for number, fold in enumerate(metrics.get("folds", []))}
-    rows = (rows or {"valid": metrics["valid"]}) | ({"test": metrics["test"]} if metrics["test"] else {})
+    rows = rows or {"valid": metrics["valid"]}
+    if metrics["test"]:
+        rows["test"] = metrics["test"]
     print(table(rows, ("root", "majmin", "sevenths", "mirex"), "percent"))
-    folder = Path(config["run_dir"])
+    folder = run.path.relative_to(Path.cwd()) if run.path.is_relative_to(Path.cwd()) else run.path
     if (folder / "report.html").exists():
         print(f"\nReport: {folder / 'report.html'}")
     if (folder / "model.safetensors").exists():
         program = os.environ.get("CHORDNET_COMMAND", "chordnet")
         print(f"Run the model on a song: {program} predict song.mp3 --model {shlex.quote(str(folder))}")
+
+
+def run(options: argparse.Namespace) -> int:
+    from chordnet.training.overrides import search_path
+
+    overrides, prints = [*search_path(options.config_dir), *options.overrides], job_rank().rank == 0
+    if options.show:
+        _show(overrides)
+        return 0
+    if options.multirun:
+        from chordnet.training.search.grid import run_grid
+        from chordnet.training.search.ranking import ranking
+
+        runs = run_grid(overrides)
+        if prints:
+            print(ranking(runs), end="")
+        return int(prints and any(run.score is None for run in runs))
+    finished = chordnet.train(*overrides)
+    if prints:
+        _summarise(finished)
     return 0

@@ -1,1 +1,1 @@
-"""Corpora, the feature cache, batches, augmentation and synthesis."""
+"""Public corpora, the feature cache, splits, batches and augmentation."""

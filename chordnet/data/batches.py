@@ -11,32 +11,49 @@ import torch
 from torch import Tensor
 
 from chordnet.data.augment import Augmentation
-from chordnet.data.corpus import Track
+from chordnet.data.tracks import Track
 from chordnet.theory import chords
-from chordnet.theory.vocabulary import UNSCORED, Vocabulary, chroma_targets
+from chordnet.theory.vocabulary import Vocabulary, chroma_targets
 
-_targets = lru_cache(maxsize=8192)(chroma_targets)
+_notes = lru_cache(maxsize=8192)(chroma_targets)
 
 
 class Batch(NamedTuple):
-    """Padded crops.
+    """Crops of songs, padded to one length.
 
-    ``features`` (B, T, D); ``labels`` (B, T) chords, -1 where unscored; ``targets`` (B, T, 3, 12) chord
-    tones, bass and root, valid where ``known`` (B, T); ``real`` (B, T) is false in the padding; ``lengths``
-    (B,) is None if there is none.
+    Attributes:
+        features: (B, T, D), zero in the padding.
+        targets: By name. ``chord`` (B, T) is an index into the vocabulary, and -1 where unscored or padded.
+            ``chroma``, ``bass`` and ``root`` (B, T, 12) are 1 at the label's notes, and hold where ``known`` (B, T).
+        lengths: (B,) in frames; None if there is no padding.
     """
 
     features: Tensor
-    labels: Tensor
-    targets: Tensor
-    known: Tensor
-    real: Tensor
-    lengths: Tensor | None
+    targets: dict[str, Tensor]
+    lengths: Tensor | None = None
+
+    @property
+    def labels(self) -> Tensor:
+        return self.targets["chord"]
+
+    @property
+    def known(self) -> Tensor:
+        return self.targets["known"]
+
+    @property
+    def real(self) -> Tensor:
+        """(B, T) false in the padding."""
+        batch, frames = self.features.shape[:2]
+        time = torch.arange(frames, device=self.features.device).expand(batch, frames)
+        return time < (frames if self.lengths is None else self.lengths[:, None])
 
     def to(self, device: torch.device) -> Batch:
-        # Only pinned host memory is safe to copy from without waiting.
-        moved = [None if x is None else x.to(device, non_blocking=device.type == "cuda") for x in self]
-        return Batch._make(moved)
+        def moved(tensor: Tensor) -> Tensor:
+            # Only pinned host memory is safe to copy from without waiting.
+            return tensor.to(device, non_blocking=device.type == "cuda")
+
+        targets = {name: moved(target) for name, target in self.targets.items()}
+        return Batch(moved(self.features), targets, None if self.lengths is None else moved(self.lengths))
 
 
 def plan(
@@ -61,7 +78,7 @@ def plan(
     owner = np.repeat(np.arange(len(tracks)), (wanted + rng.random(len(tracks))).astype(int))
     owner = owner if len(owner) else np.zeros(1, int)
     length = np.minimum(crop, counts[owner])
-    # Drawing beyond both ends and clipping lets a song's start and finish be heard as often as its middle.
+    # Drawing beyond both ends and clipping lets a song's start and finish come up as often as its middle.
     first = np.clip(rng.integers(-length // 2, counts[owner] - length // 2), 0, counts[owner] - length)
     rows = rng.permutation(np.stack([owner, first, length, rng.integers(1 << 62, size=len(owner))], 1))
     rows = rows[np.argsort(np.log2(rows[:, 2] / crop).round(), kind="stable")]
@@ -70,7 +87,7 @@ def plan(
 
 
 class Crops(torch.utils.data.Dataset):
-    """Reads the batches of a plan from the cache. ``size`` is the extractor's."""
+    """Reads the batches of a plan from the cache. ``size`` and ``group`` are the extractor's first group's."""
 
     def __init__(
         self,
@@ -79,9 +96,10 @@ class Crops(torch.utils.data.Dataset):
         vocabulary: Vocabulary,
         size: int,
         augmentation: Augmentation | None = None,
+        group: str = "chroma",
     ) -> None:
         self.tracks, self.batches, self.vocabulary = tracks, batches, vocabulary
-        self.size, self.augmentation = size, augmentation
+        self.size, self.augmentation, self.group = size, augmentation, group
 
     def __len__(self) -> int:
         return len(self.batches)
@@ -95,22 +113,33 @@ class Crops(torch.utils.data.Dataset):
         frames += max(0, min(first, np.floor(count - 1 - frames[-1])))
         nearest = np.rint(frames).astype(int)
         features = track.features.rows(nearest[0], nearest[-1] + 1 - nearest[0])[nearest - nearest[0]]
-        features, steps = self.augmentation.apply(rng, features, self.size)
+        features, steps = self.augmentation.apply(rng, features, self.size, self.group)
         names, index = track.labels_at(nearest)
         return features, [chords.transpose(name, steps) for name in names], index
+
+    def _targets(self, names: list[str]) -> dict[str, np.ndarray]:
+        """Each target, with a row for each label."""
+        chroma, bass, root = np.stack([_notes(name) for name in names], 1)
+        chord = np.array([self.vocabulary.index(name) for name in names])
+        return {
+            "chord": chord,
+            "chroma": chroma,
+            "bass": bass,
+            "root": root,
+            "known": np.array(names) != chords.UNKNOWN,
+        }
 
     def __getitem__(self, index: int) -> Batch:
         rows = self.batches[index]
         crops = [self._crop(self.tracks[track], *place) for track, *place in rows.tolist()]
-        shape = (len(rows), rows[:, 2].max())
-        features = np.zeros((*shape, max(crop[0].shape[1] for crop in crops)), np.float32)
-        labels, targets, known = np.full(shape, UNSCORED), np.zeros((*shape, 3, 12), np.float32), np.zeros(shape, bool)
-        for row, (values, names, name_of_frame) in enumerate(crops):
-            frames = (row, slice(len(values)))
-            features[*frames, : values.shape[1]] = values
-            labels[frames] = np.array([self.vocabulary.index(name) for name in names])[name_of_frame]
-            targets[frames] = np.stack([_targets(name) for name in names])[name_of_frame]
-            known[frames] = np.array([name != chords.UNKNOWN for name in names])[name_of_frame]
-        real = np.arange(shape[1]) < rows[:, 2:3]
-        arrays = [torch.from_numpy(array) for array in (features, labels, targets, known, real)]
-        return Batch._make([*arrays, None if real.all() else torch.tensor(rows[:, 2])])
+        lengths = rows[:, 2]
+        features = np.zeros((len(rows), lengths.max(), max(crop[0].shape[1] for crop in crops)), np.float32)
+        # Every frame points into one list of labels, whose first is the padding's.
+        names, name_of_frame = [chords.UNKNOWN], np.zeros(features.shape[:2], int)
+        for row, (values, own_names, own_index) in enumerate(crops):
+            features[row, : len(values), : values.shape[1]] = values
+            name_of_frame[row, : len(values)] = len(names) + own_index
+            names += own_names
+        targets = {name: torch.from_numpy(table[name_of_frame]) for name, table in self._targets(names).items()}
+        is_padded = lengths.min() < lengths.max()
+        return Batch(torch.from_numpy(features), targets, torch.tensor(lengths) if is_padded else None)

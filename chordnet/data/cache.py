@@ -19,6 +19,7 @@ import torch
 
 from chordnet.errors import ChordnetError
 from chordnet.features.extractor import Extractor, Frames
+from chordnet.inference.inputs import read_frames
 from chordnet.io.files import atomic, content_hash
 
 FORMAT_VERSION = 1
@@ -69,7 +70,7 @@ class FeatureCache:
                     return Entry(str(path), *header["layout"])
         except (OSError, ValueError, KeyError, TypeError):
             pass
-        values, *times = self.extractor.from_file(source)
+        values, *times = read_frames(self.extractor, source)
         layout: list[Any] = [*values.shape, *map(float, times)]
         data = values.cpu().numpy().astype("<f4").tobytes()
         header = {"format_version": FORMAT_VERSION, "layout": layout, "checksum": _checksum(layout, data)}

@@ -12,6 +12,8 @@ from chordnet.evaluation.metrics import line_up
 from chordnet.theory.segments import Segment, segment_at
 from chordnet.theory.vocabulary import UNSCORED, Vocabulary
 
+_PRIOR_SONGS = 20  # what the starting model's value is worth
+
 
 def outcomes(reference: Sequence[Segment], estimate: Sequence[Segment], vocabulary: Vocabulary) -> np.ndarray:
     """Rows of (confidence, right, seconds). Right is the same chord of ``vocabulary``, whatever the bass."""
@@ -41,6 +43,14 @@ def fit_correction(rows: np.ndarray) -> tuple[float, float]:
 
     slope, offset = minimize(loss, [1.0, 0.0], bounds=[(0.01, 10), (-10, 10)]).x
     return float(slope), float(offset)
+
+
+def shrunk(fitted: float, start: float, songs: int) -> float:
+    """What to believe of a value fitted on ``songs`` songs, given the starting model's.
+
+    A song's errors go together, so it is songs that count, and not seconds.
+    """
+    return start + songs / (songs + _PRIOR_SONGS) * (fitted - start)
 
 
 def corrected(rows: np.ndarray, slope: float, offset: float) -> np.ndarray:

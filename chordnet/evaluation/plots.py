@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from chordnet.evaluation.metrics import compare, line_up
-from chordnet.model.decoding import Analysis
+from chordnet.inference.analysis import Analysis
 from chordnet.model.hybrid import Hybrid
 from chordnet.theory.chords import NOTE_NAMES
 from chordnet.theory.segments import Segment
@@ -21,6 +21,7 @@ from chordnet.theory.symbols import to_symbol
 
 _OUTCOMES = {1.0: ("#7fc8a9", "hit"), 0.0: ("#ee8866", "miss"), -1.0: ("#dddddd", "not scored")}
 _MOST_CHORDS = 25
+_MOST_READABLE = 40  # labels along one axis of a matrix
 
 
 def png(figure: Figure) -> bytes:
@@ -52,9 +53,8 @@ def analysis_figure(
     span = (frames.start - frames.hop / 2, frames.start + (len(frames.values) - 0.5) * frames.hop)
     profile = model.features.profile(frames.values)
     chromas = {"Input chroma": profile / profile.amax(1, keepdim=True).clamp_min(1e-4)}
-    if list(model.frontend.parameters()):
-        chromas["Learned chroma"] = model.frontend.observe(analysis.outputs)[:, -12:]
-        chromas |= {} if (bass := model.frontend.bass(analysis.outputs)) is None else {"Learned bass": bass}
+    learned = model.frontend.named(model.observations(analysis.outputs))
+    chromas |= {f"Learned {name}": learned[name] for name in ("chroma", "bass") if name in learned}
     heights, width = [1.6] * len(chromas) + [3.4, 0.8 if reference else 0.4], float(np.clip(end / 6, 12, 40))
     figure = Figure(figsize=(width, sum(heights) + 2), layout="constrained")
     *upper, middle, strip = figure.subplots(len(heights), sharex=True, height_ratios=heights)
@@ -90,13 +90,15 @@ def transition_figure(model: Hybrid) -> Figure:
     """The whole matrix and, where that is too large to read, its major and minor chords."""
     matrix, labels = model.transitions.matrix().cpu().numpy() / np.log(10), model.vocabulary.labels
     triads = [i for i, label in enumerate(labels) if label.rpartition(":")[2] in ("maj", "min", "N")]
-    views = [list(range(len(labels)))] + [triads] * (len(labels) > 40 and len(triads) > 1)
+    views = [list(range(len(labels)))]
+    if len(labels) > _MOST_READABLE and len(triads) > 1:
+        views.append(triads)
     figure = Figure(figsize=(6.2 * len(views), 5.4), layout="constrained")
     for axes, shown in zip(figure.subplots(1, len(views), squeeze=False)[0], views, strict=True):
         part = matrix[np.ix_(shown, shown)]
         changes = part[~np.eye(len(shown), dtype=bool)]
         image = axes.imshow(part, origin="lower", cmap="viridis", vmax=changes.max() + 0.3, vmin=max(part.min(), -8))
-        ticks = range(0, len(shown), 12 if len(shown) > 40 else 1)
+        ticks = range(0, len(shown), 12 if len(shown) > _MOST_READABLE else 1)
         names = [to_symbol(labels[shown[tick]]) for tick in ticks]
         axes.set_xticks(ticks, names, rotation=90, fontsize=7)
         axes.set_yticks(ticks, names, fontsize=7)

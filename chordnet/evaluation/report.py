@@ -10,10 +10,10 @@ from typing import Any
 import yaml
 from matplotlib.figure import Figure
 
-from chordnet.data.corpus import Track
+from chordnet.data.tracks import Track
 from chordnet.evaluation import plots
 from chordnet.evaluation.metrics import TrackScore, quality_confusion
-from chordnet.model.decoding import decode
+from chordnet.inference.pipeline import analyse
 from chordnet.model.hybrid import Hybrid
 
 _COLUMNS = ("root", "majmin", "sevenths", "sevenths_inv", "mirex")
@@ -48,7 +48,8 @@ def training_report(
     """``scores`` and ``tracks`` are the validation set's."""
     ranked = sorted(scores, key=lambda name: scores[name].scores.get("majmin", 2))
     typical = next(track for track in tracks if track.name == ranked[len(ranked) // 2])
-    example = plots.analysis_figure(model, decode(model, typical.features.frames()), typical.name, typical.segments, 60)
+    [analysis] = analyse(model, [typical.features.frames()])
+    example = plots.analysis_figure(model, analysis, typical.name, typical.segments, 60)
     stages = [(f"validation, after {name}", row) for name, row in metrics["stages"].items() if name != "pretrain"]
     sections = {
         "Scores in percent": _table([*(stages or [("validation", metrics["valid"])]), ("test", metrics["test"])]),

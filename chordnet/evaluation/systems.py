@@ -2,17 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+import os
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from chordnet.errors import InputError, warn
-from chordnet.evaluation.metrics import COMPARISONS, TrackScore, by_quality, overall, quality_confusion, score_track
-from chordnet.io.corpus import find_labels, find_songs, pair_names
+from chordnet.errors import ChordnetError, InputError, UsageError, one_of, warn
+from chordnet.evaluation.metrics import (
+    COMPARISONS,
+    METRICS,
+    TrackScore,
+    by_quality,
+    overall,
+    quality_confusion,
+    score_track,
+)
 from chordnet.io.labels import read_labels
+from chordnet.io.songs import find_labels, find_songs, pair_names
 
 if TYPE_CHECKING:
-    from chordnet.model.recognizer import Recognizer
+    from chordnet.inference.recognizer import Recognizer
 
 
 class SystemScore(NamedTuple):
@@ -78,9 +87,86 @@ def score_files(reference: Path, estimate: Path) -> SystemScore:
 def score_model(reference: Path, recognizer: Recognizer, vocabulary: str | None = None) -> SystemScore:
     """``reference`` holds audio or chroma files with their labels."""
     songs = {song.name: song for song in find_songs(reference)}
+    results = recognizer.predict_many([song.source for song in songs.values()], vocabulary=vocabulary)
+    estimates = dict(zip(songs, results, strict=True))
 
     def score(name: str) -> TrackScore:
-        estimate = recognizer.predict(songs[name].source, vocabulary=vocabulary)
+        estimate = estimates[name]
+        if isinstance(estimate, ChordnetError):
+            raise InputError(str(estimate))
         return score_track(read_labels(songs[name].labels, estimate[-1].end), estimate)
 
     return _score_each(songs, score)
+
+
+def _listed(value: Any) -> list[Any]:
+    if value is None:
+        return []
+    return list(value) if isinstance(value, list | tuple) else [value]
+
+
+def _recognizer(model: Any, device: Any) -> Recognizer:
+    from chordnet.inference.recognizer import Recognizer, load_recognizer
+    from chordnet.model.hybrid import Hybrid
+
+    if isinstance(model, Hybrid):
+        return Recognizer(model)
+    return model if isinstance(model, Recognizer) else load_recognizer(model, device)
+
+
+def _names(systems: Sequence[Any]) -> list[str]:
+    """A system goes by its path, with its number if that does not tell it from the others."""
+    names = [os.fspath(system) if isinstance(system, str | os.PathLike) else "model" for system in systems]
+    return [f"{name} ({number})" if names.count(name) > 1 else name for number, name in enumerate(names, 1)]
+
+
+def evaluate(
+    reference: str | os.PathLike[str],
+    estimate: Any = None,
+    *,
+    model: Any = None,
+    vocabulary: str | None = None,
+    metric: str = "majmin",
+    device: Any = None,
+) -> dict[str, Any]:
+    """Score estimates or models against reference labels, as ``chordnet evaluate --json`` does.
+
+    Args:
+        reference: A folder of labels, or one label file. For ``model``, each has its audio or chroma beside it.
+        estimate: A folder of results, or one file; or a list of them.
+        model: A model file, run folder, name, ``Recognizer`` or ``Hybrid``; or a list of them.
+        vocabulary: A smaller one for the models to decode in.
+        metric: The one on which several systems are compared.
+        device: For the models that are loaded here.
+
+    Returns:
+        For one system, ``overall`` and ``tracks`` with each metric from 0 to 1, ``by_quality``, ``seconds``,
+        ``seconds_scored``, and ``failures``, a message for each track that could not be scored. For several,
+        those under ``systems``, and ``comparison`` with paired intervals.
+
+    Example:
+        >>> import chordnet, pathlib
+        >>> _ = pathlib.Path("truth.lab").write_text("0 3 C\\n3 4 G")
+        >>> _ = pathlib.Path("guess.lab").write_text("0 4 C")
+        >>> chordnet.evaluate("truth.lab", "guess.lab")["overall"]["majmin"]
+        0.75
+    """
+    estimates, models = _listed(estimate), _listed(model)
+    if not estimates and not models:
+        raise UsageError("give an estimate or a model to score")
+    one_of("metric", metric, METRICS)
+    scores = [score_files(Path(reference), Path(folder)) for folder in estimates]
+    scores += [score_model(Path(reference), _recognizer(system, device), vocabulary) for system in models]
+    systems = dict(zip(_names([*estimates, *models]), scores, strict=True))
+    for name, system in systems.items():
+        if not system.tracks:
+            raise InputError("\n".join([f"{name}: no track could be scored", *system.failures]))
+    if len(scores) == 1:
+        return scores[0].summary()
+    from chordnet.evaluation.comparison import compare_systems
+
+    comparison = compare_systems({name: system.tracks for name, system in systems.items()}, metric)
+    return {
+        "systems": {name: system.summary() for name, system in systems.items()},
+        "comparison": comparison._asdict() | {"differences": [gap._asdict() for gap in comparison.differences]},
+    }

@@ -11,12 +11,14 @@ from torch import Tensor
 from chordnet.errors import one_of, within
 from chordnet.features.extractor import Extractor
 from chordnet.features.nnls import folding, running_mean, whiten
-from chordnet.features.spectra import CQT, STFT, midi_to_hertz, pooling_matrix
+from chordnet.features.transforms import CQT, STFT, midi_to_hertz, pooling_matrix
 from chordnet.features.tuning import estimate_tuning
+from chordnet.registry import register
 
 _BASS_BELOW = 55  # MIDI; the bands cross over in the octave around it
 
 
+@register("features", "chroma")
 class ChromaFeatures(Extractor):
     """Spectrum -> semitones -> compression -> whitening -> harmonic suppression -> pitch classes.
 

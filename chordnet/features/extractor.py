@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
-from pathlib import Path
+import itertools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.nn.utils.rnn import pad_sequence
 
 from chordnet.errors import InputError
-from chordnet.features.spectra import Spectrum
-from chordnet.io.audio import read_audio
-from chordnet.io.chroma import ChromaFile, is_chroma_file, read_chroma
+from chordnet.features.transforms import Spectrum
+from chordnet.theory.segments import frame_edges
 
-_BLOCK = 4096
+_BLOCK = 4096  # frames
 _SHORTEST = 0.25  # seconds; less is too short to hear a chord in, and counts as silence
 
 
@@ -30,16 +31,27 @@ class Frames(NamedTuple):
     def times(self) -> np.ndarray:
         return self.start + self.hop * np.arange(len(self.values))
 
+    @property
+    def edges(self) -> np.ndarray:
+        """The T + 1 times between frames, from 0 to ``duration``."""
+        return frame_edges(len(self.values), self.hop, self.start, self.duration)
+
 
 class Extractor(nn.Module):
-    """A spectrum, then a frame-wise step that also sees the recording's mean spectrum (tuning, level).
+    """The base class of features: a spectrum, then a frame-wise step that also sees the recording's mean spectrum.
 
-    The features begin with ``size`` values that come in groups of 12 pitch classes from C.
+    A subclass sets ``spectrum`` and ``size``, and defines ``finish``. Features are cached on disk, so an extractor
+    has nothing to learn.
+
+    Attributes:
+        spectrum: An ``STFT``, ``PooledCQT`` or ``CQT``. It fixes the sample rate and the hop.
+        size: The number of values in a frame, which is the front end's ``inputs``.
+        start: The time of the first frame, in seconds.
     """
 
     spectrum: Spectrum
     size: int
-    start = 0.0  # the time given to the first frame
+    start = 0.0
 
     @property
     def sample_rate(self) -> int:
@@ -48,6 +60,18 @@ class Extractor(nn.Module):
     @property
     def hop_seconds(self) -> float:
         return self.spectrum.hop / self.spectrum.sample_rate
+
+    @property
+    def device(self) -> torch.device:
+        return next(itertools.chain(self.buffers(), self.parameters()), torch.empty(0)).device
+
+    def groups(self) -> dict[str, int]:
+        """The name and width of each run of columns, which tell augmentation how to transpose it.
+
+        ``chroma`` is bands of 12 pitch classes from C, ``semitones`` has one value for each note, and ``cqt`` is
+        a log spectrum with three. Features of any other name cannot be transposed.
+        """
+        return {"chroma" if self.size % 12 == 0 else "bands": self.size}
 
     def finish(self, spectrum: Tensor, mean: Tensor) -> Tensor:
         """From (..., T, bins) and its mean over time (..., bins) to features (..., T, D)."""
@@ -67,31 +91,36 @@ class Extractor(nn.Module):
         spectrum = self.spectrum(samples * long_enough)
         return self.finish(spectrum, spectrum.mean(-2))
 
-    @torch.no_grad()
     def from_samples(self, samples: np.ndarray) -> Frames:
         """Features of mono audio at ``sample_rate``, in memory that is small beside the audio's."""
-        duration = len(samples) / self.sample_rate
-        samples = samples if duration >= _SHORTEST else np.zeros_like(samples)
-        spectrum = self.spectrum.in_blocks(torch.from_numpy(samples), next(self.buffers()).device)
-        del samples
-        mean = spectrum.mean(0)
-        values = torch.cat([self.finish(block, mean) for block in spectrum.split(_BLOCK)])
-        return Frames(values, self.hop_seconds, self.start, duration)
+        return self.from_batch([samples])[0]
 
-    def _from_chroma(self, path: Path, file: ChromaFile) -> Frames:
-        chroma, hop, start = file
+    @torch.no_grad()
+    def from_batch(self, recordings: Sequence[np.ndarray]) -> list[Frames]:
+        """As ``from_samples``, for several recordings in the same operations."""
+        durations = [len(samples) / self.sample_rate for samples in recordings]
+        counts = [len(samples) // self.spectrum.hop + 1 for samples in recordings]
+        signals = [
+            torch.from_numpy(samples if seconds >= _SHORTEST else np.zeros_like(samples))
+            for samples, seconds in zip(recordings, durations, strict=True)
+        ]
+        batch = signals[0][None] if len(signals) == 1 else pad_sequence(signals, batch_first=True)
+        spectra = self.spectrum.in_blocks(batch, self.device)
+        means = torch.stack([spectrum[:count].mean(0) for spectrum, count in zip(spectra, counts, strict=True)])
+        values = torch.cat([self.finish(block, means) for block in spectra.split(_BLOCK, 1)], 1)
+        return [
+            Frames(rows[:count], self.hop_seconds, self.start, seconds)
+            for rows, count, seconds in zip(values, counts, durations, strict=True)
+        ]
+
+    def from_chroma(self, chroma: np.ndarray, hop: float, start: float) -> Frames:
+        """Features of precomputed bass and treble chroma (T, 24), whose ``hop`` and ``start`` are in seconds."""
         duration = start + hop * (len(chroma) - 0.5)
         if abs(hop / self.hop_seconds - 1) > 0.01:
             times = np.arange(int(hop * (len(chroma) - 1) / self.hop_seconds) + 1) * self.hop_seconds
             columns = [np.interp(times, hop * np.arange(len(chroma)), column) for column in chroma.T]
             chroma, hop = np.stack(columns, 1).astype(np.float32), self.hop_seconds
-        values = self.of_chroma(torch.from_numpy(chroma).to(next(self.buffers()).device))
+        values = self.of_chroma(torch.from_numpy(chroma).to(self.device))
         if values is None:
-            raise InputError(f"{path}: this model reads the spectrum, so it needs audio and cannot take chroma")
+            raise InputError("this model reads the spectrum, so it needs audio and cannot take chroma")
         return Frames(values, hop, start, max(duration, hop / 2))
-
-    def from_file(self, path: Path) -> Frames:
-        """Features of an audio or chroma file."""
-        if is_chroma_file(path):
-            return self._from_chroma(path, read_chroma(path))
-        return self.from_samples(read_audio(path, self.sample_rate))

@@ -10,10 +10,19 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from chordnet.errors import within
+from chordnet.features.extractor import Extractor
+from chordnet.features.transforms import PooledCQT, midi_to_hertz
+from chordnet.features.tuning import estimate_tuning, retune
+from chordnet.registry import register
+
 LOWEST_NOTE, NOTES = 21, 84  # A0 to G#7
+CHROMA_SIZE, CQT_SIZE = 24, 3 * NOTES
 _DECAY = 0.7  # of each harmonic's amplitude against the one below
-_ROLL_ON = 0.01
-_STEPS = 24
+_ROLL_ON = 0.01  # the share of a frame's energy, counted from the bottom, that is taken for rumble
+_STEPS = 24  # of the solver
+# Floors, as shares of the recording's level, so that gain changes nothing but silence stays empty.
+_WHITENING_FLOOR, _LOUDNESS_FLOOR = 3e-4, 0.1
 
 
 def running_mean(bins: int, width: int) -> Tensor:
@@ -79,3 +88,52 @@ class NNLSChroma(nn.Module):
         energy = (spectrum * spectrum * self.bandwidth).cumsum(-1)
         spectrum = spectrum * (energy >= _ROLL_ON * energy[..., -1:])
         return self.activations(whiten(spectrum, self.mean, floor)) @ self.fold
+
+
+@register("features", "nnls")
+class NNLSFeatures(Extractor):
+    """Bass and treble NNLS chroma (24), followed with ``cqt`` by the tuned log CQT (252, from A0).
+
+    Precomputed chroma gives the first 24 values alone. ``lookahead`` dates each frame that many seconds
+    before the centre of its window, since a chord sounds mostly after its onset. Billboard's chroma does so.
+    """
+
+    size = CHROMA_SIZE
+    emphasis: Tensor
+
+    def __init__(
+        self,
+        *,
+        sample_rate: int = 11025,
+        hop: int = 1024,
+        window: int = 4096,
+        tuning: bool = True,
+        cqt: bool = True,
+        lookahead: float = 0.0,
+    ) -> None:
+        super().__init__()
+        within("lookahead", lookahead, 0, 0.5)
+        self.start = -lookahead
+        fmin = midi_to_hertz(LOWEST_NOTE - 1 / 3)
+        self.spectrum = PooledCQT(sample_rate=sample_rate, hop=hop, window=window, fmin=fmin, bins=CQT_SIZE)
+        self.nnls, self.tuning, self.cqt = NNLSChroma(), tuning, cqt
+        # 3 dB an octave, which makes the spectrum of most music roughly level.
+        self.register_buffer("emphasis", 2 ** ((torch.arange(CQT_SIZE) - CQT_SIZE / 2) / 72), persistent=False)
+
+    def groups(self) -> dict[str, int]:
+        return {"chroma": self.size, "cqt": CQT_SIZE} if self.cqt else {"chroma": self.size}
+
+    def finish(self, spectrum: Tensor, mean: Tensor) -> Tensor:
+        if self.tuning:
+            spectrum = retune(spectrum, estimate_tuning(mean))
+        level = (mean * self.emphasis).mean(-1)[..., None, None]
+        chroma = self.nnls(spectrum, _WHITENING_FLOOR * level + 1e-8)
+        if not self.cqt:
+            return chroma
+        spectrum = spectrum * self.emphasis
+        loudness = spectrum.mean(-1, keepdim=True) + _LOUDNESS_FLOOR * level + 1e-7
+        # Exactly zero would mean "no CQT" to the network, so silence stays just above it.
+        return torch.cat([chroma, torch.log1p(2 * spectrum / loudness).clamp_min(1e-6)], -1)
+
+    def of_chroma(self, chroma: Tensor) -> Tensor:
+        return chroma

@@ -18,6 +18,7 @@ import torch
 from torch import Tensor
 
 from chordnet.hmm import backends
+from chordnet.hmm.expectation import Posteriors
 from chordnet.hmm.numerics import NEG_INF, full_precision, widest
 from chordnet.hmm.structure import MIXING_RANGE, Dense, Staged, Structure
 from chordnet.hmm.trellis import LogLikelihood, Settings, Trellis
@@ -97,7 +98,6 @@ def log_likelihood(
         return LogLikelihood.apply(settings, log_emission, log_initial, *settings.transition.weights)
 
 
-@torch.no_grad()
 def posteriors(
     log_emission: Tensor,
     log_transition: Tensor | Structure,
@@ -106,13 +106,15 @@ def posteriors(
     *,
     backend: str | None = None,
     check: bool = True,
+    differentiable: bool = False,
 ) -> Tensor:
-    """(B, T, S) state probabilities, without a gradient. Zero past each length, and with no possible path."""
+    """(B, T, S) state probabilities. Zero past each length, and with no possible path.
+
+    With ``differentiable``, they have a first-order gradient, as a minimum Bayes risk criterion needs.
+    """
     settings = _settings(log_emission, log_transition, log_initial, lengths, backend, check)
-    with full_precision(log_emission.device):
-        trellis = Trellis(log_emission, log_initial, settings)
-        trellis.forward()
-        return trellis.smooth(None, transitions=False)[0].to(trellis.dtype)
+    with full_precision(log_emission.device), torch.set_grad_enabled(differentiable and torch.is_grad_enabled()):
+        return Posteriors.apply(settings, log_emission, log_initial, *settings.transition.weights)
 
 
 @torch.no_grad()
@@ -130,8 +132,8 @@ def viterbi(
     settings = _settings(log_emission, transition, log_initial, lengths, backend, check)
     with full_precision(log_emission.device):
         trellis = Trellis(log_emission, log_initial, settings, best=True)
-        path, scale = settings.backend.best_path(trellis.emission, trellis.transition, settings.lengths)
-    score = trellis.total(scale)
+        path, norm = settings.backend.best_path(trellis.emission, trellis.transition, settings.lengths)
+    score = trellis.total(norm)
     void = ~score.isfinite()[:, None]
     return BestPath(path.masked_fill(void if trellis.padding is None else void | trellis.padding, -1), score)
 

@@ -26,13 +26,13 @@ class Backend(Protocol):
     ) -> tuple[Tensor, Tensor]:
         """Run one recursion, from each sequence's last frame if ``reverse``.
 
-        Returns ``arriving`` (B, T, S), what reaches each state before the frame's emission, and ``scale``
+        Returns ``arriving`` (B, T, S), what reaches each state before the frame's emission, and ``norm``
         (B, T), the total (or maximum) after it, by which the vector is normalised before it moves on. Both
         are probabilities in scaled mode and logarithms otherwise. Past a length they are any non-NaN value.
         """
 
     def best_path(self, emission: Tensor, transition: Structure, lengths: Tensor | None) -> tuple[Tensor, Tensor]:
-        """The best path (B, T), and the ``scale`` of the sweep in max mode."""
+        """The best path (B, T), and the ``norm`` of the sweep in max mode."""
 
 
 def _agrees_with_torch(backend: Backend, device: torch.device) -> bool:

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from chordnet.hmm import numba_kernels as kernels
 from chordnet.hmm.numerics import NEG_INF, Mode
-from chordnet.hmm.structure import Dense, Stage, Structure
+from chordnet.hmm.structure import Dense, Edges, Structure
 
 _VECTOR_WIDTH = 32
 _WORTH_A_THREAD = 1 << 22  # edges times frames
@@ -52,7 +52,7 @@ def _padded(matrix: Tensor) -> np.ndarray:
 def _graph(transition: Structure) -> kernels.Graph:
     if isinstance(transition, Dense):
         target, source = (transition.matrix.T != NEG_INF).nonzero().T
-        stages: tuple[Stage, ...] = (Stage(source, target, transition.matrix[source, target], transition.states),)
+        stages: tuple[Edges, ...] = (Edges(source, target, transition.matrix[source, target], transition.states),)
     else:
         stages = transition.stages
     first = np.cumsum([0, transition.states, *(stage.size for stage in stages)])
@@ -71,25 +71,25 @@ def sweep(
     mode: Mode, emission: Tensor, transition: Structure, lengths: Tensor | None, reverse: bool
 ) -> tuple[Tensor, Tensor]:
     transition = transition.reversed() if reverse else transition
-    arriving, scale = torch.empty_like(emission), emission.new_ones(emission.shape[:2])
-    given, out, scales = emission.numpy(), arriving.numpy(), scale.numpy()
+    arriving, norm = torch.empty_like(emission), emission.new_ones(emission.shape[:2])
+    given, out, norms = emission.numpy(), arriving.numpy(), norm.numpy()
     table = _padded(transition.dense()) if mode == Mode.SCALED else _graph(transition)
     floor = given.dtype.type(1e-19 if emission.dtype == torch.float32 else 1e-200)
 
     def job(b: int, length: int) -> None:
         if isinstance(table, np.ndarray):
-            kernels.scaled_sweep(given[b, :length], table, reverse, floor, out[b], scales[b])
+            kernels.scaled_sweep(given[b, :length], table, reverse, floor, out[b], norms[b])
         else:
-            kernels.graph_sweep(given[b, :length], table, reverse, out[b], scales[b])
+            kernels.graph_sweep(given[b, :length], table, reverse, out[b], norms[b])
         out[b, length:] = 0
 
     _each(job, emission, transition.edges, lengths)
-    return arriving, scale
+    return arriving, norm
 
 
 def best_path(emission: Tensor, transition: Structure, lengths: Tensor | None) -> tuple[Tensor, Tensor]:
-    path, scale = torch.zeros(emission.shape[:2], dtype=torch.long), emission.new_zeros(emission.shape[:2])
-    given, paths, scales = emission.numpy(), path.numpy(), scale.numpy()
+    path, norm = torch.zeros(emission.shape[:2], dtype=torch.long), emission.new_zeros(emission.shape[:2])
+    given, paths, norms = emission.numpy(), path.numpy(), norm.numpy()
     if transition.mixing:
         matrix = transition.dense()
         switches = matrix.clone().fill_diagonal_(float(matrix.min()) - 1)
@@ -97,13 +97,13 @@ def best_path(emission: Tensor, transition: Structure, lengths: Tensor | None) -
         rows, columns, lowest = _padded(matrix), _padded(matrix.T), given.dtype.type(_FAR_BELOW)
 
         def job(b: int, length: int) -> None:
-            kernels.dense_viterbi(np.fmax(given[b, :length], lowest), rows, columns, bounds, paths[b], scales[b])
+            kernels.dense_viterbi(np.fmax(given[b, :length], lowest), rows, columns, bounds, paths[b], norms[b])
 
     else:
         graph = _graph(transition)
 
         def job(b: int, length: int) -> None:
-            kernels.graph_viterbi(given[b, :length], graph, paths[b], scales[b])
+            kernels.graph_viterbi(given[b, :length], graph, paths[b], norms[b])
 
     _each(job, emission, transition.edges, lengths)
-    return path, scale
+    return path, norm

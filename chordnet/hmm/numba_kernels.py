@@ -8,18 +8,19 @@ node ``n`` has the edges ``offsets[n]`` to ``offsets[n + 1]``, from nodes of the
 from __future__ import annotations
 
 import numpy as np
-from numba import njit
 from numpy import ndarray
+
+from chordnet.compiled import compiled
 
 Graph = tuple[ndarray, ndarray, ndarray, ndarray, ndarray]
 
 # Sums may be reordered into vectors, but infinities keep their meaning.
-kernel = njit(cache=True, nogil=True, fastmath={"reassoc", "contract", "nsz", "arcp"}, error_model="numpy")
+kernel = compiled(fastmath={"reassoc", "contract", "nsz", "arcp"}, error_model="numpy")
 
 
 @kernel
 def scaled_sweep(
-    emission: ndarray, matrix: ndarray, reverse: bool, floor: float, arriving: ndarray, scale: ndarray
+    emission: ndarray, matrix: ndarray, reverse: bool, floor: float, arriving: ndarray, norm: ndarray
 ) -> None:
     frames, states = emission.shape
     width = matrix.shape[1]
@@ -33,7 +34,7 @@ def scaled_sweep(
             arriving[t, j] = vector[j]
             scores[j] = vector[j] * emission[t, j]
             total += scores[j]
-        scale[t] = total
+        norm[t] = total
         # States below the floor cannot change a sum; leaving them out also keeps denormals away.
         count, least, inverse = 0, total * floor, emission.dtype.type(1) / total
         for i in range(states):
@@ -62,9 +63,9 @@ def scaled_sweep(
 
 
 # Mixing transitions keep every value finite (the caller clamps the emissions), so maxima can be vectorised.
-@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+@compiled(fastmath=True, error_model="numpy")
 def dense_viterbi(
-    emission: ndarray, matrix: ndarray, into: ndarray, bounds: ndarray, path: ndarray, scale: ndarray
+    emission: ndarray, matrix: ndarray, into: ndarray, bounds: ndarray, path: ndarray, norm: ndarray
 ) -> None:
     """``into`` is the transposed matrix; ``bounds`` (3, S) has each row's minimum, best switch and diagonal."""
     frames, states = emission.shape
@@ -78,7 +79,7 @@ def dense_viterbi(
         for j in range(states):
             if scores[t, j] > top:
                 best, top = j, scores[t, j]
-        scale[t] = top
+        norm[t] = top
         for j in range(states):
             scores[t, j] -= top
             vector[j] = scores[t, j] + bounds[2, j]
@@ -118,7 +119,7 @@ def _log_sum(node: int, graph: Graph, logs: ndarray) -> float:
 
 
 @kernel
-def graph_sweep(emission: ndarray, graph: Graph, reverse: bool, arriving: ndarray, scale: ndarray) -> None:
+def graph_sweep(emission: ndarray, graph: Graph, reverse: bool, arriving: ndarray, norm: ndarray) -> None:
     first, offsets, source, _, factor = graph
     frames, states = emission.shape
     logs, linear = np.zeros(first[-1]), np.zeros(first[-1])
@@ -134,7 +135,7 @@ def graph_sweep(emission: ndarray, graph: Graph, reverse: bool, arriving: ndarra
         for j in range(states):
             linear[j] = np.exp(logs[j] - top) if logs[j] - top > -300 else 0.0
             total += linear[j]
-        scale[t] = shift = top + np.log(total)
+        norm[t] = shift = top + np.log(total)
         for j in range(states if total > 0 else 0):
             logs[j] -= shift
             linear[j] /= total
@@ -151,7 +152,7 @@ def graph_sweep(emission: ndarray, graph: Graph, reverse: bool, arriving: ndarra
 
 
 @kernel
-def graph_viterbi(emission: ndarray, graph: Graph, path: ndarray, scale: ndarray) -> None:
+def graph_viterbi(emission: ndarray, graph: Graph, path: ndarray, norm: ndarray) -> None:
     first, offsets, source, weight, _ = graph
     frames, states = emission.shape
     logs, origin = np.zeros(first[-1]), np.arange(first[-1])
@@ -163,7 +164,7 @@ def graph_viterbi(emission: ndarray, graph: Graph, path: ndarray, scale: ndarray
             logs[j] = logs[result + j] + emission[t, j]
             if logs[j] > logs[best]:
                 best = j
-        scale[t] = top = logs[best]
+        norm[t] = top = logs[best]
         for j in range(states if top > -np.inf else 0):
             logs[j] -= top
         for node in range(states, first[-1]):

@@ -35,6 +35,16 @@ def logsumexp(values: Tensor, dim: int) -> Tensor:
     return safe_log((values - top).exp().sum(dim)) + top.squeeze(dim)
 
 
+def flipped(values: Tensor, lengths: Tensor | None) -> Tensor:
+    """Reverse each sequence within its length."""
+    if lengths is None:
+        return values.flip(1)
+    batch, frames = values.shape[:2]
+    time = torch.arange(frames, device=values.device)
+    rows = (lengths[:, None] - 1 - time) % frames + frames * torch.arange(batch, device=values.device)[:, None]
+    return values.flatten(0, 1).index_select(0, rows.flatten()).view(values.shape)
+
+
 def widest(device: torch.device) -> torch.dtype:
     return torch.float32 if device.type == "mps" else torch.float64
 

@@ -63,7 +63,7 @@ class Dense:
         return (scores[..., None] + self.matrix).max(-2).indices
 
 
-class Stage(NamedTuple):
+class Edges(NamedTuple):
     """Weighted edges into ``size`` nodes. ``best`` replaces ``weight`` where maxima are taken."""
 
     source: Tensor
@@ -81,7 +81,7 @@ class Stage(NamedTuple):
 class Staged:
     """Transitions that pass through the nodes of several sparse stages. Cost grows with their edges."""
 
-    stages: tuple[Stage, ...]
+    stages: tuple[Edges, ...]
     mixing = False
 
     @property
@@ -105,7 +105,7 @@ class Staged:
     def reversed(self) -> Staged:
         sizes = [self.states, *(stage.size for stage in self.stages)]
         return Staged(
-            tuple(Stage(s.target, s.source, s.weight, n) for s, n in zip(self.stages, sizes, strict=False))[::-1]
+            tuple(Edges(s.target, s.source, s.weight, n) for s, n in zip(self.stages, sizes, strict=False))[::-1]
         )
 
     def dense(self) -> Tensor:
@@ -144,7 +144,7 @@ def sparse(source: Tensor, target: Tensor, log_weight: Tensor, states: int) -> S
         raise ValueError(f"source and target must be states from 0 to {states - 1}")
     if len((source * states + target).unique()) < len(source):
         raise ValueError("an edge is listed twice")
-    return Staged((Stage(source.long(), target.long(), log_weight, states),))
+    return Staged((Edges(source.long(), target.long(), log_weight, states),))
 
 
 def stay_or_switch(log_stay: Tensor, log_leave: Tensor, log_enter: Tensor) -> Staged:
@@ -162,8 +162,8 @@ def stay_or_switch(log_stay: Tensor, log_leave: Tensor, log_enter: Tensor) -> St
     twice, with_hub = state.repeat(2), torch.cat([state, torch.full_like(state, count)])
     # Switches pass through one hub. The way back to the same state is there too, so sums leave it out.
     direct = log_stay + torch.log(-torch.expm1(log_leave + log_enter - log_stay))
-    leave = Stage(twice, with_hub, torch.cat([direct, log_leave]), count + 1, torch.cat([log_stay, log_leave]))
-    return Staged((leave, Stage(with_hub, twice, torch.cat([torch.zeros_like(log_enter), log_enter]), count)))
+    leave = Edges(twice, with_hub, torch.cat([direct, log_leave]), count + 1, torch.cat([log_stay, log_leave]))
+    return Staged((leave, Edges(with_hub, twice, torch.cat([torch.zeros_like(log_enter), log_enter]), count)))
 
 
 def factored(log_outer: Tensor, log_inner: Tensor) -> Staged:
@@ -177,4 +177,4 @@ def factored(log_outer: Tensor, log_inner: Tensor) -> Staged:
     state = torch.arange(outer * inner, device=log_outer.device).view(outer, inner)
     first = torch.broadcast_tensors(state.T[None], state[:, :, None], log_outer.T[:, None])
     second = torch.broadcast_tensors(state[:, None], state[:, :, None], log_inner.transpose(1, 2))
-    return Staged(tuple(Stage(a.flatten(), b.flatten(), w.flatten(), outer * inner) for a, b, w in (first, second)))
+    return Staged(tuple(Edges(a.flatten(), b.flatten(), w.flatten(), outer * inner) for a, b, w in (first, second)))

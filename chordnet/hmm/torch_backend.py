@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from chordnet.hmm.numerics import Mode, logsumexp, widest
+from chordnet.hmm.numerics import Mode, flipped, logsumexp, widest
 from chordnet.hmm.structure import Dense, Structure
 
 _BLOCK_ELEMENTS = 1 << 21
@@ -17,22 +17,22 @@ _MAX_CHUNK_ELEMENTS = 1 << 23
 
 
 def _advance(mode: Mode, arriving: Tensor, emission: Tensor, transition: Structure) -> tuple[Tensor, Tensor]:
-    """One frame: the next frame's ``arriving``, and this frame's scale (..., 1)."""
+    """One frame: the next frame's ``arriving``, and this frame's norm (..., 1)."""
     limits = torch.finfo(emission.dtype)
     if mode == Mode.SCALED:
         scores = arriving * emission
-        scale = scores.sum(-1, keepdim=True)
-        return transition.step(scores.div_(scale.clamp_min(limits.tiny)), mode), scale
+        norm = scores.sum(-1, keepdim=True)
+        return transition.step(scores.div_(norm.clamp_min(limits.tiny)), mode), norm
     scores = arriving + emission
-    scale = scores.amax(-1, keepdim=True) if mode == Mode.MAX else scores.logsumexp(-1, keepdim=True)
-    return transition.step(scores.sub_(scale.clamp_min(limits.min)), mode), scale
+    norm = scores.amax(-1, keepdim=True) if mode == Mode.MAX else scores.logsumexp(-1, keepdim=True)
+    return transition.step(scores.sub_(norm.clamp_min(limits.min)), mode), norm
 
 
 def _scaled_scan(first: Tensor, emission: Tensor, matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """``_scan`` in three operations a frame: a column of ones makes the product give the scale too."""
+    """``_scan`` in three operations a frame: a column of ones makes the product give the norm too."""
     *leading, frames, states = emission.shape
     by_time = emission.flatten(0, -3).transpose(0, 1)
-    arriving, scale = emission.new_empty(frames + 1, *by_time.shape[1:]), emission.new_empty(frames, len(by_time[0]), 1)
+    arriving, norm = emission.new_empty(frames + 1, *by_time.shape[1:]), emission.new_empty(frames, len(by_time[0]), 1)
     widened, scores = functional.pad(matrix, (0, 1), value=1.0), torch.empty_like(arriving[0])
     # An impossible frame would give 0 / 0. The caller knows of it from the emissions.
     never_zero = functional.pad(torch.zeros_like(matrix[0]), (0, 1), value=torch.finfo(matrix.dtype).tiny)
@@ -44,21 +44,21 @@ def _scaled_scan(first: Tensor, emission: Tensor, matrix: Tensor) -> tuple[Tenso
         for frame, product, carried, total, following in zip(*(view.unbind() for view in views), strict=True):
             torch.addmm(never_zero, torch.mul(vector, frame, out=scores), widened, out=product)
             vector = torch.div(carried, total, out=following)
-        scale[block] = products[..., -1:]
+        norm[block] = products[..., -1:]
     by_row = arriving[:-1].transpose(0, 1).contiguous().view(emission.shape)
-    return by_row, scale[..., 0].T.contiguous().view(*leading, frames), vector.view(*leading, states)
+    return by_row, norm[..., 0].T.contiguous().view(*leading, frames), vector.view(*leading, states)
 
 
 def _scan(mode: Mode, first: Tensor, emission: Tensor, transition: Structure) -> tuple[Tensor, Tensor, Tensor]:
-    """Run over axis -2. Returns arriving, scale, and what leaves the last frame."""
+    """Run over axis -2. Returns arriving, norm, and what leaves the last frame."""
     if mode == Mode.SCALED:
         return _scaled_scan(first, emission, transition.dense())
-    arriving, scale = torch.empty_like(emission), torch.empty_like(emission[..., :1])
-    for frame, stored, total in _frames(emission, arriving, scale):
+    arriving, norm = torch.empty_like(emission), torch.empty_like(emission[..., :1])
+    for frame, stored, total in _frames(emission, arriving, norm):
         stored.copy_(first)
         first, value = _advance(mode, first, frame, transition)
         total.copy_(value)
-    return arriving, scale[..., 0], first
+    return arriving, norm[..., 0], first
 
 
 def _frames(*tensors: Tensor) -> Iterator[tuple[Tensor, ...]]:
@@ -88,8 +88,8 @@ def _chunk_starts(mode: Mode, emission: Tensor, transition: Structure) -> Tensor
     # Row i follows the recursion as if the chunk began in state i.
     rows, total = (identity if scaled else identity.log()), identity.new_zeros(batch, chunks, states, 1, dtype=wide)
     for (frame,) in _frames(emission):
-        rows, scale = _advance(mode, rows, frame[:, :, None], transition)
-        total += scale.log() if scaled else scale
+        rows, norm = _advance(mode, rows, frame[:, :, None], transition)
+        total += norm.log() if scaled else norm
     starts = [total.new_zeros(batch, states)]
     for transfer in ((rows.log() if scaled else rows) + total).unbind(1)[:-1]:
         paths = starts[-1][..., None] + transfer
@@ -105,23 +105,13 @@ def _forward(mode: Mode, emission: Tensor, transition: Structure) -> tuple[Tenso
     if chunks == 1:
         return _scan(mode, emission.new_full((batch, states), neutral), emission, transition)[:2]
     emission = functional.pad(emission, (0, 0, 0, -frames % chunks), value=neutral).view(batch, chunks, -1, states)
-    arriving, scale, leaving = _scan(mode, _chunk_starts(mode, emission, transition), emission, transition)
+    arriving, norm, leaving = _scan(mode, _chunk_starts(mode, emission, transition), emission, transition)
     # Each start was scaled to peak at 1; put back the constant that the chunk before it hands on.
     peak = leaving[:, :-1].amax(-1)
     restore = Tensor.mul_ if mode == Mode.SCALED else Tensor.add_
     restore(arriving[:, 1:, 0], peak[..., None])
-    restore(scale[:, 1:, 0], peak)
-    return arriving.flatten(1, 2)[:, :frames], scale.flatten(1, 2)[:, :frames]
-
-
-def _flip(values: Tensor, lengths: Tensor | None) -> Tensor:
-    """Reverse each sequence within its length."""
-    if lengths is None:
-        return values.flip(1)
-    batch, frames = values.shape[:2]
-    time = torch.arange(frames, device=values.device)
-    rows = (lengths[:, None] - 1 - time) % frames + frames * torch.arange(batch, device=values.device)[:, None]
-    return values.flatten(0, 1).index_select(0, rows.flatten()).view(values.shape)
+    restore(norm[:, 1:, 0], peak)
+    return arriving.flatten(1, 2)[:, :frames], norm.flatten(1, 2)[:, :frames]
 
 
 def sweep(
@@ -129,8 +119,8 @@ def sweep(
 ) -> tuple[Tensor, Tensor]:
     if not reverse:
         return _forward(mode, emission, transition)
-    arriving, scale = _forward(mode, _flip(emission, lengths), transition.reversed())
-    return _flip(arriving, lengths), _flip(scale, lengths)
+    arriving, norm = _forward(mode, flipped(emission, lengths), transition.reversed())
+    return flipped(arriving, lengths), flipped(norm, lengths)
 
 
 def _trace_by_frame(scores: Tensor, transition: Dense, inside: Tensor, last: Tensor) -> Tensor:
@@ -156,11 +146,11 @@ def _trace_by_doubling(scores: Tensor, transition: Structure, inside: Tensor, la
 
 def best_path(emission: Tensor, transition: Structure, lengths: Tensor | None) -> tuple[Tensor, Tensor]:
     batch, frames, _ = emission.shape
-    arriving, scale = _forward(Mode.MAX, emission, transition)
-    scores = (arriving + emission).sub_(scale.clamp_min(torch.finfo(scale.dtype).min)[..., None])
+    arriving, norm = _forward(Mode.MAX, emission, transition)
+    scores = (arriving + emission).sub_(norm.clamp_min(torch.finfo(norm.dtype).min)[..., None])
     final = torch.full((batch,), frames - 1, device=emission.device) if lengths is None else lengths - 1
     last = scores[torch.arange(batch, device=emission.device), final].argmax(1)
     inside = torch.arange(frames, device=emission.device) < final[:, None]
     if isinstance(transition, Dense) and _chunks(Mode.MAX, emission, transition) == 1:
-        return _trace_by_frame(scores, transition, inside, last), scale
-    return _trace_by_doubling(scores, transition, inside, last), scale
+        return _trace_by_frame(scores, transition, inside, last), norm
+    return _trace_by_doubling(scores, transition, inside, last), norm

@@ -71,48 +71,54 @@ class Trellis:
         sequence, frame = (~(self.offsets < math.inf)).nonzero()[0].tolist()
         return f"log_emission has NaN or +inf in sequence {sequence}, frame {frame}"
 
-    def total(self, scale: Tensor) -> Tensor:
+    def total(self, norm: Tensor) -> Tensor:
         """(B,) the sum of everything that was scaled away."""
-        terms = (scale.to(self.wide).log() if self.mode == Mode.SCALED else scale) + self.offsets
+        terms = (norm.to(self.wide).log() if self.mode == Mode.SCALED else norm) + self.offsets
         terms = terms if self.padding is None else terms.masked_fill(self.padding, 0)
         return terms.sum(1).masked_fill(self.invalid, math.nan).to(self.dtype)
 
     def forward(self) -> Tensor:
         """The log-likelihood. Leaves ``filtered``, the state distribution given the frames so far."""
-        arriving, self.scale = self.backend.sweep(self.mode, self.emission, self.transition, self.lengths, False)
+        arriving, self.norm = self.backend.sweep(self.mode, self.emission, self.transition, self.lengths, False)
         if self.mode == Mode.SCALED:
-            self.filtered = arriving.mul_(self.emission).div_(_nonzero(self.scale)[..., None])
+            self.filtered = arriving.mul_(self.emission).div_(_nonzero(self.norm)[..., None])
         else:
-            self.filtered = arriving.add_(self.emission).sub_(finite(self.scale)[..., None])
-        self.log_likelihood = self.total(self.scale)
+            self.filtered = arriving.add_(self.emission).sub_(finite(self.norm)[..., None])
+        self.log_likelihood = self.total(self.norm)
         return self.log_likelihood
 
     def smooth(self, weight: Tensor | None, *, transitions: bool) -> tuple[Tensor, list[Tensor]]:
         """Posteriors and, if asked for, expected transition counts; each sequence's times its ``weight``."""
         future, _ = self.backend.sweep(self.mode, self.emission, self.transition, self.lengths, True)
         share = (self.log_likelihood != NEG_INF).to(future.dtype).masked_fill(self.invalid, math.nan)
-        share = (share if weight is None else share * weight)[:, None].expand_as(self.scale)
+        share = (share if weight is None else share * weight)[:, None].expand_as(self.norm)
         share = share if self.padding is None else share.masked_fill(self.padding, 0)
         if self.mode == Mode.LOG:
             joint = future.add_(self.filtered)
             posterior = joint.sub_(finite(joint.logsumexp(2, keepdim=True))).exp_().mul_(share[..., None])
-            return posterior, self._counts_in_log_space(posterior) if transitions else []
+            return posterior, self.counts(self.filtered[:, :-1], posterior[:, 1:]) if transitions else []
         posterior = self.filtered * future if transitions else future.mul_(self.filtered)
         share = share / _nonzero(posterior.sum(2))
         counts = []
         if transitions:
             # xi[i, j] = A[i, j] * sum over t of filtered[t - 1, i] * onward[t, j]: one matrix product.
-            onward = future.mul_(self.emission).mul_((share / _nonzero(self.scale))[..., None])
+            onward = future.mul_(self.emission).mul_((share / _nonzero(self.norm))[..., None])
             onward[:, 0] = 0
             counts = [self.filtered.flatten(0, 1)[:-1].T @ onward.flatten(0, 1)[1:] * self.transition.dense()]
         return posterior.mul_(share[..., None]), counts
 
-    def _counts_in_log_space(self, posterior: Tensor) -> list[Tensor]:
-        """Pull each frame's posterior back through the one step that leads to it, a block at a time."""
+    def counts(self, sources: Tensor, targets: Tensor) -> list[Tensor]:
+        """Share each frame's ``targets`` (B, T, S) among the transitions that lead there from ``sources``; summed.
+
+        Outside scaled mode, ``sources`` are logarithms, and the step is differentiated a block at a time.
+        """
+        if self.mode == Mode.SCALED:
+            matrix = self.transition.dense()
+            return [sources.flatten(0, 1).T @ (targets / _nonzero(sources @ matrix)).flatten(0, 1) * matrix]
         weights = [weight.detach().requires_grad_() for weight in self.transition.weights]
         transition, counts = self.transition.with_weights(weights), [torch.zeros_like(w) for w in weights]
-        block = max(1, _BLOCK_ELEMENTS // (transition.edges * len(posterior)))
-        for before, after in zip(self.filtered[:, :-1].split(block, 1), posterior[:, 1:].split(block, 1), strict=True):
+        block = max(1, _BLOCK_ELEMENTS // (transition.edges * len(targets)))
+        for before, after in zip(sources.split(block, 1), targets.split(block, 1), strict=True):
             with torch.enable_grad():
                 parts = torch.autograd.grad(transition.step(before, Mode.LOG), weights, after)
             for count, part in zip(counts, parts, strict=True):

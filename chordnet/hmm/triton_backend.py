@@ -22,7 +22,7 @@ def sweep_kernel(  # type: ignore[no-untyped-def]
     matrix,
     lengths,
     arriving,
-    scale,
+    norm,
     scratch,
     frames,
     states,
@@ -56,7 +56,7 @@ def sweep_kernel(  # type: ignore[no-untyped-def]
                 top = tl.where(total == nothing, 0.0, total)
                 total = top + tl.log(tl.sum(tl.exp(scores - top), 0))
             scores = scores - tl.where(total == nothing, 0.0, total)
-        tl.store(scale + frame, total)
+        tl.store(norm + frame, total)
         tl.store(scratch + column, scores)
         tl.debug_barrier()
         vector = tl.full([WIDTH], nothing, kind)
@@ -116,15 +116,15 @@ def sweep(
     mode: Mode, emission: Tensor, transition: Structure, lengths: Tensor | None, reverse: bool
 ) -> tuple[Tensor, Tensor]:
     sizes = block_sizes(transition.states)
-    arriving, scale = torch.zeros_like(emission), emission.new_ones(emission.shape[:2])
+    arriving, norm = torch.zeros_like(emission), emission.new_ones(emission.shape[:2])
     scratch = emission.new_empty(len(emission), sizes["WIDTH"])
     matrix = (transition.reversed() if reverse else transition).dense()
-    _launch(sweep_kernel, emission, matrix, lengths, arriving, scale, scratch, MODE=int(mode), REVERSE=reverse, **sizes)
-    return arriving, scale
+    _launch(sweep_kernel, emission, matrix, lengths, arriving, norm, scratch, MODE=int(mode), REVERSE=reverse, **sizes)
+    return arriving, norm
 
 
 def best_path(emission: Tensor, transition: Structure, lengths: Tensor | None) -> tuple[Tensor, Tensor]:
-    arriving, scale = sweep(Mode.MAX, emission, transition, lengths, False)
-    path, width = torch.zeros_like(scale, dtype=torch.long), block_sizes(transition.states)["WIDTH"]
+    arriving, norm = sweep(Mode.MAX, emission, transition, lengths, False)
+    path, width = torch.zeros_like(norm, dtype=torch.long), block_sizes(transition.states)["WIDTH"]
     _launch(trace_kernel, emission, transition.dense().T, lengths, arriving, path, WIDTH=width)
-    return path, scale
+    return path, norm

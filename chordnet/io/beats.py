@@ -15,7 +15,7 @@ def read_beats(path: Path) -> Beats:
     """Read ``time [... position]`` rows. A last column that reads 1 marks a downbeat."""
     lines = [(n, line) for n, line in enumerate(read_text(path).split("\n"), 1) if line.strip() and line[0] != "#"]
     # A comma is a decimal comma unless the file also has decimal points.
-    separators = ';"' + "," * any("." in line for _, line in lines)
+    separators = ';",' if any("." in line for _, line in lines) else ';"'
     beats: dict[float, float | None] = {}
     for number, line in lines:
         cells = line.translate(str.maketrans(separators, " " * len(separators))).split() or [""]

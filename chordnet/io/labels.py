@@ -186,7 +186,8 @@ def _tidy(path: Path, entries: list[_Entry], duration: float | None) -> list[Seg
             if overlap > MAX_OVERLAP + 1e-9:
                 raise InputError(f"{where}: it starts {overlap:.2f} s before the previous chord ends")
             previous = segments.pop()
-            segments += [previous._replace(end=start)] * (start > previous.start)
+            if start > previous.start:
+                segments.append(previous._replace(end=start))
         segments.append(Segment(start, end, label))
     if not segments:
         raise InputError(f"{path}: no chord in it lasts any time")

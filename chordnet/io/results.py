@@ -89,9 +89,10 @@ def as_jams(result: Result) -> str:
             "sandbox": {},
         }
 
-    spans = result.local_keys or [Segment(0.0, duration, str(result.key))] * (result.key is not None)
-    keys = annotation("key_mode", [(k.start, k.end, k.label.replace(" ", ":"), None) for k in spans])
-    annotations = [annotation("chord", [*result.segments]), *[keys] * bool(spans)]
+    annotations = [annotation("chord", [*result.segments])]
+    if result.local_keys or result.key:
+        spans = result.local_keys or [Segment(0.0, duration, str(result.key))]
+        annotations.append(annotation("key_mode", [(k.start, k.end, k.label.replace(" ", ":"), None) for k in spans]))
     about = {"title": result.name, "duration": duration, "jams_version": "0.3.5"}
     return json.dumps({"file_metadata": about, "annotations": annotations, "sandbox": {}}, indent=2) + "\n"
 
@@ -113,10 +114,12 @@ def as_chart(result: Result) -> str:
     assert result.beats is not None and result.beats.downbeat is not None
     times, downbeat = result.beats.times, result.beats.downbeat
     period, duration = float(np.median(np.diff(times))), result.segments[-1].end
-    heard = times + period / 2 < duration
-    heard[0] = True
-    names = [to_symbol(x) for x in labels_at(result.segments, np.clip(times[heard] + period / 2, 0, duration * 0.9999))]
-    starts = sorted({0, *np.flatnonzero(downbeat[heard]).tolist()})
+    sounding = times + period / 2 < duration
+    sounding[0] = True
+    names = [
+        to_symbol(x) for x in labels_at(result.segments, np.clip(times[sounding] + period / 2, 0, duration * 0.9999))
+    ]
+    starts = sorted({0, *np.flatnonzero(downbeat[sounding]).tolist()})
     bars = []
     for first, last in itertools.pairwise([*starts, len(names)]):
         held = [(name, len(list(beats))) for name, beats in itertools.groupby(names[first:last])]

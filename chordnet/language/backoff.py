@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from chordnet.errors import UsageError
+from chordnet.language.tables import BackoffTables
 from chordnet.theory.beats import DURATIONS
 
 NO_DURATION = len(DURATIONS)
@@ -26,22 +27,10 @@ class Sentence(NamedTuple):
     durations: np.ndarray
 
 
-class BackoffModel(NamedTuple):
-    """Chord ``size`` stands for the start of a song in a history, and for its end in a prediction.
+class BackoffModel(BackoffTables):
+    """A language model: its tables, and the probabilities that they give."""
 
-    Node ``n`` finds its context as ``history @ radix[n]`` in ``contexts[first[n]:first[n + 1]]``. Context
-    ``k`` lists ``symbols[offsets[k]:offsets[k + 1]]``. ``children`` is (nodes, 2), padded with -1.
-    """
-
-    shape: np.ndarray  # [size, order]
-    radix: np.ndarray
-    children: np.ndarray
-    first: np.ndarray
-    contexts: np.ndarray
-    weights: np.ndarray
-    offsets: np.ndarray
-    symbols: np.ndarray
-    probabilities: np.ndarray
+    __slots__ = ()
 
     @property
     def size(self) -> int:
@@ -59,7 +48,7 @@ class BackoffModel(NamedTuple):
         """(size + 1,) the probability of each chord, and of the end."""
         from chordnet.language.kernels import distribution
 
-        return distribution(self, history, np.empty((len(self.radix), self.size + 1))).copy()
+        return distribution(BackoffTables(*self), history, np.empty((len(self.radix), self.size + 1))).copy()
 
     def cross_entropy(self, sentences: Sequence[Sentence]) -> float:
         """Nats for each chord and each song's end. Its exponential is the perplexity."""

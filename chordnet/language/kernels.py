@@ -2,21 +2,17 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
-from numba import njit
 from numpy import ndarray
 
-if TYPE_CHECKING:
-    from chordnet.language.backoff import BackoffModel
-    from chordnet.language.lattice import Lattice
+from chordnet.compiled import compiled
+from chordnet.language.tables import BackoffTables, Lattice
 
-kernel = njit(cache=True, nogil=True)
+kernel = compiled()
 
 
 @kernel
-def distribution(model: BackoffModel, history: ndarray, rows: ndarray) -> ndarray:
+def distribution(model: BackoffTables, history: ndarray, rows: ndarray) -> ndarray:
     """Fill ``rows`` (nodes, size + 1) from the last node up, and return the first."""
     width = rows.shape[1]
     for node in range(len(rows) - 1, -1, -1):
@@ -82,7 +78,7 @@ def arcs_within(times: ndarray, opening: ndarray, closing: ndarray, shortest: in
 def search(
     lattice: Lattice,
     durations: ndarray,
-    model: BackoffModel,
+    model: BackoffTables,
     start: ndarray,
     switch: ndarray,
     weight: float,

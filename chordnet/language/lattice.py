@@ -2,26 +2,9 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 
-
-class Lattice(NamedTuple):
-    """Nodes are frame numbers ``times``. Arc ``a`` holds ``chord[a]`` from node ``first[a]`` to ``last[a]``.
-
-    ``score`` is its acoustic and duration score. Arcs are sorted by ``first``.
-    """
-
-    times: np.ndarray
-    first: np.ndarray
-    last: np.ndarray
-    chord: np.ndarray
-    score: np.ndarray
-
-    def frames(self, arcs: np.ndarray) -> np.ndarray:
-        """The chord in each frame along a path of arcs."""
-        return np.repeat(self.chord[arcs], self.times[self.last[arcs]] - self.times[self.first[arcs]])
+from chordnet.language.tables import Lattice
 
 
 def first_pass(

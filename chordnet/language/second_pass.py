@@ -18,10 +18,11 @@ from chordnet.errors import InputError, within
 from chordnet.language import backoff
 from chordnet.language.arpa import read_arpa, to_arpa
 from chordnet.language.backoff import BackoffModel, Sentence
-from chordnet.language.lattice import Lattice, first_pass
+from chordnet.language.lattice import first_pass
+from chordnet.language.tables import BackoffTables, Lattice
 from chordnet.theory.beats import Beats, beat_period, duration_class, in_beats
 from chordnet.theory.keys import key_of_chords
-from chordnet.theory.segments import Segment, merge_equal, runs
+from chordnet.theory.segments import Segment, path_segments
 from chordnet.theory.vocabulary import UNSCORED, Vocabulary
 
 _HISTORIES = 48  # kept at each lattice node
@@ -71,7 +72,10 @@ def rescore(
     """The best arcs and their score. Exact when no node has more than ``width`` different histories."""
     from chordnet.language.kernels import search
 
-    return search(lattice, durations, model, model.start, switch.astype(np.float64), float(weight), float(bonus), width)
+    tables = BackoffTables(*model)
+    return search(
+        lattice, durations, tables, model.start, switch.astype(np.float64), float(weight), float(bonus), width
+    )
 
 
 @dataclass(frozen=True)
@@ -97,7 +101,7 @@ class SecondPass:
         beats: Beats | None = None,
     ) -> Prepared:
         """The first pass. The key and the tempo come from ``path``, the decoding without a language model."""
-        plain = merge_equal(Segment(edges[a], edges[b], self.vocabulary.labels[path[a]]) for a, b in runs(path))
+        plain = path_segments(path, edges, self.vocabulary.labels)
         key = key_of_chords(plain)
         away = self.vocabulary.transposition(-key.steps_to_home if key else 0)
         switch = switch[away[:, None], away]

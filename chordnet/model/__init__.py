@@ -1,1 +1,1 @@
-"""Front ends, musical priors, the hybrid that joins them, and its file."""
+"""What is trained: front ends, emissions, transitions, the hybrid that joins them, and its file."""

@@ -18,7 +18,7 @@ class Decoder:
 
     ``scale`` multiplies the scores, and is where training starts from. ``smoothing`` and ``width`` filter
     them over time. ``key`` is ``chords`` or a profile to match the chroma with. ``beat_synchronous``
-    averages the features within each beat. ``repeats`` is the say that a passage's repeats have in it.
+    averages the features within each beat. ``repeats`` is the weight of a passage's repeats in its outputs.
     """
 
     method: str = "viterbi"

@@ -10,13 +10,29 @@ from chordnet import hmm
 from chordnet.errors import UsageError, one_of, within
 from chordnet.hmm.numerics import full_precision, widest
 from chordnet.model.frontends import FrontEnd, centroid_projection
+from chordnet.registry import register
 from chordnet.theory.vocabulary import Vocabulary
+
+_WARM_UP_PASSES = 5
+_SPARSITY = 4  # uniform noise to this power has a few peaks, as a chroma does
+_FLOOR = 0.01  # of each pitch class's share, under the divergences, whose logarithms cannot take a zero
+_FAR_BELOW = 50.0  # nats
 
 
 class Emissions(nn.Module):
-    """Those that are ``estimated`` are fitted by EM: sum ``statistics`` over the data, then ``update``."""
+    """The base class of chord models.
+
+    A subclass takes ``(vocabulary, frontend)`` and then its settings as keywords. Its ``forward`` maps
+    observations (..., frontend.size) to log scores (..., len(vocabulary)). Joint training fits its parameters.
+
+    Attributes:
+        estimated: True if it is first fitted by EM: ``statistics`` are summed over the data, then given to
+            ``update``.
+        warm_up_passes: How many steps of EM on a sample it takes to leave a random start behind.
+    """
 
     estimated = False
+    warm_up_passes = 0
 
     def statistics(self, observations: Tensor, states: Tensor) -> Tensor:
         """From (N, D) observations, and (N,) labels with -1 for none or (N, C) posteriors."""
@@ -29,13 +45,16 @@ class Emissions(nn.Module):
 
 def rotations(vocabulary: Vocabulary, frontend: FrontEnd) -> hmm.Tying:
     """Every chord sees the observations turned so that its root is C."""
-    if not frontend.pitched:
-        raise UsageError("tonal centroids cannot be tied by rotation; set emissions.tied=false")
+    if not frontend.pitched or frontend.size % 12:
+        raise UsageError(
+            "the front end's outputs are not pitch classes, so they cannot be tied; set emissions.tied=false"
+        )
     dimension = torch.arange(frontend.size)
     root = torch.from_numpy(vocabulary.root)[:, None]
     return hmm.Tying(torch.from_numpy(vocabulary.family), dimension // 12 * 12 + (dimension + root) % 12)
 
 
+@register("emissions", "gaussian")
 class Gaussian(Emissions):
     """A mixture for each chord or, if ``tied``, for each quality. ``prior``: see ``GaussianMixture.update``.
 
@@ -60,6 +79,7 @@ class Gaussian(Emissions):
         super().__init__()
         within("prior", prior, 0)
         self.prior = prior
+        self.warm_up_passes = _WARM_UP_PASSES if components > 1 else 0
         self.mixture = hmm.GaussianMixture(
             len(vocabulary),
             frontend.size,
@@ -78,7 +98,10 @@ class Gaussian(Emissions):
         return self.mixture.statistics(observations, states)
 
     def update(self, statistics: Tensor, iteration: int) -> None:
-        (self.mixture.update if iteration else self.mixture.initialise)(statistics, prior=self.prior)
+        if iteration == 0:
+            self.mixture.initialise(statistics, prior=self.prior)
+        else:
+            self.mixture.update(statistics, prior=self.prior)
         if self.bias is not None:
             family = self.mixture.family
             members = torch.zeros_like(self.bias).index_add_(0, family, torch.ones_like(self.bias)[family])
@@ -86,6 +109,7 @@ class Gaussian(Emissions):
             self.bias.data.copy_((frames / frames.max()).log())
 
 
+@register("emissions", "linear")
 class Linear(Emissions):
     """A weighted sum for each chord. Trained by conditional likelihood, this is a linear-chain CRF."""
 
@@ -108,10 +132,12 @@ class Linear(Emissions):
             )
 
 
+@register("emissions", "discrete")
 class Discrete(Emissions):
     """Counts of the nearest of ``symbols`` prototypes. Each EM iteration is also a step of k-means."""
 
     estimated = True
+    warm_up_passes = _WARM_UP_PASSES
     codebook: Tensor
 
     def __init__(self, vocabulary: Vocabulary, frontend: FrontEnd, *, symbols: int = 256, prior: float = 10.0) -> None:
@@ -119,7 +145,7 @@ class Discrete(Emissions):
         within("symbols", symbols, 2, 8192, whole=True)
         within("prior", prior, 0)
         self.prior, self.table = prior, hmm.Categorical(len(vocabulary), symbols)
-        self.register_buffer("codebook", functional.normalize(torch.rand(symbols, frontend.size) ** 4))
+        self.register_buffer("codebook", functional.normalize(torch.rand(symbols, frontend.size) ** _SPARSITY))
 
     def _symbols(self, observations: Tensor) -> Tensor:
         with full_precision(observations.device):
@@ -143,6 +169,7 @@ class Discrete(Emissions):
         self.codebook.copy_(torch.where(sizes > 0, sums.T / sizes, self.codebook))
 
 
+@register("emissions", "template")
 class Template(Emissions):
     """Compares the treble chroma with each chord's notes.
 
@@ -181,7 +208,7 @@ class Template(Emissions):
                 return 2 * cosine - 2
             return (cosine / cosine[..., :-1].sum(-1, keepdim=True).clamp_min(1e-12)).clamp_min(1e-12).log()
         # Both divergences go from the template to the chroma, each summing to 1 above a floor.
-        seen, model = (functional.normalize(x, 1, -1) * 0.88 + 0.01 for x in (chroma, self.templates))
+        seen, model = (functional.normalize(x, 1, -1) * (1 - 12 * _FLOOR) + _FLOOR for x in (chroma, self.templates))
         if self.measure == "kullback_leibler":
             return seen.log() @ model.T - (model * model.log()).sum(1)
         return 12 + model.log().sum(1) - seen.log().sum(-1, keepdim=True) - seen.reciprocal() @ model.T
@@ -191,6 +218,6 @@ class Template(Emissions):
         with full_precision(chroma.device):
             scores = self._match(chroma)
         chord, none = scores[..., :-1], scores[..., -1:]
-        none = none if self.flat_none else chord.amin(-1, keepdim=True) - 50
+        none = none if self.flat_none else chord.amin(-1, keepdim=True) - _FAR_BELOW
         silent = chroma.abs().amax(-1, keepdim=True) == 0
         return torch.cat([chord, torch.where(silent, chord.amax(-1, keepdim=True) + 1, none)], -1)

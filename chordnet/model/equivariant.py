@@ -15,8 +15,11 @@ from torch.nn import functional
 from chordnet.errors import UsageError, within
 from chordnet.features.nnls import LOWEST_NOTE, NOTES
 from chordnet.model.frontends import FrontEnd
+from chordnet.registry import register
 
 _BELOW, _ABOVE = 28, 24  # semitones seen by the CQT stem: down to the note of which this is the fifth harmonic
+_CHROMA_MEAN, _CQT_MEAN = 0.5, 0.8  # about those of music; taking them away centres the inputs
+_INITIAL_LOGIT = -1.5  # most pitch classes are off most of the time
 
 
 def _weight(outputs: int, inputs: int, gain: float = 1.0) -> nn.Parameter:
@@ -54,8 +57,8 @@ class Block(nn.Module):
     def forward(self, values: Tensor, mask: Tensor | None) -> Tensor:
         kernel = self.weight.view(len(self.weight), 3, 1, -1).permute(0, 3, 1, 2)
         image = _normalised(values, mask).permute(0, 3, 1, 2)
-        heard = functional.conv2d(image, kernel, self.bias, padding=(self.dilation, 0), dilation=(self.dilation, 1))
-        return values + self.mix(heard.permute(0, 2, 3, 1).relu())
+        context = functional.conv2d(image, kernel, self.bias, padding=(self.dilation, 0), dilation=(self.dilation, 1))
+        return values + self.mix(context.permute(0, 2, 3, 1).relu())
 
 
 class Surroundings(nn.Module):
@@ -95,19 +98,23 @@ class SpectrumStem(nn.Module):
         bank = padded.unfold(1, 3 * NOTES, 3).flip(1).unflatten(1, (-1, 12)).permute(2, 1, 0, 3)
         bank = bank.roll(LOWEST_NOTE % 12, 0).flatten(0, 2)
         present = cqt.amax(-1, keepdim=True) > 0
-        notes = functional.linear(cqt - 0.8, bank, self.bias.repeat(NOTES)).relu().unflatten(2, (12, -1))
+        notes = functional.linear(cqt - _CQT_MEAN, bank, self.bias.repeat(NOTES)).relu().unflatten(2, (12, -1))
         return functional.linear(notes, self.octaves) * present[..., None]
 
 
+@register("frontend", "conv")
 class Convolutional(FrontEnd):
     """Predicts logits of ``extra`` free channels and of the root, bass and treble chroma, in that order.
 
     ``context`` is the radius in frames of the long mean, and ``filters`` the width of the CQT stem; 0 turns
     either off. The HMM reads the logits through a sigmoid.
 
-    Recognition listens twice, with and without the CQT, and gives the second ``chroma_share`` of the say.
-    The two err differently, as they are taught by different data. It needs ``augment.drop_cqt`` in training.
+    Recognition runs the network with and without the CQT, and averages the two, with the weight ``chroma_share``
+    on the second. They err differently, as different data teaches them. It needs ``augment.drop_cqt`` in training.
     """
+
+    masks_padding = True
+    reads_cqt = True
 
     def __init__(
         self,
@@ -127,6 +134,8 @@ class Convolutional(FrontEnd):
         within("extra", extra, 0, 32, whole=True)
         within("chroma_share", chroma_share, 0, 1)
         self.chroma_share = chroma_share
+        if inputs % 12:
+            raise UsageError(f"it needs features in groups of 12 pitch classes, not {inputs} values")
         if not 1 <= len(dilations) <= 64:
             raise UsageError(f"dilations must list 1 to 64 numbers, not {len(dilations)}")
         for dilation in dilations:
@@ -140,7 +149,7 @@ class Convolutional(FrontEnd):
         self.layers, self.head = nn.ModuleList(layers), PitchMix(channels, 3 + extra, 0.3)
 
     def forward(self, features: Tensor, lengths: Tensor | None = None) -> Tensor:
-        values = self.chroma_stem(features[..., : self.inputs].unflatten(2, (-1, 12)).transpose(2, 3) - 0.5)
+        values = self.chroma_stem(features[..., : self.inputs].unflatten(2, (-1, 12)).transpose(2, 3) - _CHROMA_MEAN)
         if self.spectrum_stem is not None and features.shape[2] > self.inputs:
             values = values + self.spectrum_stem(features[..., self.inputs :])
         mask = None
@@ -149,21 +158,10 @@ class Convolutional(FrontEnd):
             mask = inside[..., None, None].to(values.dtype)
         for layer in self.layers:
             values = layer(values, mask)
-        return self.head(_normalised(values, None)).float().transpose(2, 3).flatten(2) - 1.5
+        return self.head(_normalised(values, None)).float().transpose(2, 3).flatten(2) + _INITIAL_LOGIT
 
     def infer(self, features: Tensor, lengths: Tensor | None = None) -> Tensor:
         outputs = self(features, lengths)
         if self.chroma_share and self.spectrum_stem is not None and features.shape[2] > self.inputs:
             return outputs + self.chroma_share * (self(features[..., : self.inputs], lengths) - outputs)
         return outputs
-
-    def observe(self, outputs: Tensor) -> Tensor:
-        return outputs.sigmoid()
-
-    def bass(self, outputs: Tensor) -> Tensor:
-        return outputs[..., -24:-12].sigmoid()
-
-    def chroma_loss(self, outputs: Tensor, targets: Tensor) -> Tensor:
-        wanted = targets.flip(-2).flatten(-2)
-        predicted = outputs[..., -wanted.shape[-1] :]
-        return functional.binary_cross_entropy_with_logits(predicted, wanted, reduction="none").sum(-1)

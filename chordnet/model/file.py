@@ -3,21 +3,25 @@
 from __future__ import annotations
 
 import math
+import os
 from pathlib import Path
+from typing import Any
 
 import torch
 
-from chordnet import __version__
+from chordnet import __version__, registry
 from chordnet.errors import InputError
 from chordnet.io.tensors import read_tensors, under_prefix, with_prefix, write_tensors
 from chordnet.language.second_pass import SecondPass
-from chordnet.model.hybrid import Hybrid
+from chordnet.model.hybrid import REGISTERED_PARTS, Hybrid
 
 FORMAT_VERSION = 1
 MODEL_NAME = "model.safetensors"
 
 
-def save_model(model: Hybrid, path: Path) -> None:
+def save_model(model: Hybrid, path: str | os.PathLike[str]) -> None:
+    """Write a model file, which ``chordnet.load`` opens."""
+    origins = {group: registry.origin(type(getattr(model, group))) for group in REGISTERED_PARTS}
     tensors = with_prefix("weights", model.state_dict())
     language = None
     if model.second_pass:
@@ -30,13 +34,26 @@ def save_model(model: Hybrid, path: Path) -> None:
         "calibration": model.calibration,
         "language": language,
         "about": model.about,
+        "origins": {group: origin for group, origin in origins.items() if origin},
     }
-    write_tensors(path, "model", FORMAT_VERSION, description, tensors)
+    write_tensors(Path(path), "model", FORMAT_VERSION, description, tensors)
+
+
+def _require_parts(header: dict[str, Any]) -> None:
+    """Name the package that a missing part came from. Nothing that the file names is imported."""
+    for group, origin in header.get("origins", {}).items():
+        kind = header["spec"][group]["kind"]
+        if kind not in registry.names(group):
+            raise ValueError(
+                f"its {group} {kind!r} comes from {origin!r}, which is not installed. "
+                "Install that package, or register the part before loading the model"
+            )
 
 
 def load_model(path: Path) -> Hybrid:
     header, tensors = read_tensors(path, "model", FORMAT_VERSION)
     try:
+        _require_parts(header)
         with torch.random.fork_rng(devices=[]):  # building draws weights; the caller's generator stays put
             model = Hybrid(**header["spec"])
         if list(model.vocabulary.labels) != header["labels"]:

@@ -5,31 +5,52 @@ from __future__ import annotations
 import dataclasses
 import json
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn import functional
 
+from chordnet import registry
+from chordnet.errors import UsageError
 from chordnet.features.extractor import Extractor
 from chordnet.language.second_pass import SecondPass
-from chordnet.model import parts
 from chordnet.model.decoder import Decoder
 from chordnet.model.emissions import Emissions
-from chordnet.model.frontends import FrontEnd, smooth
-from chordnet.model.repeats import with_repeats
+from chordnet.model.frontends import FrontEnd, Outputs, smooth
 from chordnet.model.transitions import Transitions
 from chordnet.theory.vocabulary import Vocabulary
 
-PARTS = ("features", "frontend", "emissions", "transitions", "vocabulary", "decoder")
-_BLOCK = 4096
+REGISTERED_PARTS = ("features", "frontend", "emissions", "transitions")
+PARTS = (*REGISTERED_PARTS, "vocabulary", "decoder")
+PartSettings = Mapping[str, Any] | str
 
 
 class Hybrid(nn.Module):
-    """A recogniser of any kind. ``Hybrid(**model.spec)`` builds an untrained one like ``model``.
+    """A recogniser of any kind, as a plain torch module: features (B, T, D) in, log emissions (B, T, C) out.
 
-    ``calibration`` maps a vocabulary's name to the slope and offset that correct the logit of a segment's
-    confidence. ``about`` is free-form information on how the model was trained.
+    Each part is a registered name, or a dict of its ``kind`` and settings. ``Hybrid(**model.spec)`` builds an
+    untrained one like ``model``.
+
+    Args:
+        features: From audio to frames. It is applied beforehand, as ``model.features(samples)``.
+        frontend: From features to named outputs.
+        emissions: From those to a score for each chord.
+        transitions: How chords follow each other.
+        vocabulary: A name such as ``majmin``, or a list of chords.
+        decoder: Settings of the step from scores to segments.
+
+    Attributes:
+        calibration: For each vocabulary's name, the slope and offset that correct the logit of a confidence.
+        about: Free-form information on how the model was trained.
+
+    Example:
+        >>> import chordnet, torch
+        >>> model = chordnet.Hybrid(frontend={"kind": "conv", "channels": 8}, emissions="linear")
+        >>> features = model.features(torch.randn(2, 11025))
+        >>> model(features).shape
+        torch.Size([2, 11, 25])
     """
 
     features: Extractor
@@ -40,28 +61,35 @@ class Hybrid(nn.Module):
     def __init__(
         self,
         *,
-        features: Mapping[str, Any],
-        frontend: Mapping[str, Any],
-        emissions: Mapping[str, Any],
-        transitions: Mapping[str, Any],
-        vocabulary: str | Sequence[str],
-        decoder: Mapping[str, Any],
+        features: PartSettings = "nnls",
+        frontend: PartSettings = "conv",
+        emissions: PartSettings = "linear",
+        transitions: PartSettings = "counted",
+        vocabulary: str | Sequence[str] = "majmin",
+        decoder: Mapping[str, Any] | None = None,
     ) -> None:
         super().__init__()
         self.vocabulary = Vocabulary(vocabulary)
         self._spec: dict[str, Any] = {"vocabulary": vocabulary}
-        self.features, self._spec["features"] = parts.build("features", features)
-        self.frontend, self._spec["frontend"] = parts.build("frontend", frontend, self.features.size)
-        self.emissions, self._spec["emissions"] = parts.build("emissions", emissions, self.vocabulary, self.frontend)
-        self.transitions, self._spec["transitions"] = parts.build("transitions", transitions, self.vocabulary)
-        self.decoder: Decoder = parts.construct("decoder", Decoder, decoder)
+        self.features = self._build("features", features)
+        self.frontend = self._build("frontend", frontend, self.features.size)
+        if not hasattr(self.frontend, "inputs"):
+            self.frontend.inputs = self.features.size
+        self.emissions = self._build("emissions", emissions, self.vocabulary, self.frontend)
+        self.transitions = self._build("transitions", transitions, self.vocabulary)
+        self.decoder: Decoder = registry.construct("decoder", Decoder, decoder or {})
         self.log_scale = nn.Parameter(torch.tensor(math.log(self.decoder.scale)))
         self.second_pass: SecondPass | None = None
         self.calibration: dict[str, tuple[float, float]] = {}
         self.about: dict[str, Any] = {}
 
+    def _build(self, group: str, settings: PartSettings, *inputs: Any) -> Any:
+        part, self._spec[group] = registry.build(group, settings, *inputs)
+        return part
+
     @property
     def spec(self) -> dict[str, Any]:
+        """The constructor's arguments, with every default filled in."""
         return json.loads(json.dumps(self._spec | {"decoder": dataclasses.asdict(self.decoder)}))
 
     @property
@@ -69,44 +97,37 @@ class Hybrid(nn.Module):
         return self.log_scale.device
 
     @property
+    def emission_scale(self) -> float:
+        """The weight of the emissions against the transitions. ``decoder.scale`` is only where it began."""
+        return float(self.log_scale.detach().exp())
+
+    @property
     def needs_training(self) -> bool:
         return self.transitions.estimated or len(list(self.parameters())) > 1
 
-    def scores(self, outputs: Tensor) -> Tensor:
+    def outputs(self, features: Tensor, lengths: Tensor | None = None, *, recognition: bool = False) -> Outputs:
+        """The front end's named outputs, each (B, T, width), in full precision."""
+        frontend = self.frontend
+        if not frontend.reads_cqt:
+            # One that asks for more columns than precomputed chroma has gets zeros for them.
+            features = functional.pad(features, (0, frontend.inputs - features.shape[-1]))
+        outputs = frontend.named(frontend.infer(features, lengths) if recognition else frontend(features, lengths))
+        for name, values in outputs.items():
+            if values.shape[:-1] != features.shape[:-1]:
+                raise UsageError(
+                    f"{type(frontend).__name__} must give one output for each frame: for features of shape "
+                    f"{tuple(features.shape)}, its {name!r} has shape {tuple(values.shape)}"
+                )
+        return {name: values.to(self.log_scale.dtype) for name, values in outputs.items()}
+
+    def observations(self, outputs: Outputs | Tensor) -> Tensor:
+        """(..., T, frontend.size) what the emissions score."""
+        return self.frontend.observe(self.frontend.packed(outputs))
+
+    def scores(self, outputs: Outputs | Tensor) -> Tensor:
         """(..., T, C) log emissions from the front end's outputs."""
-        scores = self.emissions(self.frontend.observe(outputs)) * self.log_scale.exp()
+        scores = self.emissions(self.observations(outputs)) * self.log_scale.exp()
         return smooth(scores, self.decoder.smoothing, self.decoder.width)
 
     def forward(self, features: Tensor, lengths: Tensor | None = None) -> Tensor:
-        return self.scores(self.frontend(features, lengths))
-
-    def pool_repeats(self, features: Tensor, outputs: Tensor) -> Tensor:
-        """Mix one recording's front-end outputs (T, D) with those of its repeated passages."""
-        if not self.decoder.repeats:
-            return outputs
-        chroma = features[:, : self.features.size]
-        return with_repeats(chroma, self.frontend.observe(outputs), outputs, self.decoder.repeats)
-
-    def hush(self, features: Tensor, scores: Tensor) -> Tensor:
-        """A recording with no sound at all is N, whatever the model has learned to expect."""
-        none = torch.arange(len(self.vocabulary), device=scores.device) == self.vocabulary.none
-        return scores + 1000.0 * (none & (features.max() < 1e-4))
-
-    @torch.no_grad()
-    def in_blocks(self, features: Tensor) -> tuple[Tensor, Tensor]:
-        """Front-end outputs (T, D) and scores (T, C) of one recording, in bounded memory.
-
-        Blocks overlap by the front end's whole context, so there are no seams.
-        """
-        features = features.to(self.device)
-        outputs = _blockwise(lambda block: self.frontend.infer(block[None])[0], features, self.frontend.radius)
-        outputs = self.pool_repeats(features, outputs)
-        return outputs, self.hush(features, _blockwise(self.scores, outputs, self.decoder.width // 2))
-
-
-def _blockwise(function: Callable[[Tensor], Tensor], values: Tensor, radius: int) -> Tensor:
-    results = []
-    for first in range(0, len(values), _BLOCK):
-        start = max(0, first - radius)
-        results.append(function(values[start : first + _BLOCK + radius])[first - start :][:_BLOCK])
-    return torch.cat(results)
+        return self.scores(self.outputs(features, lengths))

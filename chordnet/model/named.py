@@ -32,7 +32,7 @@ def experiment_spec(name: str) -> dict[str, Any]:
     spec = {part: read(f"{part}/{chosen[part]}") for part in PARTS if part in chosen}
     return spec | {
         "vocabulary": experiment.get("vocabulary", base["vocabulary"]),
-        "decoder": base["decoder"] | experiment.get("decoder", {}),
+        "decoder": experiment.get("decoder", {}),
     }
 
 

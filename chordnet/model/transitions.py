@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from chordnet import hmm
 from chordnet.errors import UsageError, within
 from chordnet.hmm.structure import MIXING_RANGE, Structure
+from chordnet.registry import register
 from chordnet.theory.vocabulary import Vocabulary, triad
 
 # No transition is less likely than this, which keeps the HMM on its fast path.
@@ -27,10 +28,15 @@ class Segmental(NamedTuple):
 
 
 class Transitions(nn.Module):
-    """``forward`` gives the transitions and the initial distribution over the HMM's states.
+    """The base class of transitions.
 
-    ``chord`` (S,) is each state's chord. Those that are ``estimated`` learn from (24, C, C) counts of
-    neighbouring frames, by the song's key.
+    A subclass takes ``vocabulary`` and then its settings as keywords, passes the vocabulary to this constructor,
+    and defines ``matrix``. One with several states for a chord also passes ``chord``, and defines ``forward``,
+    which gives the transitions and the initial distribution over the states.
+
+    Attributes:
+        chord: (S,) each state's chord.
+        estimated: True if ``update`` fits it to counts (24, C, C) of neighbouring frames, by the song's key.
     """
 
     estimated = False
@@ -74,6 +80,7 @@ def _shifts(vocabulary: Vocabulary) -> Tensor:
     return torch.from_numpy(np.stack([vocabulary.transposition(steps) for steps in range(12)]))
 
 
+@register("transitions", "uniform")
 class Uniform(Transitions):
     """A chord stays with probability ``stay``, and all changes are alike."""
 
@@ -93,6 +100,7 @@ class Uniform(Transitions):
         return self.table
 
 
+@register("transitions", "circle_of_fifths")
 class CircleOfFifths(Uniform):
     """Changes fall off linearly with the distance on the doubly nested circle of fifths.
 
@@ -108,6 +116,7 @@ class CircleOfFifths(Uniform):
         return nn.functional.pad(1 - distance / 8, (0, 1, 0, 1), value=0.5)
 
 
+@register("transitions", "counted")
 class Counted(Transitions):
     """Counted from labels, and trainable. If ``invariant``, all transpositions of a change share one value."""
 
@@ -140,6 +149,7 @@ class Counted(Transitions):
         self.logit.copy_(self._shared(_smoothed(self._shared(counts.sum(0))[self.index], self.smoothing)).log())
 
 
+@register("transitions", "left_to_right")
 class LeftToRight(Transitions):
     """``states`` states in a row for each chord, which share its emissions (Khadkevich and Omologo).
 
@@ -183,6 +193,7 @@ class LeftToRight(Transitions):
         return hmm.Dense(matrix.diagonal_scatter(stay[:, 0].log()), mixing=False), initial
 
 
+@register("transitions", "key_chord")
 class KeyChord(Transitions):
     """State ``key * C + chord``, with one chord table for major keys and one for minor, turned to each tonic.
 

@@ -44,6 +44,11 @@ def runs(path: np.ndarray) -> list[tuple[int, int]]:
     return list(zip(edges[:-1], edges[1:], strict=True)) if len(path) else []
 
 
+def path_segments(path: np.ndarray, edges: np.ndarray, labels: Sequence[str]) -> list[Segment]:
+    """The segments of a path (T,) of indices into ``labels``, whose steps lie between ``edges`` (T + 1,)."""
+    return merge_equal(Segment(float(edges[a]), float(edges[b]), labels[path[a]]) for a, b in runs(path))
+
+
 def frame_edges(count: int, hop: float, start: float, duration: float) -> np.ndarray:
     """The ``count + 1`` times between frames, from 0 to ``duration``."""
     edges = np.clip(start + (np.arange(count + 1) - 0.5) * hop, 0.0, duration)

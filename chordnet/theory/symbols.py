@@ -44,7 +44,9 @@ def _degrees(body: str) -> set[str] | None:
     changes = _CHANGE.findall(match["rest"])
     if "".join(changes) != match["rest"]:
         return None
-    for change in changes + ["sus4"] * (top == "4"):
+    if top == "4":
+        changes.append("sus4")
+    for change in changes:
         if change.startswith("sus"):
             degrees = degrees - {third} | {change[3:] or "4"}
         elif change.startswith("add"):

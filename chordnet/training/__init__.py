@@ -1,1 +1,1 @@
-"""Stages, the loop, resuming and sweeps."""
+"""The Python entry, criteria, stages, the loop and resuming; ``search`` has grids and sweeps."""

@@ -2,53 +2,30 @@
 
 from __future__ import annotations
 
-import copy
+import contextlib
+import dataclasses
 import re
+import threading
 from collections.abc import Iterator, Mapping, Sequence
 from importlib import resources
-from pathlib import Path
 from typing import Any
 
-import torch
 from hydra import compose, initialize_config_module
-from hydra.core.override_parser.types import Quote, QuotedString
+from hydra.core.config_store import ConfigStore
+from hydra.core.global_hydra import GlobalHydra
 from hydra.errors import HydraException, MissingConfigException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
+from chordnet import registry
+from chordnet.data.augment import Augmentation
 from chordnet.errors import UsageError, import_extra, suggest
 from chordnet.model.decoder import Decoder
-from chordnet.model.hybrid import PARTS, Hybrid
-from chordnet.model.named import find_model
-from chordnet.model.parts import construct
-from chordnet.training.settings import Settings, parse
+from chordnet.model.hybrid import PARTS, REGISTERED_PARTS
+from chordnet.training.overrides import for_hydra, key_of
 
 Config = dict[str, Any]
-_PATH_KEYS = ("run_dir", "init_from", "data.root", "data.cache", "language.arpa")
-
-
-def _quote(path: str) -> str:
-    if len(path) > 1 and path[0] == path[-1] and path[0] in "'\"" and not Path(path).exists():
-        return path
-    text = str(Path(path).expanduser()) if path.startswith("~/") else path
-    return QuotedString(text.replace("${", "\\${"), Quote.single).with_quotes()
-
-
-def quote_paths(overrides: Sequence[str], *, multirun: bool = False) -> list[str]:
-    """Quote the values that are paths, so that any file name passes Hydra's grammar.
-
-    In a grid, a value with commas is a list of paths unless a file has that very name.
-    """
-    quoted = []
-    for override in overrides:
-        key, equals, value = override.partition("=")
-        if equals and key.lstrip("+") in _PATH_KEYS and value != "null":
-            several = multirun and key != "run_dir" and not Path(value).exists()
-            override = f"{key}={','.join(map(_quote, value.split(',') if several else [value]))}"
-        quoted.append(override)
-    if any(x.startswith("data.root=") for x in overrides) and not any(x.startswith("data=") for x in overrides):
-        quoted.insert(0, "data=folder")
-    return quoted
+_hydra_lock = threading.RLock()
 
 
 def flatten(config: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
@@ -69,9 +46,35 @@ def plain(config: DictConfig) -> Config:
     return values
 
 
+@contextlib.contextmanager
+def own_hydra() -> Iterator[None]:
+    """Hydra has one global instance. The caller's own is set aside meanwhile, and registered parts become options."""
+    with _hydra_lock:
+        for group in REGISTERED_PARTS:
+            for name in registry.names(group):
+                if not resources.files("chordnet.configs").joinpath(group, f"{name}.yaml").is_file():
+                    ConfigStore.instance().store(name, {"kind": name}, group, provider="chordnet")
+        callers = GlobalHydra.instance().hydra
+        GlobalHydra.instance().clear()
+        try:
+            yield
+        finally:
+            GlobalHydra.instance().hydra = callers
+
+
 def _compose(overrides: Sequence[str]) -> DictConfig:
-    with initialize_config_module("chordnet.configs", version_base="1.3"):
-        return compose("config", list(overrides))
+    with own_hydra(), initialize_config_module("chordnet.configs", version_base="1.3"):
+        return compose("config", for_hydra(overrides))
+
+
+def _known_keys(overrides: Sequence[str]) -> list[str]:
+    """The keys that can be set, given the overrides' choices of experiment and parts."""
+    groups = [entry.name for entry in resources.files("chordnet.configs").iterdir() if entry.is_dir()]
+    values: Any = OmegaConf.to_container(_compose([x for x in overrides if key_of(x) in (*groups, "hydra.searchpath")]))
+    for group in REGISTERED_PARTS:
+        values[group] |= registry.defaults(registry.lookup(group, values[group]["kind"]))
+    values |= {"decoder": dataclasses.asdict(Decoder()), "augment": dataclasses.asdict(Augmentation())}
+    return [*dict(flatten(values)), *groups]
 
 
 def _explain(error: Exception, overrides: Sequence[str]) -> str:
@@ -83,10 +86,7 @@ def _explain(error: Exception, overrides: Sequence[str]) -> str:
         options = [name for name in error.options or [] if not name.startswith("_")]
         return f"there is no {group}={option}.{suggest(option, options)} Choices: {', '.join(options)}"
     if match := re.search(r"Could not override '([^']+)'", text):
-        groups = [entry.name for entry in resources.files("chordnet.configs").iterdir() if entry.is_dir()]
-        choices = [override for override in overrides if override.partition("=")[0] in groups]
-        values: Any = OmegaConf.to_container(_compose(choices))
-        keys = [*dict(flatten(values)), *groups]
+        keys = _known_keys(overrides)
         nested = [key for key in keys if key.endswith(f".{match[1]}")]
         hint = f" Did you mean {' or '.join(map(repr, nested))}?" if nested else suggest(match[1], keys)
         return f"there is no setting {match[1]}.{hint}"
@@ -111,37 +111,8 @@ def for_fine_tuning(config: Config, overrides: Sequence[str]) -> Config:
     """With ``init_from`` the parts come from the model. Only decoder settings that were asked for go on top."""
     if not config.get("init_from"):
         return config
-    keys = [override.lstrip("+").partition("=")[0] for override in overrides]
+    keys = [key_of(override) for override in overrides]
     for key in keys:
         if key.partition(".")[0] in PARTS and not key.startswith("decoder."):
             raise UsageError(f"with init_from the model's parts come from its file, so {key} would have no effect")
     return config | {"decoder": {name: x for name, x in config["decoder"].items() if f"decoder.{name}" in keys}}
-
-
-def prepare(config: Config) -> tuple[Settings, Hybrid, Config]:
-    """Check a config before any work. Returns its settings, the initial model, and the config in full."""
-    settings = parse(Settings, {key: value for key, value in config.items() if key not in PARTS})
-    if settings.data.kind == "folder":
-        for folder in (settings.data.root, *settings.data.extra):
-            if not folder or not Path(folder).is_dir():
-                raise UsageError(f"there is no data folder {folder!r}")
-    if settings.trainer.tensorboard:
-        import_extra("tensorboard", "tensorboard")
-    torch.manual_seed(settings.seed)
-    model = find_model(settings.init_from) if settings.init_from else Hybrid(**{part: config[part] for part in PARTS})
-    model.decoder = construct("decoder", Decoder, model.spec["decoder"] | config["decoder"])
-    if settings.language.kind != "none":
-        model.transitions.segmental()
-        model.vocabulary.transposition(1)
-    learns = [p for part in (model.frontend, model.emissions, model.transitions) for p in part.parameters()]
-    if settings.joint.epochs and settings.joint.criterion == "ml" and not list(model.frontend.parameters()):
-        raise UsageError("joint.criterion=ml trains the front end, and this one is fixed; use joint.criterion=mmi")
-    if learns and not model.emissions.estimated and list(model.emissions.parameters()) and not settings.joint.epochs:
-        raise UsageError("these emissions are learned by gradient alone; set joint.epochs above 0")
-    if settings.init_from and not (settings.joint.epochs or settings.language.kind != "none"):
-        raise UsageError("init_from runs the joint stage alone; set joint.epochs above 0")
-    full = copy.deepcopy(config) | model.spec
-    for section, key in (("data", "root"), ("language", "arpa")):
-        if full[section].get(key):
-            full[section][key] = str(Path(full[section][key]).resolve())
-    return settings, model, full

@@ -9,14 +9,14 @@ from typing import NamedTuple
 
 from chordnet.data import splits
 from chordnet.data.cache import FeatureCache, default_folder
-from chordnet.data.corpus import Track, load_tracks
-from chordnet.data.synth.generate import generate
-from chordnet.data.synth.material import Material
+from chordnet.data.tracks import Track, load_tracks
 from chordnet.errors import InputError
-from chordnet.io.corpus import Song, find_songs
+from chordnet.io.songs import Song, find_songs
 from chordnet.model.hybrid import Hybrid
+from chordnet.synth.generate import generate
+from chordnet.synth.material import Material
 from chordnet.theory.vocabulary import UNSCORED
-from chordnet.training.distributed import Team
+from chordnet.training.distributed import ProcessGroup
 from chordnet.training.settings import Data
 
 _SYNTHESISER_VERSION = 1
@@ -43,30 +43,30 @@ def _synthetic(folder: Path, clips: int, seconds: float) -> Path:
     root = folder / "synthetic" / f"v{_SYNTHESISER_VERSION}-{clips}x{seconds:g}s"
     styles = ("ensemble", "guitar", "solo", "none")
     made = generate(root, clips, material=Material(), styles=styles, soundfonts=(), seconds=seconds, sample_rate=11025)
-    for _ in Team().progress(made, "synthesising", clips):
+    for _ in ProcessGroup().progress(made, "synthesising", clips):
         pass
     return root
 
 
-def load_corpus(data: Data, model: Hybrid, team: Team) -> Corpus:
+def read_corpus(data: Data, model: Hybrid, group: ProcessGroup) -> Corpus:
     folder = Path(data.cache) if data.cache else default_folder()
     cache = FeatureCache(folder, model.features, model.spec["features"])
     root = Path(data.root)
     if data.kind == "synthetic":
-        root = team.by_leader(lambda: _synthetic(folder, data.clips, data.seconds))
+        root = group.on_rank_zero(lambda: _synthetic(folder, data.clips, data.seconds))
 
     def read(songs: list[Song]) -> dict[str, Track]:
-        mine = team.progress(team.share(songs), "features")
-        tracks = {track.name: track for track in team.gather(list(load_tracks(mine, cache)))}
+        mine = group.progress(group.share(songs), "features")
+        tracks = {track.name: track for track in group.gather(list(load_tracks(mine, cache)))}
         return dict(sorted(tracks.items()))
 
     tracks = read(find_songs(root))
     if not tracks:
         raise InputError(f"{root}: none of its songs could be read")
-    group = splits.artists(root, list(tracks)) if data.group == "artist" else {}
+    artists = splits.artists(root, list(tracks)) if data.group == "artist" else {}
     shares = {"valid": data.valid_share, "test": data.test_share}
     split = splits.make_split(
-        list(tracks), group, seed=data.split_seed, folds=data.folds, fold=data.fold or 0, **shares
+        list(tracks), artists, seed=data.split_seed, folds=data.folds, fold=data.fold or 0, **shares
     )
     corpus = Corpus(*([tracks[name] for name in split[part]] for part in splits.PARTS))
     for number, extra in enumerate(data.extra):

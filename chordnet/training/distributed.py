@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import atexit
 import contextlib
-import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from datetime import timedelta
+from functools import cache
 from typing import Any, TypeVar
 
 import torch
@@ -14,24 +15,32 @@ import torch.distributed as dist
 from torch import Tensor
 from tqdm import tqdm
 
-from chordnet.errors import ChordnetError
+from chordnet.errors import ChordnetError, UsageError
+from chordnet.ranks import job_rank, rendezvous
 
 T = TypeVar("T")
+# Ranks wait for each other while features are computed, which can take long. They do so over gloo, which notices
+# at once when a rank has died. NCCL does not, so it keeps torch's own, much shorter limit.
+_LONGEST_WAIT = timedelta(hours=6)
 
 
 @dataclass(frozen=True)
-class Team:
+class ProcessGroup:
+    """``host`` is the gloo group that carries Python objects. Tensors go over the default group."""
+
     rank: int = 0
     size: int = 1
+    host: Any = None
 
     @property
-    def leads(self) -> bool:
-        """Only the leader writes files and shows progress."""
+    def is_rank_zero(self) -> bool:
+        """Only rank 0 writes files and shows progress."""
         return self.rank == 0
 
-    def progress(self, items: Iterable[T], title: str, total: int | None = None) -> Iterable[T]:
-        """A passing bar for side work, on the leader's terminal only."""
-        return tqdm(items, title, total, leave=False, delay=0.5, disable=None if self.leads else True)
+    def progress(self, items: Iterable[T] | None, title: str, total: int | None = None, initial: int = 0) -> tqdm:
+        """A bar that leaves no trace, on rank 0's terminal only: its redraws would fill a log file."""
+        hidden = None if self.is_rank_zero else True
+        return tqdm(items, title, total, leave=False, initial=initial, delay=0.5, mininterval=0.5, disable=hidden)
 
     def share(self, items: Sequence[T]) -> Sequence[T]:
         return items[self.rank :: self.size]
@@ -41,43 +50,66 @@ class Team:
             dist.all_reduce(tensor)
         return tensor
 
+    def broadcast(self, tensors: Iterable[Tensor]) -> None:
+        """Overwrite every rank's ``tensors`` with rank 0's."""
+        if self.size > 1:
+            for tensor in tensors:
+                dist.broadcast(tensor, 0)
+
     def gather(self, items: list[T]) -> list[T]:
         """Every rank's items, on every rank."""
         if self.size == 1:
             return items
         parts: list[Any] = [None] * self.size
-        dist.all_gather_object(parts, items)
+        dist.all_gather_object(parts, items, self.host)
         return [item for part in parts for item in part]
 
-    def by_leader(self, job: Callable[[], T]) -> T:
-        """Run ``job`` on the leader. All ranks get its result, or its error."""
+    def on_rank_zero(self, job: Callable[[], T]) -> T:
+        """Run ``job`` on rank 0. All ranks get its result, or its error."""
         if self.size == 1:
             return job()
         outcome: list[Any] = []
-        try:
-            outcome += [job()] if self.leads else []
-        except ChordnetError as error:
-            outcome.append(error)
+        if self.is_rank_zero:
+            try:
+                outcome.append(job())
+            except ChordnetError as error:
+                outcome.append(error)
         [result] = self.gather(outcome)
         if isinstance(result, ChordnetError):
             raise result
         return result
 
 
+def backend_for(device: torch.device) -> str:
+    if device.type == "mps":
+        raise UsageError("several processes cannot train on mps; set device=cpu, or start one process")
+    return "nccl" if device.type == "cuda" and dist.is_nccl_available() else "gloo"  # Windows has no NCCL
+
+
+def _leave() -> None:
+    if dist.is_initialized():
+        dist.destroy_process_group()
+
+
+@cache
+def _connect(device: torch.device) -> ProcessGroup:
+    """Once for a process, however many runs it makes. A group that the caller has set up is used as it is."""
+    if not dist.is_initialized():
+        size, rank, _ = job_rank()
+        dist.init_process_group(backend_for(device), rendezvous(), world_size=size, rank=rank)
+        atexit.register(_leave)
+    return ProcessGroup(dist.get_rank(), dist.get_world_size(), dist.new_group(backend="gloo", timeout=_LONGEST_WAIT))
+
+
 @contextlib.contextmanager
-def join(device: torch.device) -> Iterator[tuple[Team, torch.device]]:
-    """Join the process group that torchrun describes in the environment, and take this rank's GPU."""
-    if int(os.environ.get("WORLD_SIZE", 1)) == 1:
-        yield Team(), device
+def join(device: torch.device) -> Iterator[tuple[ProcessGroup, torch.device]]:
+    """Join the other processes of a torchrun, srun or submitit job."""
+    if job_rank().size == 1:
+        yield ProcessGroup(), device
         return
-    if device.type == "cuda":
-        device = torch.device("cuda", int(os.environ.get("LOCAL_RANK", 0)))
-        torch.cuda.set_device(device)
-    ours = not dist.is_initialized()
-    if ours:  # ranks wait for each other while features are computed, which can take long
-        dist.init_process_group("nccl" if device.type == "cuda" else "gloo", timeout=timedelta(hours=6))
     try:
-        yield Team(dist.get_rank(), dist.get_world_size()), device
-    finally:
-        if ours:
-            dist.destroy_process_group()
+        yield _connect(device), device
+    except BaseException:
+        # Under NCCL, destroying the group waits for the other ranks, which wait for this one in a collective.
+        atexit.unregister(_leave)
+        raise

@@ -10,7 +10,6 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from chordnet.training.distributed import Team
 from chordnet.training.settings import Loop
 
 
@@ -32,29 +31,57 @@ def schedule(name: str, warmup: float, done: float) -> float:
     return {"constant": 1.0, "linear": 1 - rest, "cosine": (1 + math.cos(math.pi * rest)) / 2}[name]
 
 
-class Optimiser:
-    """Trains ``network`` at ``rate``, with weight decay on its matrices, and ``others`` at ``other_rate``.
+def describe_precision(precision: str, device: torch.device) -> str:
+    return {None: "fp32", torch.bfloat16: "bf16", torch.float16: "fp16"}[_half_type(precision, device)]
 
-    With ``muon``, the network's matrices take Muon's steps and all else AdamW's.
+
+def _weights(network: nn.Module) -> set[nn.Parameter]:
+    """The matrices and convolution kernels. Biases and the gains of normalisation are none, whatever their shape."""
+    return {
+        parameter
+        for module in network.modules()
+        if not isinstance(module, nn.LayerNorm | nn.RMSNorm)
+        for name, parameter in module.named_parameters(recurse=False)
+        if parameter.ndim >= 2 and "bias" not in name
+    }
+
+
+def _as_matrix(weight: nn.Parameter) -> Tensor:
+    """Muon takes matrices, so a kernel is given to it as (outputs, all else), on the same memory."""
+    if weight.ndim == 2:
+        return weight
+    weight.data = weight.data.contiguous()
+    return weight.detach().flatten(1)
+
+
+class Optimiser:
+    """Trains ``network`` at ``rate``, with decay on its weights, and ``others`` at ``other_rate``.
+
+    With ``muon``, the network's weights take Muon's steps and all else AdamW's.
     """
 
     def __init__(
-        self, network: nn.Module, rate: float, others: Sequence[nn.Parameter], other_rate: float, loop: Loop, team: Team
+        self, network: nn.Module, rate: float, others: Sequence[nn.Parameter], other_rate: float, loop: Loop
     ) -> None:
-        self.parameters = [*network.parameters(), *others]
-        self.loop, self.team, self.device = loop, team, self.parameters[0].device
+        trained, is_weight = [p for p in network.parameters() if p.requires_grad], _weights(network).__contains__
+        weights = [p for p in trained if is_weight(p)]
+        self.parameters = [*trained, *others]
+        self.loop, self.device = loop, self.parameters[0].device
         groups: list[dict[str, Any]] = [
-            {"params": [p for p in network.parameters() if p.ndim == 2], "lr": rate, "weight_decay": loop.weight_decay},
-            {"params": [p for p in network.parameters() if p.ndim != 2], "lr": rate, "weight_decay": 0.0},
+            {"params": weights, "lr": rate, "weight_decay": loop.weight_decay},
+            {"params": [p for p in trained if not is_weight(p)], "lr": rate, "weight_decay": 0.0},
             {"params": list(others), "lr": other_rate, "weight_decay": 0.0},
         ]
         self.optimisers: list[torch.optim.Optimizer] = []
-        if loop.optimizer == "muon" and groups[0]["params"]:
-            self.optimisers.append(torch.optim.Muon([groups.pop(0)], adjust_lr_fn="match_rms_adamw"))
-        groups = [group for group in groups if group["params"]]
-        self.optimisers.append(
-            torch.optim.SGD(groups, momentum=0.9) if loop.optimizer == "sgd" else torch.optim.AdamW(groups)
-        )
+        self._matrices: list[tuple[nn.Parameter, Tensor]] = []
+        if loop.optimizer == "muon" and weights:
+            self._matrices = [(weight, _as_matrix(weight)) for weight in weights]
+            group = groups.pop(0) | {"params": [matrix for _, matrix in self._matrices]}
+            self.optimisers.append(torch.optim.Muon([group], adjust_lr_fn="match_rms_adamw"))
+        if groups := [group for group in groups if group["params"]]:
+            self.optimisers.append(
+                torch.optim.SGD(groups, momentum=0.9) if loop.optimizer == "sgd" else torch.optim.AdamW(groups)
+            )
         self.rates = [(group, group["lr"]) for optimiser in self.optimisers for group in optimiser.param_groups]
         self.half = _half_type(loop.precision, self.device)
         scaled = self.half == torch.float16
@@ -64,19 +91,16 @@ class Optimiser:
         return torch.autocast(self.device.type if self.half else "cpu", self.half, enabled=self.half is not None)
 
     def backward(self, loss: Tensor) -> None:
-        self.scaler.scale(loss).backward(inputs=self.parameters)
+        self.scaler.scale(loss).backward()
 
     def step(self, done: float) -> None:
-        """Sum the ranks' gradients, clip them, and update."""
-        gradients = [torch.zeros_like(p) if p.grad is None else p.grad for p in self.parameters]
-        if self.team.size > 1:
-            total = self.team.sum(torch.cat([gradient.flatten() for gradient in gradients]))
-            gradients = [
-                g.view_as(p) for g, p in zip(total.split([p.numel() for p in gradients]), gradients, strict=True)
-            ]
+        """Clip the gradients and update, when ``done`` (0 to 1) of the stage has passed."""
+        gradients = [torch.zeros_like(p) if p.grad is None else p.grad.contiguous() for p in self.parameters]
         for parameter, gradient in zip(self.parameters, gradients, strict=True):
             parameter.grad = gradient
-        self.scaler.scale(gradients[0].new_zeros(()))  # readies the scaler on a rank that had no crop
+        for weight, matrix in self._matrices:
+            assert weight.grad is not None
+            matrix.grad = weight.grad.flatten(1)
         for optimiser in self.optimisers:
             self.scaler.unscale_(optimiser)
         if self.loop.clip:

@@ -3,26 +3,36 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterator, Sequence
+import sys
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 
-from chordnet.device import choose_device
+from chordnet.device import describe_device, device_of_rank, on_out_of_memory
 from chordnet.errors import UsageError
-from chordnet.evaluation import calibration
 from chordnet.evaluation.metrics import METRICS, overall
 from chordnet.io.files import write_file, write_json
-from chordnet.model.decoding import decode, reduction
 from chordnet.model.file import save_model
-from chordnet.training import distributed
-from chordnet.training.config import Config, prepare
-from chordnet.training.datasets import load_corpus
+from chordnet.model.hybrid import Hybrid
+from chordnet.model.named import find_model
+from chordnet.ranks import job_rank
+from chordnet.training import distributed, validation
+from chordnet.training.config import Config
+from chordnet.training.datasets import read_corpus
+from chordnet.training.distributed import ProcessGroup
+from chordnet.training.job import Job
 from chordnet.training.loop import Listener, Trainer
-from chordnet.training.run_folder import FORMAT_VERSION, RunFolder
-from chordnet.training.stages import Job, stages_of
+from chordnet.training.optimiser import describe_precision
+from chordnet.training.preparation import prepare
+from chordnet.training.run_folder import FORMAT_VERSION, RunFolder, as_begun, differences, read_record
+from chordnet.training.settings import Settings
+from chordnet.training.signals import Signals
+from chordnet.training.stages import stages_of
 
+_MEMORY_ADVICE = "raise trainer.accumulate and resume, or lower trainer.batch_size or trainer.crop_seconds"
 Metrics = dict[str, Any]
 
 
@@ -57,42 +67,19 @@ def _add_language_model(job: Job) -> None:
     )
 
 
-def _calibrate(job: Job) -> dict[str, dict[str, float]]:
-    """Correct the confidences on the main folder's validation songs. Returns the errors before and after."""
-    model, errors, vocabularies = job.model, {}, {}
-    model.calibration = {}
-    for name in (model.vocabulary.name, "sevenths", "majmin"):
-        with contextlib.suppress(UsageError):
-            vocabularies[name] = reduction(model.vocabulary, name)[0]
-    main = [track for track in job.corpus.valid if not track.extra]
-    outcomes: dict[str, list[np.ndarray]] = {name: [] for name in vocabularies}
-    for track in job.team.share(main):
-        frames = track.features.frames()
-        heard = model.in_blocks(frames.values)
-        for name, vocabulary in vocabularies.items():
-            estimate = decode(model, frames, vocabulary=name, heard=heard).segments
-            outcomes[name].append(calibration.outcomes(track.segments, estimate, vocabulary))
-    for name, mine in outcomes.items():
-        rows = np.concatenate(job.team.gather(mine))
-        if len(rows):
-            model.calibration[name] = line = calibration.fit_correction(rows)
-            after = calibration.calibration_error(calibration.corrected(rows, *line))
-            errors[name] = {"before": calibration.calibration_error(rows), "after": after}
-    return errors
-
-
 def _finish(job: Job, folder: RunFolder, trainer: Trainer, config: Config) -> Metrics:
     model, corpus, loop = job.model, job.corpus, job.settings.trainer
-    stages = dict(trainer.progress.stages)
-    if job.settings.language.kind != "none":
+    stages, has_language = dict(trainer.progress.stages), job.settings.language.kind != "none"
+    if has_language:
         _add_language_model(job)
-    errors = _calibrate(job)
-    valid = job.score(corpus.valid, METRICS)
-    if job.settings.language.kind != "none":
+    valid, outcomes = validation.scores_and_outcomes(model, corpus.valid, job.group)
+    if has_language or not (job.is_unchanged and model.calibration):
+        model.calibration = validation.fit_calibration(outcomes, model.calibration)
+    if has_language:
         stages["language"] = overall(valid.values())
     metrics: Metrics = {"format_version": FORMAT_VERSION, "stages": stages, "valid": overall(valid.values())}
     metrics["objective"] = loop.objective(metrics["valid"])
-    metrics["calibration_error"] = errors
+    metrics["calibration_error"] = validation.calibration_errors(outcomes, model.calibration)
     metrics["test"] = overall(job.score(corpus.test, METRICS).values()) if loop.test else {}
     hours = sum(track.features.duration for track in corpus.train) / 3600
     model.about = {
@@ -113,14 +100,14 @@ def _finish(job: Job, folder: RunFolder, trainer: Trainer, config: Config) -> Me
             write_file(folder.path / "report.html", page)
         write_json(folder.metrics, metrics)
 
-    job.team.by_leader(write)
+    job.group.on_rank_zero(write)
     return metrics
 
 
-def _cross_validate(config: Config, team: distributed.Team, listeners: Sequence[Listener]) -> Metrics:
+def _cross_validate(config: Config, group: ProcessGroup, train_fold: Callable[[Config], Metrics]) -> Metrics:
     root, data = Path(config["run_dir"]), config["data"]
     folds = [
-        train(config | {"run_dir": str(root / f"fold{fold}"), "data": data | {"fold": fold}}, listeners)
+        train_fold(config | {"run_dir": str(root / f"fold{fold}"), "data": data | {"fold": fold}})
         for fold in range(data["folds"])
     ]
     metrics: Metrics = {"format_version": FORMAT_VERSION, "stages": {}, "folds": folds}
@@ -128,26 +115,77 @@ def _cross_validate(config: Config, team: distributed.Team, listeners: Sequence[
         shared = [name for name in METRICS if all(name in fold[part] for fold in folds)]
         metrics[part] = {name: float(np.mean([fold[part][name] for fold in folds])) for name in shared}
     metrics["objective"] = float(np.mean([fold["objective"] for fold in folds]))
-    team.by_leader(lambda: write_json(root / "metrics.json", metrics))
+    group.on_rank_zero(lambda: write_json(root / "metrics.json", metrics))
     return metrics
 
 
-def train(config: Config, listeners: Sequence[Listener] = ()) -> Metrics:
-    """Run or resume the training that ``config`` describes. Returns the content of its metrics.json."""
-    settings, model, config = prepare(config)
-    with distributed.join(choose_device(settings.device)) as (team, device), contextlib.ExitStack() as stack:
-        config["run_dir"] = team.by_leader(lambda: settings.run_dir)  # a default has the time in its name
-        folder = RunFolder(Path(config["run_dir"]))
-        stack.callback(folder.close)
-        team.by_leader(lambda: folder.open(config))
-        if settings.data.folds and settings.data.fold is None:
-            return _cross_validate(config, team, listeners)
-        corpus = load_corpus(settings.data, model.to(device), team)
-        team.by_leader(lambda: folder.record_split(corpus.split, corpus.fingerprint))
-        if settings.trainer.tensorboard and team.leads:
+def _run(job: Job, folder: RunFolder, config: Config, listeners: Sequence[Listener], signals: Signals) -> Metrics:
+    with contextlib.ExitStack() as stack:
+        if job.settings.trainer.tensorboard and job.group.is_rank_zero:
             listeners = [*listeners, stack.enter_context(_tensorboard(folder.path))]
-        job = Job(model, corpus, settings, team)
-        trainer = Trainer(job, folder, listeners)
+        trainer = Trainer(job, folder, listeners, signals)
         for stage in stages_of(job):
             trainer.run(stage)
         return _finish(job, folder, trainer, config)
+
+
+def _announce(folder: RunFolder, settings: Settings, model: Hybrid, processes: int) -> None:
+    device, precision = describe_device(model.device), describe_precision(settings.trainer.precision, model.device)
+    folder.record_device(device, precision, processes)
+    shared = f", in {processes} processes" if processes > 1 else ""
+    print(f"training on {device} in {precision}{shared}", file=sys.stderr)
+
+
+def _require_one_config(config: Config, group: ProcessGroup) -> None:
+    first, *others = group.gather([config])
+    for other in others:
+        if changed := differences(first, other):
+            raise UsageError(
+                f"the tasks of a job train one model, but their settings differ: {changed}. "
+                "For a run in each task, set WORLD_SIZE=1"
+            )
+
+
+def train_in_folder(
+    config: Config, listeners: Sequence[Listener] = (), *, resume_dir: Path | None = None, alone: bool = False
+) -> tuple[Path, Metrics]:
+    """Run or resume the training that ``config`` describes. Returns its folder and the content of its metrics.json.
+
+    ``resume_dir`` is the ``run_dir`` of the grid or sweep that the run is part of. With ``alone``, a process of a
+    job trains by itself.
+    """
+    if record := read_record(Path(str(config["run_dir"])) / "run.json"):
+        config = as_begun(config, record["config"])
+    settings, model, full = prepare(config)
+    device = device_of_rank(settings.device, job_rank().local_rank)
+    with contextlib.ExitStack() as stack:
+        if device.type == "cuda":
+            stack.enter_context(torch.cuda.device(device))
+        group = ProcessGroup() if alone else stack.enter_context(distributed.join(device))[0]
+        _require_one_config(full, group)
+        full["run_dir"] = group.on_rank_zero(lambda: settings.run_dir)  # a default has the time in its name
+        folder = RunFolder(Path(full["run_dir"]))
+        resume_dir = resume_dir or folder.path
+        stack.callback(folder.close)
+        group.on_rank_zero(lambda: folder.open(full))
+        if settings.data.folds and settings.data.fold is None:
+
+            def train_fold(fold: Config) -> Metrics:
+                return train_in_folder(fold, listeners, resume_dir=resume_dir, alone=alone)[1]
+
+            return folder.path, _cross_validate(config | {"run_dir": full["run_dir"]}, group, train_fold)
+        hint = f"the same command with run_dir={resume_dir} resumes" if group.is_rank_zero else ""
+        signals = stack.enter_context(Signals(hint))
+        stack.enter_context(on_out_of_memory(_MEMORY_ADVICE))
+        stack.enter_context(torch.random.fork_rng([device] if device.type == "cuda" else []))
+        model.to(device).eval()
+        group.on_rank_zero(lambda: _announce(folder, settings, model, group.size))
+        corpus = read_corpus(settings.data, model, group)
+        group.on_rank_zero(lambda: folder.record_split(corpus.split, corpus.fingerprint))
+        start = find_model(settings.init_from) if settings.init_from else None
+        return folder.path, _run(Job(model, corpus, settings, group, start), folder, full, listeners, signals)
+
+
+def train(config: Config, listeners: Sequence[Listener] = ()) -> Metrics:
+    """As ``train_in_folder``, for the metrics alone."""
+    return train_in_folder(config, listeners)[1]

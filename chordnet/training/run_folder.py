@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import json
 import platform
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from importlib import metadata
 from pathlib import Path
@@ -21,11 +22,16 @@ from chordnet.io.tensors import read_tensors, under_prefix, with_prefix, write_t
 from chordnet.model.file import MODEL_NAME
 from chordnet.training.config import Config, flatten
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 1  # of the JSON records
+STATE_VERSION = 2  # version 1 has no average and no criterion
 # These say where and how fast a run goes, not what it learns, so they may change when it resumes.
 _FREE_KEYS = {"run_dir", "device", "data.cache"} | {
-    f"trainer.{key}" for key in ("workers", "pin_memory", "checkpoint_seconds", "tensorboard", "test", "report")
+    f"trainer.{key}"
+    for key in ("workers", "pin_memory", "accumulate", "checkpoint_seconds", "tensorboard", "test", "report")
 }
+# For a run that began before one of these keys existed, the value that goes on as it began.
+_ADDED_KEYS = {("joint", "average_epochs"): 0.0, ("data", "match_features"): False}
+_TENSOR_GROUPS = ("weights", "best", "optimiser", "average", "criterion")
 
 
 @dataclass
@@ -50,18 +56,20 @@ class State(NamedTuple):
     weights: dict[str, Tensor]
     best: dict[str, Tensor]
     optimiser: dict[str, Tensor]
+    average: Mapping[str, Tensor] = {}
+    criterion: Mapping[str, Tensor] = {}
 
 
 def save_state(path: Path, state: State) -> None:
     tensors: dict[str, Tensor] = {}
-    for name in ("weights", "best", "optimiser"):
+    for name in _TENSOR_GROUPS:
         tensors |= with_prefix(name, getattr(state, name))
-    write_tensors(path, "resume state", FORMAT_VERSION, {"progress": dataclasses.asdict(state.progress)}, tensors)
+    write_tensors(path, "resume state", STATE_VERSION, {"progress": dataclasses.asdict(state.progress)}, tensors)
 
 
 def load_state(path: Path) -> State:
-    header, tensors = read_tensors(path, "resume state", FORMAT_VERSION)
-    return State(Progress(**header["progress"]), *(under_prefix(n, tensors) for n in ("weights", "best", "optimiser")))
+    header, tensors = read_tensors(path, "resume state", STATE_VERSION)
+    return State(Progress(**header["progress"]), *(under_prefix(n, tensors) for n in _TENSOR_GROUPS))
 
 
 def read_record(path: Path) -> dict[str, Any] | None:
@@ -83,6 +91,14 @@ def differences(before: Config, now: Config) -> str:
     old, new = dict(flatten(before)), dict(flatten(now))
     changed = [key for key in old if key not in _FREE_KEYS and old[key] != new.get(key)]
     return "; ".join(f"{key} was {old[key]!r} and is now {new.get(key)!r}" for key in changed[:8])
+
+
+def as_begun(config: Config, recorded: Config) -> Config:
+    """``config``, for a run or sweep that an earlier release began with the config ``recorded``."""
+    for (section, key), value in _ADDED_KEYS.items():
+        if key not in recorded[section]:
+            config = config | {section: config[section] | {key: value}}
+    return config
 
 
 class RunFolder:
@@ -118,6 +134,15 @@ class RunFolder:
         write_file(self.path / "config.yaml", yaml.safe_dump(config, sort_keys=False, allow_unicode=True))
         for leftover in (*self.path.glob(".*.partial"), *self.last.parent.glob(".*.partial")):
             leftover.unlink()
+
+    def record_device(self, device: str, precision: str, processes: int) -> None:
+        """Add to the list of what the run has been trained on."""
+        record = read_record(self.path / "run.json")
+        assert record is not None
+        entry = {"device": device, "precision": precision, "processes": processes}
+        if entry not in record.setdefault("devices", []):
+            record["devices"].append(entry)
+            write_json(self.path / "run.json", record)
 
     def record_split(self, split: dict[str, list[str]], fingerprint: str) -> None:
         """Save the split. A run that has begun to train must find the same songs and labels."""

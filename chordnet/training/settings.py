@@ -1,4 +1,4 @@
-"""The checked settings of a run. Their defaults are in configs/, not here."""
+"""The checked settings of a run. Their defaults are in configs/; a value here stands for a key that does not apply."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
+from chordnet import registry
 from chordnet.data.augment import Augmentation
 from chordnet.errors import UsageError, one_of, suggest, within
 from chordnet.evaluation.metrics import COMPARISONS
@@ -61,13 +62,14 @@ class Joint(Epochs):
     fine_tune_factor: float
     max_initial_scale: float
     scales: list[float]
+    average_epochs: float = 0.0
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        one_of("criterion", self.criterion, ("mmi", "ml"))
+        one_of("criterion", self.criterion, registry.names("criterion"))
         for name in ("learning_rate", "fine_tune_factor", "max_initial_scale"):
             within(name, getattr(self, name), 1e-12)
-        for name in ("frame_weight", "chroma_weight", "hmm_learning_rate"):
+        for name in ("frame_weight", "chroma_weight", "hmm_learning_rate", "average_epochs"):
             within(name, getattr(self, name), 0)
         for scale in self.scales:
             within("scales", scale, 1e-4, 1e4)
@@ -128,6 +130,7 @@ class Data:
     group: str = "song"
     clips: int = 3
     seconds: float = 2.0
+    match_features: bool = False
 
     def __post_init__(self) -> None:
         one_of("kind", self.kind, ("folder", "synthetic"))
@@ -176,6 +179,7 @@ class Settings:
     language: Language
     trainer: Loop
     augment: Augmentation
+    criterion: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         within("seed", self.seed, 0, 2**63 - 1)
@@ -187,6 +191,8 @@ def _typed(key: str, value: Any, kind: Any) -> Any:
     options = typing.get_args(kind)
     if typing.get_origin(kind) is list and isinstance(value, list):
         return [_typed(key, item, options[0]) for item in value]
+    if typing.get_origin(kind) is dict and isinstance(value, dict):
+        return value
     if type(value) is kind or (type(None) in options and type(value) in options):
         return value
     if kind is float and type(value) is int:

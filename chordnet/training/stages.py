@@ -2,84 +2,56 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
 from typing import Any
 
-import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from chordnet import hmm
-from chordnet.data.batches import Batch, Crops, plan
-from chordnet.data.corpus import Track
+from chordnet import registry
+from chordnet.data.batches import Batch
 from chordnet.errors import warn
-from chordnet.evaluation.metrics import COMPARISONS, TrackScore, overall, score_track
-from chordnet.model.decoding import decode
+from chordnet.evaluation.calibration import shrunk
+from chordnet.evaluation.metrics import COMPARISONS, overall
+from chordnet.inference.scoring import score
+from chordnet.model.frontends import PITCH_HEADS, Outputs
 from chordnet.model.hybrid import Hybrid
-from chordnet.training import objectives
-from chordnet.training.datasets import Corpus
-from chordnet.training.distributed import Team
+from chordnet.training import criteria, estimation, validation
+from chordnet.training.job import Job
 from chordnet.training.optimiser import Optimiser
-from chordnet.training.settings import Epochs, Settings
+from chordnet.training.settings import Epochs
 
 Scores = dict[str, float]
+_WARM_UP_HOURS = 1.0  # of data in each step of EM that only leaves the random start behind
+_SPREAD_TRACKS = 16
 
 
-@dataclass(frozen=True)
-class Job:
-    """What the stages of one run work on."""
-
-    model: Hybrid
-    corpus: Corpus
-    settings: Settings
-    team: Team
-
-    def plan(self, tracks: Sequence[Track], seed: Sequence[int] | None = None) -> list[np.ndarray]:
-        loop = self.settings.trainer
-        crop = round(loop.crop_seconds / self.model.features.hop_seconds)
-        return plan(tracks, crop=max(crop, 1), batch_size=loop.batch_size, seed=seed, min_batches=loop.min_steps)
-
-    def load(
-        self, tracks: Sequence[Track], batches: Sequence[np.ndarray], *, augmented: bool = False
-    ) -> Iterator[Batch]:
-        loop, model = self.settings.trainer, self.model
-        crops = Crops(
-            tracks, batches, model.vocabulary, model.features.size, self.settings.augment if augmented else None
-        )
-        pinned = loop.pin_memory and model.device.type == "cuda"
-        for batch in torch.utils.data.DataLoader(crops, None, num_workers=loop.workers, pin_memory=pinned):
-            yield batch.to(model.device)
-
-    def one_pass(self, tracks: Sequence[Track], title: str, hours: float = math.inf) -> Iterator[Batch]:
-        """This rank's share of every frame, or of an even sample of at most about ``hours``."""
-        stride = max(1, math.ceil(sum(track.features.duration for track in tracks) / 3600 / hours))
-        batches = self.team.share(self.plan(tracks)[::stride])
-        yield from self.team.progress(self.load(tracks, batches), title, len(batches))
-
-    def score(self, tracks: Sequence[Track], metrics: Sequence[str] = COMPARISONS) -> dict[str, TrackScore]:
-        mine = self.team.progress(self.team.share(tracks), "scoring")
-        scored = [
-            (t.name, score_track(t.segments, decode(self.model, t.features.frames()).segments, metrics)) for t in mine
-        ]
-        return dict(sorted(self.team.gather(scored), key=lambda item: item[0]))
+def learns_chroma(model: Hybrid) -> bool:
+    """Whether the chroma loss has anything to teach."""
+    has_weights = any(parameter.requires_grad for parameter in model.frontend.parameters())
+    return has_weights and any(name in PITCH_HEADS for name in model.frontend.head_sizes())
 
 
 class Stage:
-    """``notes`` is saved with the resume state."""
+    """``notes`` and ``criterion`` are saved with the resume state."""
 
     name: str
     keeps_start = False  # whether the weights it starts from compete for best
+    average_epochs = 0.0  # the time constant of the average of the weights that is validated and kept; 0 for none
 
     def __init__(self, job: Job, limits: Epochs) -> None:
-        self.job, self.model, self.limits = job, job.model, limits
+        self.job, self.limits = job, limits
+        self.model, self.corpus, self.group = job.model, job.corpus, job.group
+        self.loop, self.seed = job.settings.trainer, job.settings.seed
+        self.criterion = nn.Module()
 
     def optimiser(self) -> Optimiser | None:
         """None for a stage that takes no gradient steps."""
         return None
 
-    def loss(self, batch: Batch, outputs: Tensor) -> Tensor:
+    def loss(self, batch: Batch, outputs: Outputs) -> Tensor:
         raise NotImplementedError
 
     def after_steps(self, epoch: int, notes: dict[str, Any]) -> bool:
@@ -94,156 +66,157 @@ class Stage:
 
     def rescale(self, factors: Sequence[float]) -> None:
         """Multiply the emissions' weight against the transitions by the factor that validates best."""
-        monitor, rows = self.job.settings.trainer.monitor, []
-        for track in self.job.team.share(self.job.corpus.valid):
-            frames = track.features.frames()
-            outputs, scores = self.model.in_blocks(frames.values)
-            results = (decode(self.model, frames, heard=(outputs, factor * scores)) for factor in factors)
-            rows.append([score_track(track.segments, result.segments, monitor) for result in results])
-        merits = [self.merit(overall(column)) for column in zip(*self.job.team.gather(rows), strict=True)]
-        self.model.log_scale.data.add_(math.log(factors[int(np.argmax(merits))]))
+        factor = validation.best_factor(self.model, self.corpus.valid, factors, self.loop.monitor, self.group)
+        self.model.log_scale.data.add_(math.log(factor))
 
     def validate(self, metrics: Sequence[str]) -> Scores:
-        return overall(self.job.score(self.job.corpus.valid, metrics).values())
+        return overall(self.job.score(self.corpus.valid, metrics).values())
 
     def merit(self, scores: Scores) -> float:
-        return self.job.settings.trainer.objective(scores)
+        return self.loop.objective(scores)
+
+    def summary(self) -> Scores:
+        """What metrics.json says of the finished stage."""
+        return self.validate(COMPARISONS)
 
 
 class Pretraining(Stage):
     name = "pretrain"
 
-    def optimiser(self) -> Optimiser:
-        settings = self.job.settings
-        return Optimiser(self.model.frontend, settings.pretrain.learning_rate, [], 0, settings.trainer, self.job.team)
+    def __init__(self, job: Job, limits: Epochs) -> None:
+        super().__init__(job, limits)
+        self.settings = job.settings.pretrain
 
-    def loss(self, batch: Batch, outputs: Tensor) -> Tensor:
-        return objectives.chroma_loss(self.model, batch, outputs, self.job.settings.pretrain.targets)
+    def optimiser(self) -> Optimiser:
+        return Optimiser(self.model.frontend, self.settings.learning_rate, [], 0, self.loop)
+
+    def loss(self, batch: Batch, outputs: Outputs) -> Tensor:
+        return criteria.chroma_loss(self.model, batch, outputs, self.settings.targets)
 
     @torch.no_grad()
     def validate(self, metrics: Sequence[str]) -> Scores:
-        total, tracks = torch.zeros((), device=self.model.device), self.job.corpus.valid
-        for batch in self.job.one_pass(tracks, "validating"):
-            total += self.loss(batch, self.model.frontend(batch.features, batch.lengths))
-        return {"loss": float(self.job.team.sum(total)) / sum(track.features.count for track in tracks)}
+        total, tracks = torch.zeros((), device=self.model.device), self.corpus.valid
+        with contextlib.closing(self.job.one_pass(tracks, "validating")) as batches:
+            for batch in batches:
+                total += self.loss(batch, self.model.outputs(batch.features, batch.lengths))
+        return {"loss": float(self.group.sum(total)) / sum(track.features.count for track in tracks)}
 
     def merit(self, scores: Scores) -> float:
         return -scores["loss"]
 
 
-def _no_statistics(model: Hybrid) -> Tensor:
-    nothing = torch.zeros(1, model.frontend.size, device=model.device)
-    return model.emissions.statistics(nothing, torch.full((1,), -1, device=model.device))
+def _em_pass(job: Job, step: Callable[..., None], iteration: int, hours: float) -> None:
+    with contextlib.closing(job.one_pass(job.corpus.train, "fitting the HMM", hours)) as batches:
+        step(job.model, batches, iteration, job.settings.seed, job.group)
 
 
 def reestimate_emissions(job: Job, iteration: int) -> None:
-    """One step of EM on the labelled frames: the paper's equations 9 to 12."""
-    total = _no_statistics(job.model)
-    for batch in job.one_pass(job.corpus.train, "fitting the HMM", job.settings.hmm.max_hours):
-        total += objectives.emission_statistics(job.model, batch)
-    torch.manual_seed(job.settings.seed)  # the first update scatters the components
-    job.model.emissions.update(job.team.sum(total), iteration)
+    _em_pass(job, estimation.em_step, iteration, job.settings.hmm.max_hours)
 
 
 class Estimation(Stage):
     name = "hmm"
 
-    def _count_transitions(self) -> None:
-        size = len(self.model.vocabulary)
-        counts = torch.zeros(24, size, size, dtype=torch.long)
-        for track in self.job.team.share([track for track in self.job.corpus.train if not track.extra]):
-            names, index = track.labels_at(np.arange(track.features.count))
-            labels = torch.tensor([self.model.vocabulary.index(name) for name in names])[index]
-            counts[track.key] += hmm.count_transitions(labels, size)
-        self.model.transitions.update(self.job.team.sum(counts.to(self.model.device)).float())
+    def __init__(self, job: Job, limits: Epochs) -> None:
+        super().__init__(job, limits)
+        self.settings = job.settings.hmm
 
-    @torch.no_grad()
-    def _without_labels(self, iteration: int) -> None:
-        """Baum-Welch. It starts from chord templates, so that its states keep their names."""
-        model, size = self.model, len(self.model.vocabulary)
-        total, counts = _no_statistics(model), torch.zeros(size, size, device=model.device)
-        templates = torch.nn.functional.normalize(torch.from_numpy(model.vocabulary.tones()) + 1e-3).to(model.device)
-        matrix = model.transitions.matrix()
-        for batch in self.job.one_pass(self.job.corpus.train, "Baum-Welch", self.job.settings.hmm.max_hours):
-            outputs = model.frontend(batch.features, batch.lengths)
-            chroma = torch.nn.functional.normalize(model.features.profile(batch.features) + 1e-6, dim=-1)
-            scores = model.scores(outputs) if iteration else 10 * chroma @ templates.T
-            expected = hmm.expected_counts(scores, matrix, torch.zeros_like(matrix[0]), batch.lengths)
-            counts += expected.transitions
-            total += model.emissions.statistics(
-                model.frontend.observe(outputs).flatten(0, 1), expected.states.flatten(0, 1)
-            )
-        torch.manual_seed(self.job.settings.seed)
-        model.emissions.update(self.job.team.sum(total), iteration)
-        if model.transitions.estimated:
-            model.transitions.update(self.job.team.sum(counts).expand(24, size, size) / 24)
+    def _fit_emissions(self, epoch: int) -> None:
+        """The first update is a random start, so the first epoch takes some steps on a sample before its own."""
+        step = estimation.em_step if self.settings.supervised else estimation.baum_welch_step
+        warm_up, hours = self.model.emissions.warm_up_passes, self.settings.max_hours
+        if epoch == 0:
+            for iteration in range(warm_up):
+                _em_pass(self.job, step, iteration, min(hours, _WARM_UP_HOURS))
+        _em_pass(self.job, step, warm_up + epoch, hours)
 
     def after_steps(self, epoch: int, notes: dict[str, Any]) -> bool:
-        if self.model.emissions.estimated and not self.job.settings.hmm.supervised:
-            self._without_labels(epoch)
-        else:
-            if self.model.emissions.estimated:
-                reestimate_emissions(self.job, epoch)
-            if self.model.transitions.estimated and epoch == 0:
-                self._count_transitions()
-        if self.job.settings.hmm.scales and epoch == 0:
-            self.model.log_scale.data.zero_()
-            self.rescale(self.job.settings.hmm.scales)
+        model = self.model
+        if model.emissions.estimated:
+            self._fit_emissions(epoch)
+        by_baum_welch = model.emissions.estimated and not self.settings.supervised
+        if epoch == 0 and model.transitions.estimated and not by_baum_welch:
+            estimation.count_transitions(model, [track for track in self.corpus.train if not track.extra], self.group)
+        if epoch == 0 and self.settings.scales:
+            model.log_scale.data.zero_()
+            self.rescale(self.settings.scales)
         return True
 
 
 class JointTraining(Stage):
+    """A ``log_scale`` that requires no gradient is one that the user has fixed."""
+
     name = "joint"
     keeps_start = True
+    criterion: criteria.Criterion
+
+    def __init__(self, job: Job, limits: Epochs) -> None:
+        super().__init__(job, limits)
+        self.settings, self.chroma_targets = job.settings.joint, job.settings.pretrain.targets
+        self.rate_factor = self.settings.fine_tune_factor if job.settings.init_from else 1.0
+        torch.default_generator.manual_seed(self.seed)
+        criterion, _ = registry.build("criterion", job.settings.criterion | {"kind": self.settings.criterion})
+        self.criterion = criterion.to(self.model.device)
+        self.learns_scale = self.model.log_scale.requires_grad
+        self.chroma_weight = self.settings.chroma_weight if learns_chroma(self.model) else 0.0
+        # EM fits the emissions to the network as it is, and not to its average.
+        self.average_epochs = self.settings.average_epochs if criterion.trains_hmm else 0.0
 
     def optimiser(self) -> Optimiser:
-        model, settings, joint = self.model, self.job.settings, self.job.settings.joint
-        others = [model.log_scale, *model.emissions.parameters()]
-        others += model.transitions.parameters() if joint.learn_transitions else []
-        others = others if joint.criterion == "mmi" else []
-        factor = joint.fine_tune_factor if settings.init_from else 1.0
-        rates = factor * joint.learning_rate, factor * joint.hmm_learning_rate
-        return Optimiser(model.frontend, rates[0], others, rates[1], settings.trainer, self.job.team)
+        model, others = self.model, []
+        if self.criterion.trains_hmm:
+            others = [model.log_scale, *model.emissions.parameters()]
+            if self.settings.learn_transitions:
+                others += model.transitions.parameters()
+        others += self.criterion.parameters()
+        rate, hmm_rate = self.settings.learning_rate, self.settings.hmm_learning_rate
+        return Optimiser(model.frontend, self.rate_factor * rate, others, self.rate_factor * hmm_rate, self.loop)
 
-    def loss(self, batch: Batch, outputs: Tensor) -> Tensor:
-        joint = self.job.settings.joint
-        if joint.criterion == "ml":
-            loss = objectives.likelihood_loss(self.model, batch, outputs)
-        else:
-            loss = objectives.conditional_loss(self.model, batch, outputs, joint.frame_weight)
-        if joint.chroma_weight and list(self.model.frontend.parameters()):
-            targets = self.job.settings.pretrain.targets
-            loss = loss + joint.chroma_weight * objectives.chroma_loss(self.model, batch, outputs, targets)
+    def loss(self, batch: Batch, outputs: Outputs) -> Tensor:
+        scores = self.model.scores(outputs)
+        loss = self.criterion(self.model, batch, outputs, scores)
+        if self.settings.frame_weight and self.criterion.trains_hmm:
+            # A sequence criterion learns little from the inside of a chord that it already has right; this does.
+            loss = loss + self.settings.frame_weight * criteria.frame_loss(batch, scores)
+        if self.chroma_weight:
+            loss = loss + self.chroma_weight * criteria.chroma_loss(self.model, batch, outputs, self.chroma_targets)
         return loss
-
-    def finish(self) -> None:
-        # MMI guards against wrong labels by trusting the emissions less than accuracy would.
-        if self.job.settings.joint.scales:
-            self.rescale([1.0, *self.job.settings.joint.scales])
 
     def _spread(self) -> float:
         """The variance of the observations over time, on a few validation tracks."""
-        outputs = [self.model.in_blocks(track.features.frames().values)[0] for track in self.job.corpus.valid[:16]]
-        return float(self.model.frontend.observe(torch.cat(outputs)).var(0, correction=0).sum())
+        model, observations = self.model, []
+        for track in self.corpus.valid[:_SPREAD_TRACKS]:
+            [scored] = score(model, [track.features.frames().values])
+            observations.append(model.observations(scored.outputs))
+        return float(torch.cat(observations).var(0, correction=0).sum())
 
     def start(self, notes: dict[str, Any]) -> None:
-        notes["spread"] = self._spread()
-        joint = self.job.settings.joint
-        if joint.criterion == "mmi":
+        if not self.criterion.trains_hmm:
+            notes["spread"] = self._spread()
+        elif self.learns_scale:
             # From too high a scale, the network would spoil its chroma to make up for the overconfidence.
-            self.model.log_scale.data.clamp_(max=math.log(joint.max_initial_scale))
+            self.model.log_scale.data.clamp_(max=math.log(self.settings.max_initial_scale))
 
     def after_steps(self, epoch: int, notes: dict[str, Any]) -> bool:
-        joint = self.job.settings.joint
-        if joint.criterion == "mmi":
+        if self.criterion.trains_hmm:
             return True
         # Likelihood alone is highest for a constant output under a narrow Gaussian.
-        if self._spread() < joint.collapse_ratio * notes["spread"]:
+        if self._spread() < self.settings.collapse_ratio * notes["spread"]:
             warn("the front end's output is collapsing to a constant; joint training stops at its best earlier state")
             return False
         if self.model.emissions.estimated:
             reestimate_emissions(self.job, epoch + 1)
         return True
+
+    def finish(self) -> None:
+        if not self.learns_scale or self.job.is_unchanged:
+            return
+        # MMI guards against wrong labels by trusting the emissions less than accuracy would.
+        if self.settings.scales:
+            self.rescale([1.0, *self.settings.scales])
+        if start := self.job.start:
+            fitted, before = self.model.log_scale.item(), start.log_scale.item()
+            self.model.log_scale.data.fill_(shrunk(fitted, before, len(self.corpus.valid)))
 
 
 def stages_of(job: Job) -> list[Stage]:
@@ -251,7 +224,9 @@ def stages_of(job: Job) -> list[Stage]:
     settings, model = job.settings, job.model
     stages: list[Stage] = []
     if not settings.init_from:
-        stages += [Pretraining(job, settings.pretrain)] if list(model.frontend.parameters()) else []
-        iterates = model.emissions.estimated
-        stages.append(Estimation(job, settings.hmm if iterates else Epochs(min(settings.hmm.epochs, 1), 1)))
-    return [stage for stage in (*stages, JointTraining(job, settings.joint)) if stage.limits.epochs]
+        if learns_chroma(model):
+            stages.append(Pretraining(job, settings.pretrain))
+        counting_once = Epochs(min(settings.hmm.epochs, 1), 1)
+        stages.append(Estimation(job, settings.hmm if model.emissions.estimated else counting_once))
+    stages.append(JointTraining(job, settings.joint))
+    return [stage for stage in stages if stage.limits.epochs]

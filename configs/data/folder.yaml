@@ -2,6 +2,7 @@ kind: folder
 root: ???
 extra: []
 extra_weights: []
+match_features: true
 cache: null
 split_seed: 0
 valid_share: 0.1

@@ -1,3 +1,1 @@
 kind: discrete
-symbols: 256
-prior: 10.0

@@ -1,2 +1,1 @@
 kind: linear
-tied: true

@@ -19,6 +19,7 @@ joint:
   chroma_weight: 0.008
   max_initial_scale: 0.12
   scales: [1.4, 2.0]
+  average_epochs: 0.5
 trainer:
   optimizer: muon
   weight_decay: 0.1

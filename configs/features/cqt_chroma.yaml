@@ -1,15 +1,4 @@
 kind: chroma
 source: cqt
-sample_rate: 11025
-hop: 1024
-window: 2048
-shape: hann
-fmin: 65.0
-fmax: 2100.0
 mapping: soft
-tuning: true
 power: 1.0
-compression: 0.0
-whitening: false
-suppression: 0.0
-bass: false

@@ -1,15 +1,4 @@
 kind: chroma
-source: stft
-sample_rate: 11025
-hop: 1024
-window: 2048
 shape: hamming
 fmin: 100.0
 fmax: 2000.0
-mapping: hard
-tuning: true
-power: 2.0
-compression: 0.0
-whitening: false
-suppression: 0.0
-bass: false

@@ -1,15 +1,2 @@
 kind: chroma
-source: stft
-sample_rate: 11025
-hop: 1024
-window: 2048
-shape: hann
-fmin: 65.0
-fmax: 2100.0
-mapping: hard
-tuning: true
-power: 2.0
 compression: 1.0
-whitening: false
-suppression: 0.0
-bass: false

@@ -1,6 +1,3 @@
 kind: fixed
-power: 1.0
-norm: l2
 smoothing: median
 width: 5
-centroid: false

@@ -1,2 +1,1 @@
 kind: mlp
-hidden: 100

@@ -1,3 +1,1 @@
 kind: counted
-invariant: true
-smoothing: 20.0

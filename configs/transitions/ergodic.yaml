@@ -1,3 +1,2 @@
 kind: counted
 invariant: false
-smoothing: 20.0

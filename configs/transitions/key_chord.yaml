@@ -1,3 +1,1 @@
 kind: key_chord
-key_change: 1.0e-05
-smoothing: 20.0

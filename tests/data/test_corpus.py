@@ -11,11 +11,12 @@ from hypothesis import strategies as st
 from chordnet.data.augment import Augmentation
 from chordnet.data.batches import Crops, plan
 from chordnet.data.cache import FeatureCache
-from chordnet.data.corpus import load_tracks
 from chordnet.data.splits import make_split
+from chordnet.data.tracks import load_tracks
 from chordnet.errors import ChordnetWarning
-from chordnet.features.spectral import NNLSFeatures
-from chordnet.io.corpus import find_songs
+from chordnet.features.nnls import NNLSFeatures
+from chordnet.inference.inputs import read_frames
+from chordnet.io.songs import find_songs
 from chordnet.theory.vocabulary import Vocabulary
 
 
@@ -26,7 +27,7 @@ def cache(tmp_path):
 
 def test_the_cache_follows_content_and_settings(cache, song, tmp_path):
     entry = cache.get(song)
-    torch.testing.assert_close(entry.frames().values, cache.extractor.from_file(song).values)
+    torch.testing.assert_close(entry.frames().values, read_frames(cache.extractor, song).values)
     assert FeatureCache(tmp_path / "cache", None, {"hop": 1024}).get(song.rename(tmp_path / "b.wav")) == entry
     assert (
         FeatureCache(tmp_path / "cache", NNLSFeatures(hop=512), {"hop": 512}).get(tmp_path / "b.wav").count
@@ -108,6 +109,6 @@ def test_labels_stay_with_their_frames(tmp_path, cache, augmentation):
     for batch in map(Crops(tracks, batches, vocabulary, 24, augmentation).__getitem__, range(len(batches))):
         treble = batch.features[batch.real][:, 12:] > 1
         assert (treble == torch.from_numpy(vocabulary.tones())[batch.labels[batch.real]]).all()
-        assert (treble == batch.targets[batch.real][:, 0]).all() and (batch.labels[~batch.real] == -1).all()
+        assert (treble == batch.targets["chroma"][batch.real]).all() and (batch.labels[~batch.real] == -1).all()
         frames += len(treble)
     assert frames == 14 * 12 or augmentation and len(batches) >= 7

@@ -9,6 +9,7 @@ import torch
 from helpers import PROGRESSION, SHARED, needs, needs_shared, play, same_chords
 
 from chordnet.errors import ChordnetWarning, InputError, UsageError
+from chordnet.inference.inputs import read_frames
 from chordnet.io.audio import from_array, read_audio
 from chordnet.io.chroma import read_chroma
 
@@ -164,7 +165,7 @@ def test_wrong_chroma_files(tmp_path, arrays, message):
 @needs_shared
 def test_mcgill_csv_lines_up_with_the_prepared_file(bundled):
     paths = ("billboard-original/0003/bothchroma.csv", "billboard/train/0003.npz")
-    theirs, ours = (bundled.model.features.from_file(SHARED / path) for path in paths)
+    theirs, ours = (read_frames(bundled.model.features, SHARED / path) for path in paths)
     assert abs(theirs.start - ours.start) < 0.03 and theirs.hop == pytest.approx(ours.hop)
     assert np.corrcoef(theirs.values[:300].ravel(), ours.values[:300].ravel())[0, 1] > 0.97
 

@@ -8,7 +8,8 @@ from helpers import PROGRESSION, play, same_chords
 
 import chordnet
 from chordnet import hmm
-from chordnet.model import hybrid, repeats, transitions
+from chordnet.inference import repeats, scoring
+from chordnet.model import transitions
 from chordnet.model.emissions import Template
 from chordnet.model.equivariant import Convolutional, SpectrumStem
 from chordnet.model.frontends import Fixed, smooth
@@ -38,9 +39,9 @@ def test_the_spectrum_stem_is_a_convolution_folded_into_pitch_classes():
 
 def test_blocks_leave_no_seams(bundled, monkeypatch):
     features = torch.rand(900, 276)
-    whole = bundled.model.in_blocks(features)
-    monkeypatch.setattr(hybrid, "_BLOCK", 250)
-    torch.testing.assert_close(bundled.model.in_blocks(features), whole, atol=1e-3, rtol=1e-3)
+    whole = scoring.score(bundled.model, [features])
+    monkeypatch.setattr(scoring, "_BLOCK", 250)
+    torch.testing.assert_close(scoring.score(bundled.model, [features]), whole, atol=1e-3, rtol=1e-3)
 
 
 def test_a_repeat_outvotes_an_accident_and_blocks_change_nothing(monkeypatch):

@@ -110,6 +110,7 @@ def test_the_manuals_python_calls(song, tmp_path):
 
 def test_calls_below_the_manual(song):
     from chordnet.model.decoding import decode
+
     from chordnet.model.named import find_model
 
     model = find_model("bundled")

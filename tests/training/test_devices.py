@@ -1,23 +1,16 @@
 import json
-import os
-import socket
-import subprocess
-import sys
 
 import numpy as np
 import pytest
 import torch
-from helpers import TINY, cli
+from helpers import TINY, cli, job_for, torchrun
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import chordnet
 from chordnet.model.file import load_model
-from chordnet.training import objectives, stages
-from chordnet.training.config import compose_config, prepare, quote_paths
-from chordnet.training.datasets import load_corpus
-from chordnet.training.distributed import Team
-from chordnet.training.loop import gradient_step
+from chordnet.training import estimation, stages
+from chordnet.training.step import gradient_step
 
 
 class OneDevice(TorchDispatchMode):
@@ -34,6 +27,7 @@ class OneDevice(TorchDispatchMode):
     [
         "",
         "joint.criterion=ml emissions=three_gaussians transitions=ergodic frontend=mlp pretrain.targets=profile",
+        "criterion=smbr frontend.extra=1",
         "transitions=key_chord vocabulary=majmin emissions=linear",
         "transitions=left_to_right vocabulary=majmin emissions=discrete",
     ],
@@ -41,9 +35,8 @@ class OneDevice(TorchDispatchMode):
 def test_every_stage_steps_on_meta_tensors(corpus, overrides):
     """They have no values, so any wait for the device fails, as does any tensor left on the CPU."""
     small = ["frontend.channels=4"] * ("mlp" not in overrides) + ["trainer.precision=fp32", "trainer.crop_seconds=1"]
-    settings, model, _ = prepare(compose_config(quote_paths([f"data.root={corpus}", *small, *overrides.split()])))
-    job = stages.Job(model, load_corpus(settings.data, model, Team()), settings, Team())
-    model.to("meta")
+    job = job_for(f"data.root={corpus}", *small, *overrides.split())
+    model = job.model.to("meta")
     batch = next(job.load(job.corpus.train, [np.array([[0, 0, 8, 1], [1, 0, 5, 2]])], augmented=True))
     with OneDevice():
         batch = batch._replace(features=model.features(torch.zeros(2, 7 * 1024, device="meta")))
@@ -51,7 +44,7 @@ def test_every_stage_steps_on_meta_tensors(corpus, overrides):
             if optimiser := stage.optimiser():
                 assert gradient_step(stage, optimiser, [batch], 13, 0.5).is_meta
             elif model.emissions.estimated:
-                model.emissions.update(objectives.emission_statistics(model, batch), 1)
+                model.emissions.update(estimation.emission_statistics(model, batch), 1)
         model.transitions.update(torch.zeros(24, len(model.vocabulary), len(model.vocabulary), device="meta"))
 
 
@@ -66,19 +59,7 @@ def test_cuda(corpus, song, tmp_path, bundled, precision):
 
 def test_two_processes_match_one(corpus, tmp_path):
     overrides = [*TINY, f"data.root={corpus}", "trainer.optimizer=sgd", "trainer.batch_size=5", "data.valid_share=0.3"]
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        port = probe.getsockname()[1]
-    torchrun = [
-        sys.executable,
-        "-m",
-        "torch.distributed.run",
-        "--nproc-per-node=2",
-        "--master-addr=127.0.0.1",
-        f"--master-port={port}",
-    ]
-    loopback = os.environ | {"GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0"}
-    command = [*torchrun, "-m", "chordnet", "train", *overrides, f"run_dir={tmp_path / 'two'}"]
-    done = subprocess.run(command, env=loopback, capture_output=True, text=True, timeout=300)
+    done = torchrun("-m", "chordnet", "train", *overrides, f"run_dir={tmp_path / 'two'}")
     assert done.returncode == 0 and done.stdout.count("Run the model") == 1, done.stderr
     assert cli("train", *overrides, f"run_dir={tmp_path / 'one'}") == 0
     one, two = (load_model(tmp_path / name / "model.safetensors") for name in ("one", "two"))

@@ -11,16 +11,16 @@ import torch
 from helpers import TINY, cli
 
 from chordnet.model.file import load_model
-from chordnet.training import objectives
+from chordnet.training import criteria
 from chordnet.training.run_folder import load_state
 
 # Runs `chordnet`, and sends itself a real signal at the n-th call of a function.
 STOPPED_RUN = """
 import os, pathlib, sys
 from chordnet.cli import main
-from chordnet.training import objectives
+from chordnet.training import criteria, estimation
 number, name, calls = int(sys.argv[1]), sys.argv[2], [int(sys.argv[3])]
-owner = pathlib.Path if name == "write_bytes" else objectives
+owner = {"write_bytes": pathlib.Path, "emission_statistics": estimation}.get(name, criteria)
 original = getattr(owner, name)
 
 def wrapper(*arguments):
@@ -58,8 +58,8 @@ def test_signals_at_several_points(command, tmp_path, tiny_run):
         (signal.SIGTERM, "chroma_loss", 3, "pretrain"),
         (signal.SIGKILL, "write_bytes", 3, "pretrain"),
         (signal.SIGTERM, "emission_statistics", 14, "hmm"),
-        (signal.SIGKILL, "conditional_loss", 12, "joint"),
-        (signal.SIGTERM, "conditional_loss", 5, "joint"),
+        (signal.SIGKILL, "frame_loss", 12, "joint"),
+        (signal.SIGTERM, "frame_loss", 5, "joint"),
     ]:
         done = subprocess.run(
             [sys.executable, "-c", STOPPED_RUN, str(int(number)), function, str(call), *command], capture_output=True
@@ -85,9 +85,9 @@ def test_a_full_disk_leaves_the_last_good_state(command, tmp_path, tiny_run, mon
 
 
 def test_a_non_finite_loss_leaves_the_last_good_state(command, tmp_path, tiny_run, monkeypatch, capsys):
-    loss = objectives.conditional_loss
+    loss = criteria.frame_loss
     with monkeypatch.context() as patch:
-        patch.setattr(objectives, "conditional_loss", lambda *arguments: loss(*arguments) * torch.nan)
+        patch.setattr(criteria, "frame_loss", lambda *arguments: loss(*arguments) * torch.nan)
         assert cli(*command) == 1 and "no longer finite" in capsys.readouterr().err
     assert_ends_as_unbroken(command, tmp_path / "run", tiny_run)
 

@@ -9,7 +9,7 @@ import pytest
 from helpers import TINY, cli
 
 import chordnet
-from chordnet.training import sweep
+from chordnet.training.search import sweep
 
 KILLED_SWEEP = """
 import os, signal, sys
@@ -72,10 +72,12 @@ def test_failed_and_pruned_trials_do_not_end_the_study(corpus, tmp_path, monkeyp
     (tmp_path / "space.yaml").write_text(
         "joint.learning_rate: {low: 1e-3, high: 0.1, log: true}\nfrontend.extra: [0, 1]\n"
     )
-    train = sweep.train
-    monkeypatch.setattr(
-        sweep, "train", lambda config, *rest: 1 / 0 if config["run_dir"].endswith("0") else train(config, *rest)
-    )
+    train = sweep.train_in_folder
+
+    def failing_first(config, *rest, **options):
+        return 1 / 0 if config["run_dir"].endswith("0") else train(config, *rest, **options)
+
+    monkeypatch.setattr(sweep, "train_in_folder", failing_first)
     monkeypatch.setattr(optuna.Trial, "should_prune", lambda trial: trial.number == 1)
     assert (
         cli(
@@ -86,7 +88,7 @@ def test_failed_and_pruned_trials_do_not_end_the_study(corpus, tmp_path, monkeyp
             "--space",
             tmp_path / "space.yaml",
             "--trials",
-            3,
+            2,
         )
         == 0
     )

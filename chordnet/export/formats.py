@@ -1,0 +1,125 @@
+"""Writing a model in each format."""
+
+from __future__ import annotations
+
+import contextlib
+import copy
+import io
+import json
+import logging
+import os
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import nn
+
+from chordnet.errors import ChordnetError, import_extra, one_of, warn
+from chordnet.export.checks import verify
+from chordnet.export.program import describe, trace
+from chordnet.io.files import write_file
+from chordnet.model.file import load_model, save_model
+from chordnet.model.hybrid import Hybrid
+
+
+@contextlib.contextmanager
+def _quietly() -> Iterator[None]:
+    before = logging.root.manager.disable
+    logging.disable(logging.WARNING)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    finally:
+        logging.disable(before)
+
+
+def _as_pt2(model: Hybrid) -> bytes:
+    buffer, program = io.BytesIO(), trace(model)
+    program.example_inputs = None
+    torch.export.save(program, buffer, extra_files={"chordnet.json": json.dumps(describe(model))})
+    loaded = torch.export.load(io.BytesIO(buffer.getvalue())).module()
+    verify(model, lambda samples: [x.detach().numpy() for x in loaded(torch.from_numpy(samples))])
+    return buffer.getvalue()
+
+
+def _fix_casts(exported: Any) -> None:
+    """ONNX Runtime warns of every CastLike on a constant; a Cast to the known type does the same in silence."""
+    from onnx import helper, shape_inference
+
+    values = shape_inference.infer_shapes(exported).graph.value_info
+    types = {value.name: value.type.tensor_type.elem_type for value in values}
+    for node in exported.graph.node:
+        if node.op_type == "CastLike" and types.get(node.input[1]):
+            node.attribute.append(helper.make_attribute("to", types[node.input.pop()]))
+            node.op_type = "Cast"
+
+
+def _as_onnx(model: Hybrid) -> bytes:
+    onnx, _, runtime = (import_extra(name, "onnx") for name in ("onnx", "onnxscript", "onnxruntime"))
+    from chordnet.export.onnx_decoder import add_decoder
+
+    names: dict[str, Any] = {"input_names": ["samples"], "output_names": ["scores", "bass_probability"]}
+    # The optimiser would fold the weights into their much larger circulant matrices.
+    result = torch.onnx.export(trace(model), opset_version=18, verbose=False, optimize=False, **names)
+    assert result is not None
+    exported = result.model_proto
+    _fix_casts(exported)
+    add_decoder(exported, model)
+    onnx.helper.set_model_props(exported, {name: json.dumps(value) for name, value in describe(model).items()})
+    onnx.checker.check_model(exported)
+    options = runtime.SessionOptions()
+    options.log_severity_level = 3
+    session = runtime.InferenceSession(exported.SerializeToString(), options, providers=["CPUExecutionProvider"])
+    verify(model, lambda samples: session.run(None, {"samples": samples}))
+    return exported.SerializeToString()
+
+
+def description_path(path: Path) -> Path:
+    """Where an ONNX file's description goes too, since onnxruntime-web cannot read a model's metadata."""
+    return path.with_name(f"{path.name}.json")
+
+
+def export_model(model: Hybrid, form: str, path: str | os.PathLike[str]) -> None:
+    """Write a model for chordnet or for another runtime. The model itself is left as it is.
+
+    Args:
+        model: Such as ``chordnet.load().model``, on any device.
+        form: ``safetensors``, ``onnx`` or ``pt2``. The last two are first run at three lengths, and compared with
+            the model.
+        path: The file to write. ONNX also writes its description to ``PATH.json``.
+    """
+    path = Path(path)
+    if one_of("format", form, ("safetensors", "onnx", "pt2")) == "safetensors":
+        save_model(model, path)
+        load_model(path)
+        return
+    if model.second_pass or model.decoder.beat_synchronous:
+        warn("language models and beat tracking are not exported; the file holds the acoustic model and its HMM")
+    model = copy.deepcopy(model).cpu().eval().requires_grad_(False)
+    model.second_pass = None
+    try:
+        with _quietly():
+            content = _as_onnx(model) if form == "onnx" else _as_pt2(model)
+    except ChordnetError:
+        raise
+    except Exception as error:  # the exporters have many kinds of error
+        cause = " ".join(str(error.__cause__ or error).split())[:300]
+        raise ChordnetError(
+            f"torch cannot export this model, with its front end {model.spec['frontend']['kind']!r}, as {form} for "
+            f"audio of any length ({cause}). The format safetensors takes every model"
+        ) from error
+    write_file(path, content)
+    if form == "onnx":
+        write_file(description_path(path), json.dumps(describe(model)))
+
+
+def load_pt2(path: str | os.PathLike[str], device: str | torch.device = "cpu") -> tuple[nn.Module, dict[str, Any]]:
+    """A pt2 export as a module on ``device``, and its description. It is a program: load only what you trust."""
+    from torch.export.passes import move_to_device_pass
+
+    extra = {"chordnet.json": ""}
+    # The graph names the device of the tensors that it makes, which `.to(device)` would not change.
+    program = move_to_device_pass(torch.export.load(Path(path), extra_files=extra), torch.device(device))
+    return program.module(), json.loads(extra["chordnet.json"])

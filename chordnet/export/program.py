@@ -1,0 +1,68 @@
+"""A model as a traced torch program, and the description that travels with it."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.fx.experimental import _config as export_config
+from torch.nn import functional
+
+from chordnet.export.checks import test_signal
+from chordnet.inference.scoring import force_silence, pool_repeats
+from chordnet.model.hybrid import Hybrid
+
+FORMAT_VERSION = 1
+
+
+class Scorer(nn.Module):
+    """From samples (N,) to log emissions (T, C) and bass probabilities (T, 12)."""
+
+    def __init__(self, model: Hybrid) -> None:
+        super().__init__()
+        self.model = model
+
+    def _outputs(self, features: Tensor) -> Tensor:
+        model = self.model
+        if not model.frontend.masks_padding:
+            return model.frontend.packed(model.outputs(features, recognition=True))[0]
+        # One frame of padding, since a traced convolution insists on at least two frames.
+        lengths = torch.full((1,), features.shape[1])
+        outputs = model.outputs(functional.pad(features, (0, 0, 0, 1)), lengths, recognition=True)
+        return model.frontend.packed(outputs)[0, :-1]
+
+    def forward(self, samples: Tensor) -> tuple[Tensor, Tensor]:
+        model = self.model
+        features = model.features(samples[None])
+        outputs = pool_repeats(model, features[0], self._outputs(features))
+        bass = model.frontend.bass(outputs)
+        if bass is None:
+            bass = outputs.new_zeros(outputs.shape[0], 12)
+        return force_silence(model, features, model.scores(outputs)), bass
+
+
+@torch.no_grad()
+def describe(model: Hybrid) -> dict[str, Any]:
+    structure, initial = model.transitions()
+    return {
+        "format_version": FORMAT_VERSION,
+        "labels": model.vocabulary.labels,
+        "sample_rate": model.features.sample_rate,
+        "hop": model.features.spectrum.hop,
+        "start_seconds": model.features.start,
+        "chord_of_state": model.transitions.chord.tolist(),
+        "log_transition": structure.dense().clamp_min(-1e30).double().round(decimals=6).tolist(),
+        "log_initial": initial.clamp_min(-1e30).tolist(),
+        "spec": model.spec,
+    }
+
+
+def trace(model: Hybrid) -> torch.export.ExportedProgram:
+    example = torch.from_numpy(test_signal(5, model.features.sample_rate))
+    # By default, torch.export takes it that no axis has length 1, and would refuse audio shorter than a hop.
+    with export_config.patch(backed_size_oblivious=True):  # type: ignore[attr-defined]
+        program = torch.export.export(Scorer(model).eval(), (example,), dynamic_shapes=({0: torch.export.Dim.DYNAMIC},))
+    for node in program.graph.nodes:
+        node.meta.pop("stack_trace", None)
+    return program

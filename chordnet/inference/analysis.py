@@ -1,0 +1,52 @@
+"""The result of analysing one recording."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from types import MappingProxyType
+from typing import Any, NamedTuple, Self
+
+from torch import Tensor
+
+from chordnet.features.extractor import Frames
+from chordnet.theory.beats import Beats
+from chordnet.theory.keys import Key
+from chordnet.theory.segments import Segment
+from chordnet.theory.vocabulary import Vocabulary
+
+
+class _Values(NamedTuple):
+    segments: list[Segment]
+    key: Key | None
+    local_keys: list[Segment]
+    vocabulary: Vocabulary
+    frames: Frames
+    outputs: Tensor
+    posterior: Tensor
+    beats: Beats | None
+
+
+class Analysis(_Values):
+    """What ``Recognizer.analyse`` found. It unpacks into its first eight attributes; the others go by name alone.
+
+    Attributes:
+        segments: The chords.
+        key: The key of the whole recording; None if it has no chords.
+        local_keys: Segments labelled like ``F# minor``, from models that decode keys.
+        vocabulary: The chords that were told apart.
+        frames: The features (T, D), with their times.
+        outputs: (T, size) the front end's outputs that the HMM read.
+        posterior: (T, C) the probability of each chord of ``vocabulary``.
+        beats: The beats, if they were asked for and found.
+        heads: Every output of the front end by name, each (T, width).
+    """
+
+    heads: Mapping[str, Tensor] = MappingProxyType({})
+
+    def having(self, **attributes: Any) -> Self:
+        """A copy with other values for any attributes."""
+        copy = type(self)(*(attributes.pop(name, value) for name, value in zip(self._fields, self, strict=True)))
+        vars(copy).update(vars(self) | attributes)
+        return copy
+
+    _replace = having

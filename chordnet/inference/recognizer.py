@@ -1,0 +1,194 @@
+"""The object that ``chordnet.load`` returns."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+import torch
+
+from chordnet.device import choose_device
+from chordnet.errors import ChordnetError, UsageError, within
+from chordnet.features.extractor import Frames
+from chordnet.inference import batching, inputs, pipeline
+from chordnet.inference.alignment import align
+from chordnet.inference.analysis import Analysis
+from chordnet.inference.inputs import BeatSource, Loaded
+from chordnet.inference.paths import reduction
+from chordnet.io.labels import read_progression
+from chordnet.io.recording import Recording
+from chordnet.model.hybrid import Hybrid
+from chordnet.model.named import find_model
+from chordnet.theory.segments import Segment
+from chordnet.theory.symbols import to_harte
+from chordnet.threads import limited_threads
+
+# Loading the compiled HMM kernels takes longer than one song does without them.
+_WORTH_COMPILING = 1 << 28  # frames times states squared: about a quarter of an hour with 169 states
+
+
+def _recording(audio: Any, sample_rate: float | None) -> Recording:
+    return audio if isinstance(audio, Recording) else Recording(audio, sample_rate)
+
+
+def _recordings(items: Iterable[Any], sample_rate: float | None) -> Iterator[Recording]:
+    for item in items:
+        if isinstance(item, tuple) and len(item) == 2:
+            yield Recording(*item)
+        else:
+            yield _recording(item, None if isinstance(item, str | os.PathLike) else sample_rate)
+
+
+class Recognizer:
+    """Finds the chords of recordings. ``chordnet.load`` makes one from a file, and this from a ``Hybrid``.
+
+    In every method, ``audio`` is the path of an audio or chroma file or, with ``sample_rate`` in Hz, a numpy or
+    torch array of shape (samples,), (samples, channels) or (channels, samples). An input that cannot be used
+    raises ``InputError``.
+
+    Args:
+        model: It is moved to ``device`` and put into evaluation mode.
+        device: By default, the model's own.
+    """
+
+    def __init__(self, model: Hybrid, device: torch.device | None = None) -> None:
+        self.model = model.to(device or model.device).eval()
+        self._work = 0
+
+    def predict(
+        self, audio: Any, sample_rate: float | None = None, *, vocabulary: str | None = None, beats: BeatSource = None
+    ) -> list[Segment]:
+        """The chords of one recording.
+
+        Args:
+            audio: A path or an array.
+            sample_rate: For an array, in Hz.
+            vocabulary: A smaller one to decode in, such as ``majmin``. It has no inversions.
+            beats: Puts every change on a beat. True tracks them, and a path reads them from a file.
+
+        Returns:
+            Segments (start, end, label, confidence) that cover the recording, with times in seconds.
+
+        Example:
+            >>> import chordnet, numpy as np
+            >>> time = np.arange(2 * 22050) / 22050
+            >>> notes = (110, 220, 261.6, 329.6)
+            >>> audio = sum(np.sin(2 * np.pi * hertz * n * time) / n**2 for hertz in notes for n in (1, 2, 3))
+            >>> [segment.label for segment in chordnet.load().predict(audio, 22050)]
+            ['A:min']
+        """
+        return self.analyse(audio, sample_rate, vocabulary=vocabulary, beats=beats).segments
+
+    def analyse(
+        self, audio: Any, sample_rate: float | None = None, *, vocabulary: str | None = None, beats: BeatSource = None
+    ) -> Analysis:
+        """As ``predict``, but returns an ``Analysis``: also the key, beats, posteriors and learned chroma."""
+        [result] = self.analyse_many([_recording(audio, sample_rate)], vocabulary=vocabulary, beats=beats, workers=1)
+        if isinstance(result, ChordnetError):
+            raise result
+        return result
+
+    def predict_many(
+        self,
+        inputs: Iterable[Any],
+        sample_rate: float | None = None,
+        *,
+        vocabulary: str | None = None,
+        beats: BeatSource = None,
+        workers: int | None = None,
+        memory: float | None = None,
+    ) -> Iterator[list[Segment] | ChordnetError]:
+        """``predict`` for many recordings, which is faster than one after another.
+
+        On a CPU, songs run side by side. On a GPU they are decoded in a pool and bucketed by length, and each
+        bucket goes through the features, the network and the HMM together.
+
+        Args:
+            inputs: Paths, arrays, or pairs (array, sample rate). They are read only a little ahead of the results.
+            sample_rate: For arrays that come without one, in Hz.
+            vocabulary: As for ``predict``.
+            beats: As for ``predict``.
+            workers: Threads in the pool. By default, as many as torch has.
+            memory: The budget for one bucket, in MB. By default, a quarter of what is free on the GPU. Giving it
+                turns buckets on for a CPU too.
+
+        Yields:
+            For each input in order, its segments, or the ``ChordnetError`` that it caused.
+
+        Example:
+            >>> import chordnet, numpy as np
+            >>> silence, missing = chordnet.load().predict_many([(np.zeros(8000), 8000), "missing.wav"])
+            >>> silence[0].label, missing
+            ('N', InputError('missing.wav: no such file'))
+        """
+        results = self.analyse_many(
+            inputs, sample_rate, vocabulary=vocabulary, beats=beats, workers=workers, memory=memory
+        )
+        return (result if isinstance(result, ChordnetError) else result.segments for result in results)
+
+    def analyse_many(
+        self,
+        recordings: Iterable[Any],
+        sample_rate: float | None = None,
+        *,
+        vocabulary: str | None = None,
+        beats: BeatSource = None,
+        workers: int | None = None,
+        memory: float | None = None,
+    ) -> Iterator[Analysis | ChordnetError]:
+        """As ``predict_many``, but yields each input's ``Analysis``."""
+        model = self.model
+        if isinstance(recordings, str | os.PathLike):
+            raise UsageError(f"give a list of inputs, not the one path {os.fspath(recordings)!r}")
+        reduction(model.vocabulary, vocabulary)
+        workers = torch.get_num_threads() if workers is None else workers
+        within("workers", workers, 1, whole=True)
+        if memory is not None:
+            within("memory", memory, 1)
+
+        def run(songs: list[Loaded]) -> list[Analysis]:
+            frames, grids = inputs.extract(model.features, songs), [song.beats for song in songs]
+            songs.clear()  # long audio is larger than all that follows
+            return pipeline.analyse(
+                model, frames, vocabulary=vocabulary, beats=grids, on_beats=bool(beats), backend=self._backend(frames)
+            )
+
+        return batching.in_batches(
+            _recordings(recordings, sample_rate),
+            lambda recording: inputs.load(model.features, recording, beats or model.decoder.beat_synchronous),
+            run,
+            size=lambda song: song.count(model.features),
+            budget=batching.frame_budget(model, memory),
+            workers=workers,
+        )
+
+    def align(
+        self, audio: Any, chords: str | Sequence[str], sample_rate: float | None = None, *, repeat: bool = False
+    ) -> list[Segment]:
+        """The times of chords that are known.
+
+        Args:
+            audio: A path or an array.
+            chords: In order, such as ``"C G Am F"`` or a list of names.
+            sample_rate: For an array, in Hz.
+            repeat: The sequence goes round as often as the recording needs.
+
+        Returns:
+            A segment for each chord, with N before and after them where there is none.
+        """
+        labels = read_progression(chords, "chords") if isinstance(chords, str) else [to_harte(c) for c in chords]
+        features = self.model.features
+        with limited_threads():
+            [frames] = inputs.extract(features, [inputs.load(features, _recording(audio, sample_rate))])
+            return align(self.model, frames, labels, repeat=repeat, backend=self._backend([frames]))
+
+    def _backend(self, frames: Sequence[Frames]) -> str | None:
+        self._work += sum(len(song.values) for song in frames) * len(self.model.transitions.chord) ** 2
+        light = self._work < _WORTH_COMPILING and self.model.device.type == "cpu"
+        return "torch" if light and "CHORDNET_HMM_BACKEND" not in os.environ else None
+
+
+def load_recognizer(path_or_name: str | os.PathLike[str] | None, device: str | torch.device | None) -> Recognizer:
+    with limited_threads():
+        return Recognizer(find_model(path_or_name), choose_device(device))

@@ -1,0 +1,58 @@
+"""The source files of synthesis."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from chordnet.errors import InputError
+from chordnet.io.files import find_files
+from chordnet.io.labels import LABEL_SUFFIXES, read_labels
+from chordnet.io.midi import read_midi
+from chordnet.io.songs import find_labels
+
+MIDI_SUFFIXES = (".mid", ".midi")
+
+
+@dataclass(frozen=True)
+class Material:
+    """(MIDI, labels) pairs, bare chord files, and drum MIDI."""
+
+    songs: Sequence[tuple[Path, Path]] = ()
+    chord_files: Sequence[Path] = ()
+    drum_files: Sequence[Path] = ()
+
+
+def _labels_of(midi: Path) -> Path:
+    labels = next((path for suffix in LABEL_SUFFIXES if (path := midi.with_suffix(suffix)).is_file()), None)
+    if labels is None:
+        raise InputError(f"{midi}: it has no labels of the same name")
+    return labels
+
+
+def gather(inputs: Sequence[Path], drums: Path | None) -> tuple[Material, list[str]]:
+    """Sort the inputs, and say which cannot be used. Files like song.beats.txt beside song.mid are no chords."""
+    songs, chord_files, problems = [], [], []
+    for source in inputs:
+        files = [source]
+        if source.is_dir():
+            files = find_files(source, MIDI_SUFFIXES)
+            stems = {path.with_suffix("") for path in files}
+            labels = sorted(find_labels(source).values())
+            files += [p for p in labels if not {p.with_suffix(""), p.with_suffix("").with_suffix("")} & stems]
+        for path in files:
+            try:
+                if path.suffix.lower() in MIDI_SUFFIXES:
+                    read_labels(_labels_of(path))
+                    read_midi(path)
+                    songs.append((path, _labels_of(path)))
+                else:
+                    read_labels(path)
+                    chord_files.append(path)
+            except InputError as error:
+                problems.append(str(error))
+    drum_files = find_files(drums, MIDI_SUFFIXES) if drums else []
+    if drums and not drum_files:
+        raise InputError(f"{drums}: there are no MIDI files in it")
+    return Material(songs, chord_files, drum_files), problems

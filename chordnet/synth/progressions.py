@@ -1,0 +1,71 @@
+"""Chord progressions on a beat grid: invented, or taken from label files."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.random import Generator
+
+from chordnet.synth.piece import Piece, pick
+from chordnet.theory import chords
+from chordnet.theory.beats import whole_beats
+from chordnet.theory.segments import Segment
+
+_PHRASES = (
+    "C:maj G:maj A:min F:maj",
+    "C:maj F:maj G:7 C:maj",
+    "A:min F:maj C:maj G:maj",
+    "D:min G:7 C:maj A:min",
+    "C:maj E:min F:maj G:maj",
+    "A:min D:min E:7 A:min",
+    "C:maj G:maj/3 A:min C:maj/5",
+    "C:maj Bb:maj F:maj C:maj",
+    "A:min G:maj F:maj E:maj",
+    "C:7 F:7 C:7 G:7",
+    "B:hdim7 E:7 A:min A:min",
+    "F:maj F:min C:maj A:7",
+    "D:min G:sus4 G:maj C:maj",
+    "C:maj C#:dim7 D:min G:7",
+    "E:min A:7 D:min G:7",
+    "F:maj D:7/3 G:maj E:maj/3",
+    "A:min E:aug C:maj/5 D:maj/3",
+    "F:maj B:dim E:min A:min",
+)
+_RICHER = {
+    "maj": ("maj7", "maj7", "maj6", "maj9", "maj(9)", "maj6(9)", "maj"),
+    "min": ("min7", "min7", "min7", "min9", "min6", "min"),
+    "7": ("7", "7", "9", "7(13)", "7(b9)", "7(#9)"),
+}
+
+
+def on_grid(bars: Sequence[tuple[str, int]], period: float, metre: int = 4) -> Piece:
+    """Lay out (label, beats) pairs at a steady tempo."""
+    edges = np.cumsum([0] + [beats for _, beats in bars]) * period
+    labels = [Segment(float(edges[i]), float(edges[i + 1]), label) for i, (label, _) in enumerate(bars)]
+    return Piece(labels, np.arange(sum(beats for _, beats in bars) + 1) * period, metre=metre)
+
+
+def invented(rng: Generator, seconds: float) -> Piece:
+    period, metre = rng.uniform(0.35, 0.8), pick(rng, (4, 4, 4, 4, 3))
+    phrases = [pick(rng, _PHRASES).split() for _ in range(3)]
+    bars: list[tuple[str, int]] = []
+    while sum(beats for _, beats in bars) * period < seconds:
+        length = pick(rng, (metre, metre, metre, 2 * metre, metre if metre % 2 else 2))
+        bars += [(label, length) for label in pick(rng, phrases)]
+    return on_grid(bars, period, metre).cut(0, seconds)
+
+
+def quantised(labels: Sequence[Segment]) -> Piece:
+    """The chords of a label file, with every length rounded to whole beats."""
+    counts, period = whole_beats(labels)
+    return on_grid([(s.label, count) for s, count in zip(labels, counts, strict=True)], period)
+
+
+def enriched(rng: Generator, labels: Sequence[Segment]) -> list[Segment]:
+    """Add sixths, sevenths and ninths as a jazz player would, in the same way each time a chord returns."""
+    richer = {}
+    for label in dict.fromkeys(s.label for s in labels):
+        root, rest = chords.split_root(label)
+        richer[label] = f"{root}:{pick(rng, _RICHER[rest[1:]])}" if rest[1:] in _RICHER else label
+    return [s._replace(label=richer[s.label]) for s in labels]

@@ -1,0 +1,69 @@
+"""From a composed config to checked settings and the model that a run starts with."""
+
+from __future__ import annotations
+
+import copy
+import dataclasses
+import math
+from pathlib import Path
+
+import torch
+
+from chordnet import registry
+from chordnet.data.augment import TRANSPOSABLE
+from chordnet.errors import UsageError, import_extra
+from chordnet.model.decoder import Decoder
+from chordnet.model.hybrid import PARTS, Hybrid
+from chordnet.model.named import find_model
+from chordnet.training.config import Config
+from chordnet.training.settings import Settings, parse
+
+
+def _for_fine_tuning(path_or_name: str, decoder: Config) -> Hybrid:
+    model = find_model(path_or_name)
+    model.decoder = registry.construct("decoder", Decoder, model.spec["decoder"] | decoder)
+    if "scale" in decoder:  # it takes the place of the learned one, and stays as it is given
+        model.log_scale.requires_grad_(False).fill_(math.log(model.decoder.scale))
+    return model
+
+
+def _check_combination(settings: Settings, model: Hybrid, trains_hmm: bool) -> None:
+    joint, emissions = settings.joint, model.emissions
+    if settings.language.kind != "none":
+        model.transitions.segmental()
+        model.vocabulary.transposition(1)
+    if joint.epochs and not trains_hmm and not list(model.frontend.parameters()):
+        raise UsageError(
+            f"joint.criterion={joint.criterion} trains the front end, and this one is fixed; use joint.criterion=mmi"
+        )
+    if not emissions.estimated and list(emissions.parameters()) and not joint.epochs:
+        raise UsageError("these emissions are learned by gradient alone; set joint.epochs above 0")
+    if settings.init_from and not (joint.epochs or settings.language.kind != "none"):
+        raise UsageError("init_from runs the joint stage alone; set joint.epochs above 0")
+    if settings.augment.transpose and next(iter(model.features.groups())) not in TRANSPOSABLE:
+        raise UsageError("these features are not pitches, and cannot be transposed; set augment.transpose=0")
+
+
+def prepare(config: Config) -> tuple[Settings, Hybrid, Config]:
+    """Check a config before any work. Returns its settings, the initial model, and the config in full."""
+    settings = parse(Settings, {key: value for key, value in config.items() if key not in PARTS})
+    if settings.data.kind == "folder":
+        for folder in (settings.data.root, *settings.data.extra):
+            if not folder or not Path(folder).is_dir():
+                raise UsageError(f"there is no data folder {folder!r}")
+    if settings.trainer.tensorboard:
+        import_extra("tensorboard", "tensorboard")
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(settings.seed)
+        if settings.init_from:
+            model = _for_fine_tuning(settings.init_from, config["decoder"])
+        else:
+            model = Hybrid(**{part: config[part] for part in PARTS})
+        criterion, options = registry.build("criterion", settings.criterion | {"kind": settings.joint.criterion})
+    _check_combination(settings, model, criterion.trains_hmm)
+    del options["kind"]
+    full = copy.deepcopy(config) | model.spec | {"criterion": options, "augment": dataclasses.asdict(settings.augment)}
+    for section, key in (("data", "root"), ("language", "arpa")):
+        if full[section].get(key):
+            full[section][key] = str(Path(full[section][key]).resolve())
+    return settings, model, full

@@ -1,0 +1,1 @@
+"""Grids and sweeps over hyperparameters."""
