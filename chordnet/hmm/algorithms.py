@@ -12,7 +12,6 @@ NaN and +inf give a NaN score, and lengths and labels are clamped.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -21,16 +20,9 @@ from chordnet.hmm import backends
 from chordnet.hmm.expectation import Posteriors
 from chordnet.hmm.numerics import NEG_INF, full_precision, widest
 from chordnet.hmm.structure import MIXING_RANGE, Dense, Staged, Structure
-from chordnet.hmm.trellis import LogLikelihood, Settings, Trellis
+from chordnet.hmm.trellis import BestPath, LogLikelihood, Settings
 
 Lengths = Tensor | Sequence[int] | None
-
-
-class BestPath(NamedTuple):
-    """``path`` (B, T) holds -1 past each length, and throughout where ``score`` (B,) is not finite."""
-
-    path: Tensor
-    score: Tensor
 
 
 def _integers(name: str, values: Tensor, shape: tuple[int, ...], low: int, high: int, check: bool) -> Tensor:
@@ -131,11 +123,7 @@ def viterbi(
     transition = log_transition.for_viterbi() if isinstance(log_transition, Staged) else log_transition
     settings = _settings(log_emission, transition, log_initial, lengths, backend, check)
     with full_precision(log_emission.device):
-        trellis = Trellis(log_emission, log_initial, settings, best=True)
-        path, norm = settings.backend.best_path(trellis.emission, trellis.transition, settings.lengths)
-    score = trellis.total(norm)
-    void = ~score.isfinite()[:, None]
-    return BestPath(path.masked_fill(void if trellis.padding is None else void | trellis.padding, -1), score)
+        return settings.trellis(log_emission, log_initial, best=True).best_path()
 
 
 def _real_frames(emission: Tensor, lengths: Tensor | None) -> Tensor:

@@ -19,8 +19,8 @@ from chordnet.hmm.trellis import Settings, Trellis
 
 
 def _above_zero(values: Tensor) -> Tensor:
-    """In log space only positive values can be averaged. A constant in each frame cancels in a covariance."""
-    return values - values.amin(-1, keepdim=True) + 1
+    """In log space no negative value can be averaged. A constant in each frame cancels in a covariance."""
+    return values - values.amin(-1, keepdim=True)
 
 
 def _carried(belief: Tensor, gain: Tensor, transition: Structure, mode: Mode) -> Tensor:
@@ -54,7 +54,7 @@ def _transition_gradient(
 class Posteriors(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, settings: Settings, log_emission: Tensor, log_initial: Tensor, *_weights: Tensor) -> Tensor:
-        trellis = Trellis(log_emission.detach(), log_initial.detach(), settings)
+        trellis = settings.trellis(log_emission, log_initial)
         trellis.forward()
         ctx.trellis = trellis
         return trellis.smooth(None, transitions=False)[0].to(trellis.dtype)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -11,13 +12,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from chordnet.hmm import mixing_kernels, torch_backend
 from chordnet.hmm import numba_kernels as kernels
 from chordnet.hmm.numerics import NEG_INF, Mode
 from chordnet.hmm.structure import Dense, Edges, Structure
+from chordnet.hmm.trellis import EMISSION_CUT, BestPath, Settings, Trellis
+from chordnet.hmm.vectors import LANES
 
-_VECTOR_WIDTH = 32
 _WORTH_A_THREAD = 1 << 22  # edges times frames
-_FAR_BELOW = -1e4  # under mixing transitions, as good as forbidden
+_FLOOR = {torch.float32: 1e-19, torch.float64: 1e-200}  # the share of a frame's total below which a state is left out
 
 
 @cache
@@ -42,11 +45,17 @@ def _each(job: Callable[[int, int], None], emission: Tensor, edges: int, lengths
         helper.result()
 
 
-def _padded(matrix: Tensor) -> np.ndarray:
-    """A copy whose rows begin on cache lines and fill whole vectors."""
-    result = matrix.new_zeros(len(matrix), len(matrix) + -len(matrix) % _VECTOR_WIDTH)
-    result[:, : len(matrix)] = matrix
-    return result.numpy()
+def _padded(matrix: np.ndarray) -> np.ndarray:
+    """A copy whose rows fill whole vectors."""
+    result = np.zeros((len(matrix), matrix.shape[1] + -matrix.shape[1] % LANES), matrix.dtype)
+    result[:, : matrix.shape[1]] = matrix
+    return result
+
+
+def _tiles(matrix: np.ndarray) -> np.ndarray:
+    """In torch's memory, which begins on a cache line."""
+    tiles = _padded(matrix).reshape(len(matrix), -1, LANES).swapaxes(0, 1).reshape(-1, LANES)
+    return torch.tensor(tiles).numpy()
 
 
 def _graph(transition: Structure) -> kernels.Graph:
@@ -70,17 +79,14 @@ def _graph(transition: Structure) -> kernels.Graph:
 def sweep(
     mode: Mode, emission: Tensor, transition: Structure, lengths: Tensor | None, reverse: bool
 ) -> tuple[Tensor, Tensor]:
-    transition = transition.reversed() if reverse else transition
+    if mode == Mode.SCALED:  # MixingTrellis has kernels for all that is asked often
+        return torch_backend.sweep(mode, emission, transition, lengths, reverse)
     arriving, norm = torch.empty_like(emission), emission.new_ones(emission.shape[:2])
     given, out, norms = emission.numpy(), arriving.numpy(), norm.numpy()
-    table = _padded(transition.dense()) if mode == Mode.SCALED else _graph(transition)
-    floor = given.dtype.type(1e-19 if emission.dtype == torch.float32 else 1e-200)
+    graph = _graph(transition.reversed() if reverse else transition)
 
     def job(b: int, length: int) -> None:
-        if isinstance(table, np.ndarray):
-            kernels.scaled_sweep(given[b, :length], table, reverse, floor, out[b], norms[b])
-        else:
-            kernels.graph_sweep(given[b, :length], table, reverse, out[b], norms[b])
+        kernels.graph_sweep(given[b, :length], graph, reverse, out[b], norms[b])
         out[b, length:] = 0
 
     _each(job, emission, transition.edges, lengths)
@@ -89,21 +95,77 @@ def sweep(
 
 def best_path(emission: Tensor, transition: Structure, lengths: Tensor | None) -> tuple[Tensor, Tensor]:
     path, norm = torch.zeros(emission.shape[:2], dtype=torch.long), emission.new_zeros(emission.shape[:2])
-    given, paths, norms = emission.numpy(), path.numpy(), norm.numpy()
-    if transition.mixing:
-        matrix = transition.dense()
-        switches = matrix.clone().fill_diagonal_(float(matrix.min()) - 1)
-        bounds = torch.stack([matrix.amin(1), switches.amax(1), matrix.diagonal()]).numpy()
-        rows, columns, lowest = _padded(matrix), _padded(matrix.T), given.dtype.type(_FAR_BELOW)
+    given, paths, norms, graph = emission.numpy(), path.numpy(), norm.numpy(), _graph(transition)
 
-        def job(b: int, length: int) -> None:
-            kernels.dense_viterbi(np.fmax(given[b, :length], lowest), rows, columns, bounds, paths[b], norms[b])
-
-    else:
-        graph = _graph(transition)
-
-        def job(b: int, length: int) -> None:
-            kernels.graph_viterbi(given[b, :length], graph, paths[b], norms[b])
+    def job(b: int, length: int) -> None:
+        kernels.graph_viterbi(given[b, :length], graph, paths[b], norms[b])
 
     _each(job, emission, transition.edges, lengths)
     return path, norm
+
+
+class MixingTrellis(Trellis):
+    """For mixing transitions, where a recursion costs less than the passes over (B, T, S) around it would."""
+
+    def __init__(self, log_emission: Tensor, log_initial: Tensor, settings: Settings, *, best: bool = False) -> None:
+        self._inputs = log_emission, log_initial, settings
+        self.lengths, self.backend, self.mode = settings.lengths, settings.backend, Mode.MAX if best else Mode.SCALED
+        self.dtype = torch.promote_types(log_emission.dtype, torch.float32)
+        self._given = log_emission.detach().to(self.dtype).contiguous()
+        self._initial = log_initial.detach().double().contiguous().numpy()
+        matrix = settings.transition.dense().detach().to(self.dtype).numpy()
+        self._peak = float(matrix.max())
+        self._matrix = matrix - self._peak if best else np.exp(matrix - self._peak)
+        self.transition = settings.transition.with_weights([torch.from_numpy(self._matrix)])
+
+    def _scores(self, job: Callable[[int, int], float]) -> Tensor:
+        """(B,) each sequence's result of ``job``, with the matrix's peak put back."""
+        scores = np.empty(len(self._given))
+
+        def scoring(b: int, length: int) -> None:
+            scores[b] = job(b, length) + self._peak * (length - 1)
+
+        _each(scoring, self._given, self.transition.edges, self.lengths)
+        if self._inputs[2].check and np.isnan(scores).any():
+            Trellis(*self._inputs)  # it raises the error that says where
+        return torch.from_numpy(scores).to(self.dtype)
+
+    def best_path(self) -> BestPath:
+        matrix, given, path = self._matrix, self._given.numpy(), np.full(self._given.shape[:2], -1, np.int64)
+        switches = np.where(np.eye(len(matrix), dtype=bool), matrix.min() - 1, matrix)
+        bounds = _padded(np.stack([matrix.min(1), switches.max(1), matrix.diagonal()]))
+        tables = self._initial, _tiles(matrix), _padded(matrix.T), bounds
+        score = self._scores(lambda b, length: mixing_kernels.viterbi(given[b, :length], *tables, path[b]))
+        return BestPath(torch.from_numpy(path), score)
+
+    def forward(self) -> Tensor:
+        self.emission, self.filtered = torch.empty_like(self._given), torch.empty_like(self._given)
+        self.norm = self._given.new_empty(self._given.shape[:2])
+        given, emission, filtered, norm = (x.numpy() for x in (self._given, self.emission, self.filtered, self.norm))
+        tables = self._initial, _tiles(self._matrix), EMISSION_CUT[self.dtype], _FLOOR[self.dtype]
+
+        def job(b: int, length: int) -> float:
+            emission[b, length:], filtered[b, length:] = 1, 0
+            return mixing_kernels.forward(given[b, :length], *tables, emission[b], filtered[b], norm[b])
+
+        self.log_likelihood = self._scores(job)
+        del self._inputs, self._given
+        return self.log_likelihood
+
+    def smooth(self, weight: Tensor | None, *, transitions: bool) -> tuple[Tensor, list[Tensor]]:
+        posterior = torch.empty_like(self.filtered)
+        onward = torch.empty_like(posterior if transitions else posterior[:, :0])
+        emission, filtered, norm = self.emission.numpy(), self.filtered.numpy(), self.norm.numpy()
+        posteriors, onwards, tiles = posterior.numpy(), onward.numpy(), _tiles(self._matrix.T)
+        shares, totals = [1.0] * len(norm) if weight is None else weight.tolist(), self.log_likelihood.tolist()
+
+        def job(b: int, length: int) -> None:
+            length = 0 if totals[b] == NEG_INF else length
+            share = math.nan if math.isnan(totals[b]) else shares[b]
+            mixing_kernels.backward(
+                emission[b], filtered[b], norm[b, :length], tiles, _FLOOR[self.dtype], share, posteriors[b], onwards[b]
+            )
+            posteriors[b, length:] = onwards[b, length:] = 0
+
+        _each(job, posterior, self.transition.edges, self.lengths)
+        return posterior, [self._pair_counts(onward)] if transitions else []

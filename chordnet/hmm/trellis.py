@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -18,6 +18,16 @@ from chordnet.hmm.numerics import NEG_INF, Mode, finite, full_precision, widest
 from chordnet.hmm.structure import Structure
 
 _BLOCK_ELEMENTS = 1 << 20
+# In scaled mode, an emission so many nats below its frame's peak cannot be seen in any result, and would be a slow
+# denormal.
+EMISSION_CUT = {torch.float32: -60.0, torch.float64: -400.0}
+
+
+class BestPath(NamedTuple):
+    """``path`` (B, T) holds -1 past each length, and throughout where ``score`` (B,) is not finite."""
+
+    path: Tensor
+    score: Tensor
 
 
 @dataclass(frozen=True)
@@ -26,6 +36,11 @@ class Settings:
     lengths: Tensor | None
     backend: Backend
     check: bool
+
+    def trellis(self, log_emission: Tensor, log_initial: Tensor, *, best: bool = False) -> Trellis:
+        """A back end may bring its own for mixing transitions."""
+        kind = getattr(self.backend, "MixingTrellis", Trellis) if self.transition.mixing else Trellis
+        return kind(log_emission.detach(), log_initial.detach(), self, best=best)
 
 
 class Trellis:
@@ -59,8 +74,7 @@ class Trellis:
             self.offsets[:, 1:] += peak
             weights = [weights[0] - peak if best else (weights[0] - peak).exp()]
         if self.mode == Mode.SCALED:
-            # What lies below the cut cannot be seen in any result, and would be a slow denormal.
-            cut = -60.0 if dtype == torch.float32 else -400.0
+            cut = EMISSION_CUT[dtype]
             torch.threshold_(self.emission.clamp_min_(cut - 1).exp_(), math.exp(cut), 0.0)
         self.transition = transition.with_weights(weights)
 
@@ -76,6 +90,12 @@ class Trellis:
         terms = (norm.to(self.wide).log() if self.mode == Mode.SCALED else norm) + self.offsets
         terms = terms if self.padding is None else terms.masked_fill(self.padding, 0)
         return terms.sum(1).masked_fill(self.invalid, math.nan).to(self.dtype)
+
+    def best_path(self) -> BestPath:
+        path, norm = self.backend.best_path(self.emission, self.transition, self.lengths)
+        score = self.total(norm)
+        void = ~score.isfinite()[:, None]
+        return BestPath(path.masked_fill(void if self.padding is None else void | self.padding, -1), score)
 
     def forward(self) -> Tensor:
         """The log-likelihood. Leaves ``filtered``, the state distribution given the frames so far."""
@@ -101,11 +121,14 @@ class Trellis:
         share = share / _nonzero(posterior.sum(2))
         counts = []
         if transitions:
-            # xi[i, j] = A[i, j] * sum over t of filtered[t - 1, i] * onward[t, j]: one matrix product.
             onward = future.mul_(self.emission).mul_((share / _nonzero(self.norm))[..., None])
             onward[:, 0] = 0
-            counts = [self.filtered.flatten(0, 1)[:-1].T @ onward.flatten(0, 1)[1:] * self.transition.dense()]
+            counts = [self._pair_counts(onward)]
         return posterior.mul_(share[..., None]), counts
+
+    def _pair_counts(self, onward: Tensor) -> Tensor:
+        """xi[i, j] = A[i, j] * sum over t of filtered[t - 1, i] * onward[t, j]: one matrix product."""
+        return self.filtered.flatten(0, 1)[:-1].T @ onward.flatten(0, 1)[1:] * self.transition.dense()
 
     def counts(self, sources: Tensor, targets: Tensor) -> list[Tensor]:
         """Share each frame's ``targets`` (B, T, S) among the transitions that lead there from ``sources``; summed.
@@ -135,7 +158,7 @@ class LogLikelihood(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, settings: Settings, log_emission: Tensor, log_initial: Tensor, *_weights: Tensor) -> Tensor:
-        ctx.trellis = Trellis(log_emission.detach(), log_initial.detach(), settings)
+        ctx.trellis = settings.trellis(log_emission, log_initial)
         return ctx.trellis.forward().clone()
 
     @staticmethod

@@ -19,6 +19,7 @@ from chordnet.registry import register
 
 _BELOW, _ABOVE = 28, 24  # semitones seen by the CQT stem: down to the note of which this is the fifth harmonic
 _CHROMA_MEAN, _CQT_MEAN = 0.5, 0.8  # about those of music; taking them away centres the inputs
+_WIDE = 16  # channels from which a CPU mixes pitches faster by frequency
 _INITIAL_LOGIT = -1.5  # most pitch classes are off most of the time
 
 
@@ -26,14 +27,42 @@ def _weight(outputs: int, inputs: int, gain: float = 1.0) -> nn.Parameter:
     return nn.Parameter(torch.randn(outputs, inputs) * gain / inputs**0.5)
 
 
+def _fourier_factors() -> Tensor:
+    """(3, 17, 12) the transforms of the input, weights and output that do a circular convolution in 17 products.
+
+    Frequencies 0 and 6 are real. Each of the other five is a complex product, which takes three real ones.
+    """
+    angle = torch.arange(1, 6, dtype=torch.float64)[:, None] * torch.arange(12) * torch.pi / 6
+    cos, sin, real = angle.cos(), angle.sin(), torch.tensor([[1.0, 1.0], [1.0, -1.0]]).repeat(1, 6)
+    inputs, weights = torch.cat([real, cos - sin, cos, sin]), torch.cat([real, cos, sin - cos, cos + sin])
+    return torch.stack([inputs, weights, torch.cat([real / 2, cos - sin, -sin, cos]) / 6]).float()
+
+
 class PitchMix(nn.Module):
-    """A circular convolution over all 12 pitch classes, done as one block-circulant matrix product."""
+    """A circular convolution over all 12 pitch classes.
+
+    As one block-circulant matrix it takes 144 products of channels, which suits a GPU and few channels.
+    """
+
+    factors: Tensor
 
     def __init__(self, inputs: int, outputs: int, gain: float = 1.0) -> None:
         super().__init__()
         self.weight, self.bias = _weight(outputs, 12 * inputs, gain), nn.Parameter(torch.zeros(outputs))
+        self.register_buffer("factors", _fourier_factors(), persistent=False)
+
+    def _by_frequency(self, values: Tensor) -> Tensor:
+        of_inputs, of_weights, of_outputs = self.factors
+        batch, frames, _, channels = values.shape
+        weights = torch.einsum("kd,odi->kio", of_weights, self.weight.view(-1, 12, channels))
+        spectrum = (of_inputs @ values.permute(2, 0, 1, 3).flatten(1)).view(len(weights), -1, channels)
+        mixed = of_outputs.T @ torch.bmm(spectrum, weights).flatten(1)
+        return mixed.view(12, batch, frames, -1).permute(1, 2, 0, 3) + self.bias.to(mixed.dtype)
 
     def forward(self, values: Tensor) -> Tensor:
+        is_wide = min(len(self.weight), values.shape[3]) >= _WIDE
+        if is_wide and values.device.type == "cpu" and not torch.compiler.is_exporting():
+            return self._by_frequency(values)
         width = self.weight.shape[1]
         twice = self.weight.repeat(1, 2)
         matrix = torch.cat([twice[:, (12 - pitch) * width // 12 :][:, :width] for pitch in range(12)])
@@ -58,7 +87,7 @@ class Block(nn.Module):
         kernel = self.weight.view(len(self.weight), 3, 1, -1).permute(0, 3, 1, 2)
         image = _normalised(values, mask).permute(0, 3, 1, 2)
         context = functional.conv2d(image, kernel, self.bias, padding=(self.dilation, 0), dilation=(self.dilation, 1))
-        return values + self.mix(context.permute(0, 2, 3, 1).relu())
+        return values + self.mix(context.relu_().permute(0, 2, 3, 1))
 
 
 class Surroundings(nn.Module):

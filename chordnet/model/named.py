@@ -26,14 +26,18 @@ def experiment_spec(name: str) -> dict[str, Any]:
     def read(file: str) -> dict[str, Any]:
         return yaml.safe_load(resources.files("chordnet.configs").joinpath(f"{file}.yaml").read_text())
 
-    base, experiment = read("config"), read(f"experiment/{name}")
-    choices = [entry for entry in base["defaults"] + experiment.get("defaults", []) if isinstance(entry, dict)]
+    def with_parents(experiment: str) -> list[dict[str, Any]]:
+        own = read(f"experiment/{experiment}")
+        parents = [entry for entry in own.get("defaults", []) if isinstance(entry, str) and entry != "_self_"]
+        return [*(file for parent in parents for file in with_parents(parent)), own]
+
+    files = [read("config"), *with_parents(name)]
+    choices = [entry for file in files for entry in file.get("defaults", []) if isinstance(entry, dict)]
     chosen = {group.removeprefix("override /"): option for entry in choices for group, option in entry.items()}
     spec = {part: read(f"{part}/{chosen[part]}") for part in PARTS if part in chosen}
-    return spec | {
-        "vocabulary": experiment.get("vocabulary", base["vocabulary"]),
-        "decoder": experiment.get("decoder", {}),
-    }
+    for part, value in ((part, file[part]) for file in files for part in PARTS if part in file):
+        spec[part] = spec.get(part, {}) | value if isinstance(value, dict) else value
+    return spec
 
 
 def find_model(path_or_name: str | os.PathLike[str] | None) -> Hybrid:

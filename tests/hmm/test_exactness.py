@@ -162,3 +162,22 @@ def test_autocast_does_not_reach_the_recursion(backend):
     assert total.dtype == torch.float32 and total[0].item() == pytest.approx(want[0], rel=1e-6)
     np.testing.assert_allclose(posterior[0], want[1], atol=1e-5)
     torch.testing.assert_close(emission.grad, posterior.bfloat16())
+
+
+@pytest.mark.parametrize("backend", ["torch", "numba"])
+@pytest.mark.parametrize("gap", [0, -30, -INF])
+def test_gradcheck_of_posteriors(backend, gap):
+    model = random_model(5, 2, 5, 3, dtype=torch.float64)
+    model[1][0, 1] += gap
+    model = [x.requires_grad_() for x in model]
+    assert torch.autograd.gradcheck(lambda *m: hmm.posteriors(*m, [5, 3], backend=backend, differentiable=True), model)
+    assert not hmm.posteriors(*model, backend=backend).requires_grad
+
+
+def test_the_kernels_exponential_is_right_to_the_last_digit():
+    from chordnet.hmm.mixing_kernels import _exponentials
+
+    logs = np.linspace(0, -70, 100_003, dtype=np.float32)[None]
+    values = np.empty_like(logs)
+    _exponentials(logs, -60.0, values)
+    np.testing.assert_allclose(values, np.exp(logs.astype(float)) * (logs >= -60), rtol=1.5e-7)

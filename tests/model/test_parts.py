@@ -11,7 +11,7 @@ from chordnet import hmm
 from chordnet.inference import repeats, scoring
 from chordnet.model import transitions
 from chordnet.model.emissions import Template
-from chordnet.model.equivariant import Convolutional, SpectrumStem
+from chordnet.model.equivariant import Convolutional, PitchMix, SpectrumStem
 from chordnet.model.frontends import Fixed, smooth
 from chordnet.theory.vocabulary import Vocabulary
 
@@ -25,6 +25,15 @@ def test_the_network_is_equivariant_and_ignores_padding():
     padded = torch.nn.functional.pad(chroma.flatten(2), (0, 0, 0, 9))
     torch.testing.assert_close(network(padded, torch.tensor([30]))[:, :30], plain)
     torch.testing.assert_close(network(torch.cat([chroma.flatten(2), torch.rand(1, 30, 252)], 2)), plain)
+
+
+@pytest.mark.parametrize("channels", [3, 16])
+def test_pitch_mixing_is_a_circular_convolution_by_either_route(channels):
+    mix, values = PitchMix(channels, channels + 1), torch.randn(2, 5, 12, channels)
+    mix.bias.data.normal_()
+    wrapped = torch.cat([values, values[:, :, :11]], 2).flatten(0, 1).mT
+    expected = torch.nn.functional.conv1d(wrapped, mix.weight.view(-1, 12, channels).mT, mix.bias)
+    torch.testing.assert_close(mix(values).flatten(0, 1).mT, expected, atol=1e-5, rtol=1e-5)
 
 
 def test_the_spectrum_stem_is_a_convolution_folded_into_pitch_classes():

@@ -1,0 +1,212 @@
+"""Compiled recursions for one sequence under mixing transitions, from its log emissions (T, S) to the results.
+
+Rows that are "padded" fill whole vectors. A matrix comes as tiles: row ``tile * S + i`` holds ``LANES`` columns of
+its row ``i``, with zeros past the last.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numba.cpython.unsafe.numbers import trailing_zeros
+from numpy import ndarray
+
+from chordnet.compiled import compiled
+from chordnet.hmm import vectors
+from chordnet.hmm.vectors import LANES, at_least, filled, load, load_part, maximum, store, store_part
+
+kernel = compiled(error_model="numpy")
+inlined = compiled(error_model="numpy", inline="always")
+
+_FAR_BELOW = -1e4  # under mixing transitions, as good as forbidden
+_ONE = np.uint64(1)
+
+
+@inlined
+def _padded(like: ndarray, rows: int, value: float) -> ndarray:
+    return np.full((rows, like.shape[1] + -like.shape[1] % LANES), value, like.dtype)
+
+
+@kernel
+def _first_frame(log_emission: ndarray, log_initial: ndarray) -> tuple[ndarray, float]:
+    """(1, S) with the initial distribution added in full precision, less its peak; and that peak."""
+    first, top = np.empty((1, len(log_initial)), log_emission.dtype), -np.inf
+    for state in range(len(log_initial)):
+        top = max(top, log_emission[0, state] + log_initial[state])
+    for state in range(len(log_initial)):
+        first[0, state] = log_emission[0, state] + log_initial[state] - (top if top > -np.inf else 0.0)
+    return first, top
+
+
+@inlined
+def _peak(log_emission: ndarray, t: int) -> tuple[Any, Any]:
+    """A frame's highest value, and what to take away from the frame: the same, unless all is forbidden."""
+    top = filled(log_emission, -np.inf)
+    for column in range(0, log_emission.shape[1], LANES):
+        top = maximum(top, load_part(log_emission, t, column, -np.inf))
+    value = vectors.peak(top)
+    return value, value if value > -np.inf else log_emission.dtype.type(0)
+
+
+@inlined
+def _note_lanes(mask: Any, column: int, rows: ndarray, count: int) -> int:
+    """Append the states whose bits are set to the first ``count`` of ``rows``."""
+    while mask:
+        rows[count] = column + np.int64(trailing_zeros(mask))
+        count, mask = count + 1, mask & (mask - _ONE)
+    return count
+
+
+@inlined
+def _step(scores: ndarray, total: Any, floor: float, tiles: ndarray, rows: ndarray, vector: ndarray) -> None:
+    """vector = scores / total @ matrix. States below the floor cannot change a sum, and are left out."""
+    width, count = vector.shape[1], 0
+    states = len(tiles) // (width // LANES)
+    if total > 0:
+        for column in range(0, width, LANES):
+            count = _note_lanes(at_least(load(scores, 0, column), total * floor), column, rows, count)
+    inverse = scores.dtype.type(1) / total if total > 0 else scores.dtype.type(0)
+    for column in range(0, width, LANES):
+        first, one, other = column // LANES * states, filled(tiles, 0), filled(tiles, 0)
+        for k in range(0, count - 1, 2):
+            one = one + load(tiles, first + rows[k], 0) * scores[0, rows[k]]
+            other = other + load(tiles, first + rows[k + 1], 0) * scores[0, rows[k + 1]]
+        if count % 2:
+            one = one + load(tiles, first + rows[count - 1], 0) * scores[0, rows[count - 1]]
+        store(vector, 0, column, (one + other) * inverse)
+
+
+@kernel
+def _exponentials(log_emission: ndarray, cut: float, emission: ndarray) -> float:
+    """Fill ``emission`` with each frame's probabilities, scaled to peak at 1. Returns the log of all the scales."""
+    offset = 0.0
+    for t in range(len(log_emission)):
+        top, shift = _peak(log_emission, t)
+        offset += top
+        for column in range(0, emission.shape[1], LANES):
+            shifted = load_part(log_emission, t, column, -np.inf) - shift
+            store_part(emission, t, column, vectors.exp_above(shifted, cut))
+    return offset
+
+
+@kernel
+def forward(
+    log_emission: ndarray,
+    log_initial: ndarray,
+    tiles: ndarray,
+    cut: float,
+    floor: float,
+    emission: ndarray,
+    filtered: ndarray,
+    norm: ndarray,
+) -> float:
+    """The log-likelihood; NaN if the input has NaN or +inf. The last three arrays are results, as in ``Trellis``."""
+    first, offset = _first_frame(log_emission, log_initial)
+    offset += _exponentials(first, cut, emission) + _exponentials(log_emission[1:], cut, emission[1:])
+    vector, scores = _padded(emission, 1, 1.0), _padded(emission, 1, 0.0)
+    rows, product = np.zeros(vector.shape[1], np.uint32), 1.0
+    for t in range(len(log_emission)):
+        sums = filled(emission, 0)
+        for column in range(0, vector.shape[1], LANES):
+            score = load(vector, 0, column) * load_part(emission, t, column, 0)
+            store(scores, 0, column, score)
+            sums = sums + score
+        norm[t] = total = vectors.total(sums)
+        inverse = emission.dtype.type(1) / total if total > 0 else total
+        for column in range(0, vector.shape[1], LANES):
+            store_part(filtered, t, column, load(scores, 0, column) * inverse)
+        _step(scores, total, floor, tiles, rows, vector)
+        product *= total
+        if not 1e-200 < product < 1e200:  # a logarithm in every frame would take as long as the rest
+            offset, product = offset + np.log(product), 1.0
+    return offset + np.log(product)
+
+
+@kernel
+def backward(
+    emission: ndarray,
+    filtered: ndarray,
+    norm: ndarray,
+    tiles: ndarray,
+    floor: float,
+    share: float,
+    posterior: ndarray,
+    onward: ndarray,
+) -> None:
+    """``tiles`` are the transposed matrix's. The results are times ``share``; an empty ``onward`` is left out."""
+    future, scores = _padded(emission, 1, 1.0), _padded(emission, 1, 0.0)
+    rows = np.zeros(future.shape[1], np.uint32)
+    for t in range(len(norm) - 1, -1, -1):
+        joint, sums = filled(emission, 0), filled(emission, 0)
+        for column in range(0, future.shape[1], LANES):
+            score = load(future, 0, column) * load_part(emission, t, column, 0)
+            store(scores, 0, column, score)
+            joint, sums = joint + load(future, 0, column) * load_part(filtered, t, column, 0), sums + score
+        weight = share / vectors.total(joint)
+        for column in range(0, future.shape[1], LANES):
+            store_part(posterior, t, column, load(future, 0, column) * weight * load_part(filtered, t, column, 0))
+            if len(onward):
+                store_part(onward, t, column, load(scores, 0, column) * (weight / norm[t] if t else 0.0))
+        _step(scores, vectors.total(sums), floor, tiles, rows, future)
+
+
+@kernel
+def _shifted(log_emission: ndarray, scores: ndarray) -> float:
+    """Fill the padded ``scores`` with each frame less its peak. Returns the peaks' sum; NaN for NaN or +inf."""
+    offset, every = 0.0, filled(scores, 0)
+    for t in range(len(log_emission)):
+        top, shift = _peak(log_emission, t)
+        offset += top
+        for column in range(0, scores.shape[1], LANES):
+            shifted = maximum(load_part(log_emission, t, column, -np.inf) - shift, _FAR_BELOW)
+            store(scores, t, column, shifted)
+            every = every + shifted
+    return offset + 0 * vectors.total(every)
+
+
+@inlined
+def _best_of_sum(scores: ndarray, t: int, other: ndarray, row: int) -> tuple[int, Any]:
+    """The first state at which ``scores[t] + other[row]`` is highest, and the value."""
+    tops = load(scores, t, 0) + load(other, row, 0)
+    for column in range(LANES, scores.shape[1], LANES):
+        tops = maximum(tops, load(scores, t, column) + load(other, row, column))
+    top, state = vectors.peak(tops), 0
+    for column in range(scores.shape[1] - LANES, -1, -LANES):
+        mask = at_least(load(scores, t, column) + load(other, row, column), top)
+        state = column + np.int64(trailing_zeros(mask)) if mask else state
+    return state, top
+
+
+@kernel
+def viterbi(
+    log_emission: ndarray, log_initial: ndarray, tiles: ndarray, into: ndarray, bounds: ndarray, path: ndarray
+) -> float:
+    """The best path's score. ``into`` is the padded transpose; ``bounds`` has each row's least, best switch and stay."""
+    frames, states = log_emission.shape
+    first, score = _first_frame(log_emission, log_initial)
+    scores, vector = np.empty((frames, into.shape[1]), into.dtype), _padded(log_emission, 1, 0.0)
+    score += _shifted(first, scores) + _shifted(log_emission[1:], scores[1:])
+    if not np.isfinite(score):
+        return score
+    rows = np.zeros(into.shape[1] + 1, np.uint32)
+    for t in range(frames):
+        best, top = _best_of_sum(scores, t, vector, 0)
+        score, count = score + top, 0
+        for column in range(0, scores.shape[1], LANES):
+            behind = load(scores, t, column) + load(vector, 0, column) - top
+            store(scores, t, column, behind)
+            # A state whose best switch loses to the leader's worst can only stay where it is.
+            count = _note_lanes(at_least(behind + load(bounds, 1, column), bounds[0, best]), column, rows, count)
+        rows[count] = best
+        for column in range(0, scores.shape[1], LANES):
+            tile = column // LANES * states
+            one = other = load(scores, t, column) + load(bounds, 2, column)
+            for k in range(0, count, 2):
+                one = maximum(one, load(tiles, tile + rows[k], 0) + scores[t, rows[k]])
+                other = maximum(other, load(tiles, tile + rows[k + 1], 0) + scores[t, rows[k + 1]])
+            store(vector, 0, column, maximum(one, other))
+    path[frames - 1] = best
+    for t in range(frames - 2, -1, -1):
+        path[t] = best = _best_of_sum(scores, t, into, best)[0]
+    return score
