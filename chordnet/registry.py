@@ -162,6 +162,7 @@ def construct(name: str, factory: Callable[..., Any], settings: Mapping[str, Any
         kind = type(known[key])
         if known[key] is not None and type(value) not in _ACCEPTED.get(kind, (kind,)):
             raise UsageError(f"{name}.{key} must be {_TYPE_NAMES.get(kind, 'text')}, not {value!r}")
+    settings = {key: float(value) if type(known[key]) is float else value for key, value in settings.items()}
     try:
         inspect.signature(factory).bind(*inputs, **settings)
     except TypeError as error:

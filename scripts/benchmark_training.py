@@ -6,8 +6,7 @@ import time
 from collections import Counter
 from pathlib import Path
 
-from measure_bundled import in_new_process
-from measuring import markdown, parser_for, publish
+from measuring import in_new_process, markdown, parser_for, publish
 
 from chordnet.training.config import compose_config
 from chordnet.training.datasets import read_corpus

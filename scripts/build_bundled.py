@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import json
 from pathlib import Path
 
+import torch
 from measuring import ROOT, chordnet, parser_for, trained, unpacked
 from self_label import self_label, soundtracks
 
 from chordnet.model.named import find_model
+from chordnet.training.self_test import STORED_OUTPUT, bundled_output
 
 BAND = ("--styles=band,mma,ensemble,guitar,solo,single,none", "--resonance=0")
 ACOUSTIC = ("--styles=guitar,comping,solo", "--resonance=0.75")
@@ -63,6 +66,7 @@ def main() -> None:
         work / "round3", f"init_from={second}", *corpora(synth=0.15, acoustic=0.4, soundtracks=0.2), *COMMON, *ROUND_3
     )
     chordnet("export", third, "--out", ROOT / "chordnet/model/bundled.safetensors", "--overwrite")
+    STORED_OUTPUT.write_text(json.dumps(bundled_output(torch.device("cpu"))) + "\n")
 
 
 if __name__ == "__main__":

@@ -1,14 +1,10 @@
-"""Rebuilds the figures of docs/model-card.md. Run `--only speed` on a quiet machine."""
+"""Rebuilds the figures of docs/model-card.md."""
 
 from __future__ import annotations
 
 import io
-import itertools
-import os
 import subprocess
-import sys
-import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 
 import measuring
@@ -115,62 +111,15 @@ def confidence_and_alignment(recognizer: Recognizer, data: Path) -> str:
     return f"{markdown(['Calibration error, points', 'Posterior', 'Corrected'], rows)}\n{alignment}\n"
 
 
-def in_new_process(*arguments: object) -> tuple[float, float]:
-    """Wall seconds and peak MB."""
-    # A small parent in between keeps this process's memory out of the child's peak.
-    code = "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True, stdout=-3)\n"
-    code += "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
-    start = time.perf_counter()
-    peak = subprocess.check_output([sys.executable, "-c", code, sys.executable, *map(str, arguments)])
-    return time.perf_counter() - start, int(peak) / 1024
-
-
-def speed(recognizer: Recognizer, data: Path, work: Path) -> Iterator[list[str]]:
-    folder, sources = work / "mp3", sorted((data / "games").glob("*.ogg"))
-    songs, long = [folder / f"{number}.mp3" for number in range(10)], {h: work / f"{h}h.mp3" for h in (1, 3)}
-    folder.mkdir(parents=True, exist_ok=True)
-    for number, path in enumerate(songs):
-        if not path.exists():
-            audio = np.concatenate([read_audio(source, RATE) for source in sources[5 * number :][:6]])[: 240 * RATE]
-            command = ["ffmpeg", "-v", "error", "-f", "f32le", "-ar", str(RATE), "-i", "-", "-b:a", "192k"]
-            subprocess.run([*command, "-ac", "2", path], input=np.ascontiguousarray(audio).tobytes(), check=True)
-    for hours, path in long.items():
-        loop = ["-stream_loop", str(15 * hours - 1), "-i", str(songs[0]), "-c", "copy", str(path)]
-        subprocess.run(["ffmpeg", "-v", "error", "-y", *loop], check=True)
-
-    def each_minute(job: Callable[[Path], object]) -> float:
-        start = time.perf_counter()
-        for song in songs:
-            job(song)
-        return (time.perf_counter() - start) / (4 * len(songs))
-
-    recognizer.predict(songs[0])
-    ours, decoding = each_minute(recognizer.predict), each_minute(lambda song: soundfile.read(song, dtype="float32"))
-    yield [
-        "Ten four-minute MP3s, model loaded",
-        f"{ours:.3f} s a minute: {ours / decoding:.1f} times soundfile's decoding ({decoding:.3f} s)",
-    ]
-    commands = (("-m", "chordnet", "predict", songs[0]), ("-c", "import torch"))
-    times = [in_new_process(*command)[0] for command in itertools.chain(*[commands] * 3)]
-    yield [
-        "One of them from a cold start",
-        f"{min(times[::2]):.2f} s; `import torch` alone takes {min(times[1::2]):.2f} s",
-    ]
-    for hours, path in long.items():
-        seconds, peak = in_new_process("-m", "chordnet", "predict", path)
-        yield [f"A {hours}-hour MP3 from a cold start", f"{seconds:.0f} s, {peak:.0f} MB at the peak"]
-
-
 def main() -> None:
     parser = parser_for(__doc__)
-    parser.add_argument("--only", nargs="+", choices=("accuracy", "robustness", "confidence", "speed"))
+    parser.add_argument("--only", nargs="+", choices=("accuracy", "robustness", "confidence"))
     options = parser.parse_args()
     recognizer, data, work = chordnet.load(device="cpu"), options.data, options.work
     sections: dict[str, Callable[[], str]] = {
         "accuracy": lambda: accuracy(recognizer, data, work),
         "robustness": lambda: robustness(recognizer, data),
         "confidence": lambda: confidence_and_alignment(recognizer, data),
-        "speed": lambda: markdown([f"On {os.cpu_count()} cores", "Time"], speed(recognizer, data, work)),
     }
     for name in options.only or sections:
         publish("model-card.md", name, sections[name]())

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import argparse
+import subprocess
 import sys
 import tarfile
+import time
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
@@ -59,12 +61,28 @@ def interval(first: Mapping[str, TrackScore], second: Mapping[str, TrackScore], 
     return f"{100 * gap.mean:+.1f} [{100 * gap.low:+.1f}, {100 * gap.high:+.1f}]"
 
 
+def two_hours_of_clips(work: Path) -> Path:
+    """Audio for the systems that cannot learn from Billboard's chroma. It needs only the synthesis packages."""
+    chordnet("synth", "--out", work / "clips", "--clips=240")
+    return work / "clips"
+
+
 def unpacked(data: Path, name: str, work: Path) -> Path:
     if not (work / name).exists():
         with tarfile.open(data / f"{name}.tar.xz") as archive:
             archive.extractall(work / "unpacking", filter="data")
         (work / "unpacking" / name).rename(work / name)
     return work / name
+
+
+def in_new_process(*arguments: object) -> tuple[float, float]:
+    """Wall seconds and peak MB."""
+    # A small parent in between keeps this process's memory out of the child's peak.
+    code = "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True, stdout=-3)\n"
+    code += "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+    start = time.perf_counter()
+    peak = subprocess.check_output([sys.executable, "-c", code, sys.executable, *map(str, arguments)])
+    return time.perf_counter() - start, int(peak) / 1024
 
 
 def markdown(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:

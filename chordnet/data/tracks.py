@@ -10,6 +10,7 @@ import numpy as np
 
 from chordnet.data.cache import Entry, FeatureCache
 from chordnet.errors import InputError, warn
+from chordnet.io.chroma import is_chroma_file
 from chordnet.io.labels import read_labels
 from chordnet.io.songs import Song
 from chordnet.theory.chords import UNKNOWN
@@ -32,6 +33,7 @@ class Track:
     key: int
     weight: float = 1.0
     extra: bool = False
+    is_chroma_file: bool = False
 
     @property
     def segments(self) -> list[Segment]:
@@ -56,4 +58,6 @@ def load_tracks(songs: Iterable[Song], cache: FeatureCache) -> Iterator[Track]:
         key = key_of_chords(segments)
         times = np.array([segment[:2] for segment in segments]).T.copy()
         labels = tuple(sys.intern(segment.label) for segment in segments)
-        yield Track(song.name, entry, times, labels, key.number if key else 0)
+        yield Track(
+            song.name, entry, times, labels, key.number if key else 0, is_chroma_file=is_chroma_file(song.source)
+        )

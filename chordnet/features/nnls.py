@@ -96,9 +96,9 @@ class NNLSFeatures(Extractor):
 
     Precomputed chroma gives the first 24 values alone. ``lookahead`` dates each frame that many seconds
     before the centre of its window, since a chord sounds mostly after its onset. Billboard's chroma does so.
+    Without ``bass``, the chroma is the treble's 12 values.
     """
 
-    size = CHROMA_SIZE
     emphasis: Tensor
 
     def __init__(
@@ -110,10 +110,11 @@ class NNLSFeatures(Extractor):
         tuning: bool = True,
         cqt: bool = True,
         lookahead: float = 0.0,
+        bass: bool = True,
     ) -> None:
         super().__init__()
         within("lookahead", lookahead, 0, 0.5)
-        self.start = -lookahead
+        self.start, self.size = -lookahead, CHROMA_SIZE if bass else 12
         fmin = midi_to_hertz(LOWEST_NOTE - 1 / 3)
         self.spectrum = PooledCQT(sample_rate=sample_rate, hop=hop, window=window, fmin=fmin, bins=CQT_SIZE)
         self.nnls, self.tuning, self.cqt = NNLSChroma(), tuning, cqt
@@ -127,7 +128,7 @@ class NNLSFeatures(Extractor):
         if self.tuning:
             spectrum = retune(spectrum, estimate_tuning(mean))
         level = (mean * self.emphasis).mean(-1)[..., None, None]
-        chroma = self.nnls(spectrum, _WHITENING_FLOOR * level + 1e-8)
+        chroma = self.of_chroma(self.nnls(spectrum, _WHITENING_FLOOR * level + 1e-8))
         if not self.cqt:
             return chroma
         spectrum = spectrum * self.emphasis
@@ -136,4 +137,4 @@ class NNLSFeatures(Extractor):
         return torch.cat([chroma, torch.log1p(2 * spectrum / loudness).clamp_min(1e-6)], -1)
 
     def of_chroma(self, chroma: Tensor) -> Tensor:
-        return chroma
+        return chroma[..., -self.size :]

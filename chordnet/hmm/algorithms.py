@@ -63,16 +63,20 @@ def _validate(
     return structure, _integers("lengths", torch.as_tensor(lengths), (batch,), 1, frames, check).to(emission.device)
 
 
-def _settings(
+def _prepared(
     emission: Tensor,
     transition: Tensor | Structure,
     initial: Tensor,
     lengths: Lengths,
     backend: str | None,
     check: bool,
-) -> Settings:
+) -> tuple[Settings, Tensor, Tensor]:
+    """The settings, emissions and initial distribution, on the device that will do the work."""
     structure, sizes = _validate(emission, transition, initial, lengths, check)
-    return Settings(structure, sizes, backends.choose(backend, emission.device, structure), check)
+    if backends.runs_on_host(backend, emission.device, structure):
+        emission, initial = emission.cpu(), initial.cpu()
+        structure, sizes = _validate(emission, structure.cpu(), initial, sizes, check)
+    return Settings(structure, sizes, backends.choose(backend, emission.device, structure), check), emission, initial
 
 
 def log_likelihood(
@@ -85,9 +89,9 @@ def log_likelihood(
     check: bool = True,
 ) -> Tensor:
     """(B,) the log of the sum over all paths; differentiable once. With no possible path: -inf, gradient 0."""
-    settings = _settings(log_emission, log_transition, log_initial, lengths, backend, check)
-    with full_precision(log_emission.device):
-        return LogLikelihood.apply(settings, log_emission, log_initial, *settings.transition.weights)
+    settings, emission, initial = _prepared(log_emission, log_transition, log_initial, lengths, backend, check)
+    with full_precision(emission.device):
+        return LogLikelihood.apply(settings, emission, initial, *settings.transition.weights).to(log_emission.device)
 
 
 def posteriors(
@@ -104,9 +108,9 @@ def posteriors(
 
     With ``differentiable``, they have a first-order gradient, as a minimum Bayes risk criterion needs.
     """
-    settings = _settings(log_emission, log_transition, log_initial, lengths, backend, check)
-    with full_precision(log_emission.device), torch.set_grad_enabled(differentiable and torch.is_grad_enabled()):
-        return Posteriors.apply(settings, log_emission, log_initial, *settings.transition.weights)
+    settings, emission, initial = _prepared(log_emission, log_transition, log_initial, lengths, backend, check)
+    with full_precision(emission.device), torch.set_grad_enabled(differentiable and torch.is_grad_enabled()):
+        return Posteriors.apply(settings, emission, initial, *settings.transition.weights).to(log_emission.device)
 
 
 @torch.no_grad()
@@ -121,9 +125,10 @@ def viterbi(
 ) -> BestPath:
     """The best path and its score, without a gradient. With no possible path: all -1, and -inf."""
     transition = log_transition.for_viterbi() if isinstance(log_transition, Staged) else log_transition
-    settings = _settings(log_emission, transition, log_initial, lengths, backend, check)
-    with full_precision(log_emission.device):
-        return settings.trellis(log_emission, log_initial, best=True).best_path()
+    settings, emission, initial = _prepared(log_emission, transition, log_initial, lengths, backend, check)
+    with full_precision(emission.device):
+        path, score = settings.trellis(emission, initial, best=True).best_path()
+    return BestPath(path.to(log_emission.device), score.to(log_emission.device))
 
 
 def _real_frames(emission: Tensor, lengths: Tensor | None) -> Tensor:

@@ -75,13 +75,23 @@ def _compiled(name: str, device: torch.device) -> Backend:
         cause = "its results differ from the torch back end's"
     except Exception as error:  # a compiler or driver can fail in any way
         cause = f"{type(error).__name__}: {str(error)[:200]}"
-    warn(f"the {name} HMM back end does not work on {device} ({cause}); using the slower torch back end")
+    warn(f"the {name} HMM back end does not work on {device} ({cause}); using a slower one")
     return torch_backend
 
 
+def _asked_for(name: str | None) -> str:
+    return one_of("backend", name or os.environ.get("CHORDNET_HMM_BACKEND") or "auto", NAMES)
+
+
+def runs_on_host(name: str | None, device: torch.device, transition: Structure) -> bool:
+    """Whether ``auto`` copies the work to the CPU: a GPU without a kernel for it needs several launches a frame."""
+    is_gpu = device.type in ("cuda", "mps")
+    return is_gpu and _asked_for(name) == "auto" and choose(name, device, transition) is torch_backend
+
+
 def choose(name: str | None, device: torch.device, transition: Structure) -> Backend:
-    """``name``, else $CHORDNET_HMM_BACKEND, else the fastest for the device."""
-    name = one_of("backend", name or os.environ.get("CHORDNET_HMM_BACKEND") or "auto", NAMES)
+    """``name``, else $CHORDNET_HMM_BACKEND, else the fastest on the device."""
+    name = _asked_for(name)
     if name == "numba" and device.type != "cpu":
         raise ValueError(f"the numba back end needs tensors on the CPU, not on {device}")
     if name == "triton" and device.type != "cuda" and os.environ.get("TRITON_INTERPRET") != "1":

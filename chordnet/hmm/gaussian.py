@@ -125,7 +125,8 @@ class GaussianMixture(nn.Module):
         own = self.family[:, None] == torch.arange(families, device=states.device)
         if not states.is_floating_point():
             return self._moments(observations.gather(1, self.permutation[states]), own[states] & (states >= 0)[:, None])
-        orders, group = self.permutation.unique(dim=0, return_inverse=True)
+        # MPS has no unique along an axis.
+        orders, group = (x.to(states.device) for x in self.permutation.cpu().unique(dim=0, return_inverse=True))
         parts = [
             self._moments(observations[:, order], states @ (own & (group == index)[:, None]).to(states.dtype))
             for index, order in enumerate(orders)

@@ -9,12 +9,11 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from numba.cpython.unsafe.numbers import trailing_zeros
 from numpy import ndarray
 
 from chordnet.compiled import compiled
 from chordnet.hmm import vectors
-from chordnet.hmm.vectors import LANES, at_least, filled, load, load_part, maximum, store, store_part
+from chordnet.hmm.vectors import LANES, at_least, filled, load, load_part, maximum, store, store_part, trailing_zeros
 
 kernel = compiled(error_model="numpy")
 inlined = compiled(error_model="numpy", inline="always")
@@ -182,7 +181,7 @@ def _best_of_sum(scores: ndarray, t: int, other: ndarray, row: int) -> tuple[int
 def viterbi(
     log_emission: ndarray, log_initial: ndarray, tiles: ndarray, into: ndarray, bounds: ndarray, path: ndarray
 ) -> float:
-    """The best path's score. ``into`` is the padded transpose; ``bounds`` has each row's least, best switch and stay."""
+    """The best score. ``into`` is the padded transpose; ``bounds`` has each row's least, best switch and stay."""
     frames, states = log_emission.shape
     first, score = _first_frame(log_emission, log_initial)
     scores, vector = np.empty((frames, into.shape[1]), into.dtype), _padded(log_emission, 1, 0.0)

@@ -42,6 +42,9 @@ class Dense:
     def with_weights(self, weights: Sequence[Tensor]) -> Dense:
         return replace(self, matrix=weights[0])
 
+    def cpu(self) -> Dense:
+        return replace(self, matrix=self.matrix.cpu())
+
     def for_viterbi(self) -> Dense:
         return self
 
@@ -99,6 +102,9 @@ class Staged:
     def with_weights(self, weights: Sequence[Tensor]) -> Staged:
         return Staged(tuple(stage._replace(weight=w) for stage, w in zip(self.stages, weights, strict=True)))
 
+    def cpu(self) -> Staged:
+        return Staged(tuple(Edges._make(x.cpu() if isinstance(x, Tensor) else x for x in s) for s in self.stages))
+
     def for_viterbi(self) -> Staged:
         return self.with_weights([stage.weight if stage.best is None else stage.best for stage in self.stages])
 
@@ -122,14 +128,15 @@ class Staged:
         return scores
 
     def origins(self, scores: Tensor) -> Tensor:
-        origin = torch.arange(self.states, device=scores.device).expand_as(scores)
+        # As floats, since MPS cannot scatter the minimum of integers.
+        origin = torch.arange(self.states, dtype=torch.float32, device=scores.device).expand_as(scores)
         for stage in self.stages:
             paths = scores.index_select(-1, stage.source) + stage.weight
             scores = stage.gather(paths, NEG_INF, "amax")
             beaten = paths < scores.index_select(-1, stage.target)
             last = self.states - 1
             origin = stage.gather(origin.index_select(-1, stage.source).masked_fill(beaten, last), last, "amin")
-        return origin
+        return origin.long()
 
 
 Structure = Dense | Staged

@@ -12,8 +12,13 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
+from numba import extending
 from numba.core import cgutils, types
-from numba.extending import intrinsic, models, overload, register_model
+from numba.cpython.unsafe import numbers
+from numba.extending import models, overload, register_model
+
+intrinsic: Any = extending.intrinsic  # its stubs have callers pass the first parameter, which is numba's own
+trailing_zeros: Any = numbers.trailing_zeros  # the lowest lane of a mask
 
 LANES = 32
 _INDEX = ir.IntType(32)
@@ -32,8 +37,8 @@ class _Model(models.PrimitiveModel):
         super().__init__(manager, vector, ir.VectorType(manager.lookup(vector.dtype).get_value_type(), LANES))
 
 
-def _lanes(numbers: list[int]) -> ir.Constant:
-    return ir.Constant(ir.VectorType(_INDEX, len(numbers)), numbers)
+def _lanes(values: list[int]) -> ir.Constant:
+    return ir.Constant(ir.VectorType(_INDEX, len(values)), values)
 
 
 def _repeated(builder: Any, value: Any) -> Any:

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 
 from chordnet.device import choose_device
-from chordnet.errors import ChordnetError, UsageError, within
+from chordnet.errors import ChordnetError, UsageError, warn, within
 from chordnet.features.extractor import Frames
 from chordnet.inference import batching, inputs, pipeline
 from chordnet.inference.alignment import align
@@ -40,6 +40,17 @@ def _recordings(items: Iterable[Any], sample_rate: float | None) -> Iterator[Rec
             yield _recording(item, None if isinstance(item, str | os.PathLike) else sample_rate)
 
 
+def _mismatch_warning(model: Hybrid) -> str | None:
+    """For a model that learnt from chroma files, and computes another kind of chroma from audio."""
+    learnt_from = model.about.get("chroma_files")  # release 0.1 did not record it
+    if model.spec["features"]["kind"] != "chroma" or not model.about or learnt_from == 0:
+        return None
+    return (
+        f"this model {'was' if learnt_from else 'may have been'} trained on NNLS chroma files, but computes a plainer "
+        "chroma from audio, which costs much accuracy. Trained afresh, a model computes the kind that it learnt from"
+    )
+
+
 class Recognizer:
     """Finds the chords of recordings. ``chordnet.load`` makes one from a file, and this from a ``Hybrid``.
 
@@ -55,6 +66,7 @@ class Recognizer:
     def __init__(self, model: Hybrid, device: torch.device | None = None) -> None:
         self.model = model.to(device or model.device).eval()
         self._work = 0
+        self._warning = _mismatch_warning(model)
 
     def predict(
         self, audio: Any, sample_rate: float | None = None, *, vocabulary: str | None = None, beats: BeatSource = None
@@ -156,7 +168,7 @@ class Recognizer:
 
         return batching.in_batches(
             _recordings(recordings, sample_rate),
-            lambda recording: inputs.load(model.features, recording, beats or model.decoder.beat_synchronous),
+            lambda recording: self._load(recording, beats or model.decoder.beat_synchronous),
             run,
             size=lambda song: song.count(model.features),
             budget=batching.frame_budget(model, memory),
@@ -180,8 +192,14 @@ class Recognizer:
         labels = read_progression(chords, "chords") if isinstance(chords, str) else [to_harte(c) for c in chords]
         features = self.model.features
         with limited_threads():
-            [frames] = inputs.extract(features, [inputs.load(features, _recording(audio, sample_rate))])
+            [frames] = inputs.extract(features, [self._load(_recording(audio, sample_rate))])
             return align(self.model, frames, labels, repeat=repeat, backend=self._backend([frames]))
+
+    def _load(self, recording: Recording, beats: BeatSource = None) -> Loaded:
+        if self._warning and not recording.is_chroma:
+            message, self._warning = self._warning, None
+            warn(message)
+        return inputs.load(self.model.features, recording, beats)
 
     def _backend(self, frames: Sequence[Frames]) -> str | None:
         self._work += sum(len(song.values) for song in frames) * len(self.model.transitions.chord) ** 2

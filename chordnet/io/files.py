@@ -6,6 +6,8 @@ import contextlib
 import hashlib
 import json
 import os
+import sys
+import time
 import uuid
 from collections.abc import Collection, Iterator
 from pathlib import Path
@@ -13,9 +15,22 @@ from typing import Any
 
 from chordnet.errors import ChordnetError, InputError
 
+_WAITS = (0.01, 0.05, 0.2, 0.5, 1, 2, 4)  # seconds
+
 
 class WriteError(ChordnetError):
     """A file could not be written; what stood under its name is untouched."""
+
+
+def _replace(source: Path, target: Path) -> None:
+    """Windows refuses while another program, such as a virus scanner, has the target open. So there, wait for it."""
+    for seconds in _WAITS if sys.platform == "win32" else ():
+        try:
+            os.replace(source, target)
+            return
+        except PermissionError:
+            time.sleep(seconds)
+    os.replace(source, target)
 
 
 @contextlib.contextmanager
@@ -28,7 +43,7 @@ def atomic(path: Path, *, durable: bool = True) -> Iterator[Path]:
         if durable:
             with temporary.open("rb+") as file:
                 os.fsync(file.fileno())
-        temporary.replace(path)
+        _replace(temporary, path)
     except OSError as error:
         raise WriteError(f"cannot write {path}: {error.strerror or error}") from error
     finally:

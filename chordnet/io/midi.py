@@ -13,6 +13,7 @@ import mido
 from chordnet.errors import InputError
 from chordnet.io.files import require_file
 
+MIDI_SUFFIXES = (".mid", ".midi")
 DRUM_CHANNEL = 9
 _TICKS_PER_SECOND = 960  # 480 ticks a beat at MIDI's default tempo
 
@@ -26,13 +27,19 @@ class Note(NamedTuple):
     program: int = 0
 
 
-def read_midi(path: Path) -> list[Note]:
-    """The notes of a file, sorted. The pedal lengthens them, and channel volume scales their velocity."""
+def open_midi(path: Path) -> mido.MidiFile:
     require_file(path)
     try:
-        messages = list(mido.MidiFile(path, clip=True))
+        midi = mido.MidiFile(path, clip=True)
+        midi.merged_track  # noqa: B018  # it fails for tracks that are not played together
     except (OSError, EOFError, ValueError, KeyError, IndexError, TypeError, mido.KeySignatureError) as error:
         raise InputError(f"{path}: not a readable MIDI file ({error or 'cut short'})") from None
+    return midi
+
+
+def read_midi(path: Path) -> list[Note]:
+    """The notes of a file, sorted. The pedal lengthens them, and channel volume scales their velocity."""
+    messages = open_midi(path)
     notes: list[Note] = []
     program = [0] * 16
     control = [{7: 100, 11: 127, 64: 0} for _ in range(16)]

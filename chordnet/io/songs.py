@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+import json
 from collections.abc import Collection, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from chordnet.errors import InputError, warn
 from chordnet.io.audio import AUDIO_SUFFIXES
 from chordnet.io.chroma import MCGILL_NAME, is_chroma_file
 from chordnet.io.files import find_files
 from chordnet.io.labels import LABEL_SUFFIXES
+from chordnet.io.midi import MIDI_SUFFIXES
 
+CORPUS_RECORD, UNFINISHED = ".corpus.json", ".unfinished"  # what `chordnet data` leaves in a folder
+_BESIDE_LABELS = (".beats", ".key", ".sections")  # as in song.beats.txt
 _MOST_NAMED = 50  # files in one warning
 _MCGILL_LABELS = "full.lab"
 _NOT_LABELS = ("readme", "license", "licence", "index", "sources", "salami_chords", "tuning", "split")
@@ -46,6 +50,7 @@ def find_labels(root: Path) -> dict[str, Path]:
         song_name(path, root): path
         for path in files
         if not is_chroma_file(path)
+        and Path(path.stem).suffix.lower() not in _BESIDE_LABELS
         and (path.suffix.lower() in (".lab", ".jams") or path.stem.lower() not in _NOT_LABELS)
         and (path.parent not in mcgill or path.name.lower() == _MCGILL_LABELS)
     }
@@ -68,11 +73,31 @@ def _name_them(paths: Sequence[Path], problem: str) -> None:
         warn(f"left out, {problem}: {', '.join(map(str, paths[:_MOST_NAMED]))}{more}")
 
 
-def find_songs(root: Path) -> list[Song]:
-    """The songs below ``root``. Files without a partner are named in a warning."""
+def corpus_record(root: Path) -> dict[str, Any] | None:
+    """What ``chordnet data`` wrote when it had finished ``root``."""
+    return json.loads((root / CORPUS_RECORD).read_text(encoding="utf-8")) if (root / CORPUS_RECORD).exists() else None
+
+
+def check_corpus(root: Path) -> None:
+    """Refuse a corpus that is half made, and warn of one that lacks songs."""
+    record = corpus_record(root)
+    if record is None and (root / UNFINISHED).exists():
+        raise InputError(f"{root}: chordnet data has not finished it; run that command again")
+    if record and (missing := record["missing"]):
+        warn(f"{root} lacks {len(missing)} of {record['name']}'s songs, such as {', '.join(missing[:5])}")
+
+
+def find_songs(root: Path, *, or_midi: bool = False) -> list[Song]:
+    """The songs below ``root``. Files without a partner are named in a warning.
+
+    With ``or_midi``, a folder that has no audio or chroma gives its MIDI files.
+    """
     if not root.is_dir():
         raise InputError(f"{root}: no such folder")
+    check_corpus(root)
     paths, labels = find_sources(root), find_labels(root)
+    if or_midi and not paths:
+        paths = find_files(root, MIDI_SUFFIXES)
     sources = {song_name(path, root): path for path in sorted(paths, key=lambda path: not is_chroma_file(path))}
     pairs = pair_names(sources, labels)
     _name_them(sorted(set(paths) - set(sources.values())), "as another file has the same name")

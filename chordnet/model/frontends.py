@@ -166,23 +166,29 @@ def _sounds(values: Tensor) -> Tensor:
 
 @register("frontend", "mlp")
 class Perceptron(FrontEnd):
-    """One layer of sigmoid units and a softmax chroma, frame by frame (Steenbergen and Burgoyne)."""
+    """One layer of sigmoid units and a softmax chroma, frame by frame (Steenbergen and Burgoyne).
+
+    With ``output=sigmoid`` each pitch class is on or off by itself.
+    """
 
     radius = 0
     masks_padding = True
 
-    def __init__(self, inputs: int, *, hidden: int = 100) -> None:
+    def __init__(self, inputs: int, *, hidden: int = 100, output: str = "softmax") -> None:
         super().__init__()
         within("hidden", hidden, 1, 8192, whole=True)
         self.inputs = inputs
+        self.softmax = one_of("output", output, ("softmax", "sigmoid")) == "softmax"
         self.hidden, self.output = nn.Linear(inputs, hidden), nn.Linear(hidden, 12)
 
     def forward(self, features: Tensor, lengths: Tensor | None = None) -> Tensor:
         return self.output(self.hidden(features[..., : self.inputs]).sigmoid())
 
     def observe(self, outputs: Tensor) -> Tensor:
-        return outputs.softmax(-1)
+        return outputs.softmax(-1) if self.softmax else outputs.sigmoid()
 
     def chroma_loss(self, outputs: Outputs, targets: Mapping[str, Tensor]) -> Tensor:
+        if not self.softmax:
+            return super().chroma_loss(outputs, targets)
         wanted = targets["chroma"] + 1e-6  # N becomes a flat profile
         return -(wanted / wanted.sum(-1, keepdim=True) * outputs["chroma"].log_softmax(-1)).sum(-1)

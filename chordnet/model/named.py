@@ -19,22 +19,25 @@ def experiment_names() -> list[str]:
     return sorted(file.name.removesuffix(".yaml") for file in files if file.name.endswith(".yaml"))
 
 
-def experiment_spec(name: str) -> dict[str, Any]:
-    """The parts that Hydra would compose for ``experiment=name``, read without Hydra."""
+def read_config(name: str) -> dict[str, Any]:
+    """One of the built-in YAML files, such as ``features/nnls``."""
     import yaml
 
-    def read(file: str) -> dict[str, Any]:
-        return yaml.safe_load(resources.files("chordnet.configs").joinpath(f"{file}.yaml").read_text())
+    return yaml.safe_load(resources.files("chordnet.configs").joinpath(f"{name}.yaml").read_text(encoding="utf-8"))
+
+
+def experiment_spec(name: str) -> dict[str, Any]:
+    """The parts that Hydra would compose for ``experiment=name``, read without Hydra."""
 
     def with_parents(experiment: str) -> list[dict[str, Any]]:
-        own = read(f"experiment/{experiment}")
+        own = read_config(f"experiment/{experiment}")
         parents = [entry for entry in own.get("defaults", []) if isinstance(entry, str) and entry != "_self_"]
         return [*(file for parent in parents for file in with_parents(parent)), own]
 
-    files = [read("config"), *with_parents(name)]
+    files = [read_config("config"), *with_parents(name)]
     choices = [entry for file in files for entry in file.get("defaults", []) if isinstance(entry, dict)]
     chosen = {group.removeprefix("override /"): option for entry in choices for group, option in entry.items()}
-    spec = {part: read(f"{part}/{chosen[part]}") for part in PARTS if part in chosen}
+    spec = {part: read_config(f"{part}/{chosen[part]}") for part in PARTS if part in chosen}
     for part, value in ((part, file[part]) for file in files for part in PARTS if part in file):
         spec[part] = spec.get(part, {}) | value if isinstance(value, dict) else value
     return spec

@@ -9,10 +9,8 @@ from pathlib import Path
 from chordnet.errors import InputError
 from chordnet.io.files import find_files
 from chordnet.io.labels import LABEL_SUFFIXES, read_labels
-from chordnet.io.midi import read_midi
-from chordnet.io.songs import find_labels
-
-MIDI_SUFFIXES = (".mid", ".midi")
+from chordnet.io.midi import MIDI_SUFFIXES, read_midi
+from chordnet.io.songs import check_corpus, find_labels
 
 
 @dataclass(frozen=True)
@@ -37,6 +35,7 @@ def gather(inputs: Sequence[Path], drums: Path | None) -> tuple[Material, list[s
     for source in inputs:
         files = [source]
         if source.is_dir():
+            check_corpus(source)
             files = find_files(source, MIDI_SUFFIXES)
             stems = {path.with_suffix("") for path in files}
             labels = sorted(find_labels(source).values())

@@ -21,6 +21,11 @@ def require_program(name: str) -> None:
         raise ChordnetError(f"this needs the {name} program. On Debian or Ubuntu: sudo apt install {name}")
 
 
+def installed_soundfonts() -> list[Path]:
+    """Those of the default ones that can be played here."""
+    return [path for path in SOUNDFONTS.values() if path.is_file() and shutil.which("fluidsynth")]
+
+
 def default_soundfonts() -> list[Path]:
     if missing := [package for package, path in SOUNDFONTS.items() if not path.is_file()]:
         raise ChordnetError(

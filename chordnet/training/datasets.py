@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
@@ -10,10 +11,13 @@ from typing import NamedTuple
 from chordnet.data import splits
 from chordnet.data.cache import FeatureCache, default_folder
 from chordnet.data.tracks import Track, load_tracks
-from chordnet.errors import InputError
+from chordnet.errors import InputError, warn
+from chordnet.io.files import content_hash
+from chordnet.io.midi import MIDI_SUFFIXES
 from chordnet.io.songs import Song, find_songs
 from chordnet.model.hybrid import Hybrid
-from chordnet.synth.generate import generate
+from chordnet.synth import tools
+from chordnet.synth.generate import as_written, generate
 from chordnet.synth.material import Material
 from chordnet.theory.vocabulary import UNSCORED
 from chordnet.training.distributed import ProcessGroup
@@ -48,6 +52,23 @@ def _synthetic(folder: Path, clips: int, seconds: float) -> Path:
     return root
 
 
+def _audible(songs: Iterable[Song], folder: Path) -> Iterator[Song]:
+    """MIDI files are played as they are written, once, into the cache."""
+    for song in songs:
+        if song.source.suffix.lower() not in MIDI_SUFFIXES:
+            yield song
+            continue
+        soundfonts = tools.installed_soundfonts()[:1]
+        player = soundfonts[0].stem if soundfonts else "built-in"
+        try:
+            out = folder / "rendered" / player / content_hash(song.source)[:32]
+            [audio] = as_written(out, material=Material([(song.source, song.labels)]), soundfonts=soundfonts)
+        except InputError as error:
+            warn(f"skipping {song.name}: {error}")
+        else:
+            yield song._replace(source=audio)
+
+
 def read_corpus(data: Data, model: Hybrid, group: ProcessGroup) -> Corpus:
     folder = Path(data.cache) if data.cache else default_folder()
     cache = FeatureCache(folder, model.features, model.spec["features"])
@@ -57,10 +78,10 @@ def read_corpus(data: Data, model: Hybrid, group: ProcessGroup) -> Corpus:
 
     def read(songs: list[Song]) -> dict[str, Track]:
         mine = group.progress(group.share(songs), "features")
-        tracks = {track.name: track for track in group.gather(list(load_tracks(mine, cache)))}
+        tracks = {track.name: track for track in group.gather(list(load_tracks(_audible(mine, folder), cache)))}
         return dict(sorted(tracks.items()))
 
-    tracks = read(find_songs(root))
+    tracks = read(find_songs(root, or_midi=True))
     if not tracks:
         raise InputError(f"{root}: none of its songs could be read")
     artists = splits.artists(root, list(tracks)) if data.group == "artist" else {}
@@ -70,7 +91,7 @@ def read_corpus(data: Data, model: Hybrid, group: ProcessGroup) -> Corpus:
     )
     corpus = Corpus(*([tracks[name] for name in split[part]] for part in splits.PARTS))
     for number, extra in enumerate(data.extra):
-        songs = find_songs(Path(extra))
+        songs = find_songs(Path(extra), or_midi=True)
         parts = splits.given_split([song.name for song in songs]) or {"train": [song.name for song in songs]}
         for part, into in (("train", corpus.train), ("valid", corpus.valid)):
             names = set(parts.get(part, ()))

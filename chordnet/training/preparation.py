@@ -12,11 +12,13 @@ import torch
 from chordnet import registry
 from chordnet.data.augment import TRANSPOSABLE
 from chordnet.errors import UsageError, import_extra
+from chordnet.io.chroma import is_chroma_file
+from chordnet.io.songs import find_sources
 from chordnet.model.decoder import Decoder
 from chordnet.model.hybrid import PARTS, Hybrid
-from chordnet.model.named import find_model
+from chordnet.model.named import find_model, read_config
 from chordnet.training.config import Config
-from chordnet.training.settings import Settings, parse
+from chordnet.training.settings import Data, Settings, parse
 
 
 def _for_fine_tuning(path_or_name: str, decoder: Config) -> Hybrid:
@@ -25,6 +27,16 @@ def _for_fine_tuning(path_or_name: str, decoder: Config) -> Hybrid:
     if "scale" in decoder:  # it takes the place of the learned one, and stays as it is given
         model.log_scale.requires_grad_(False).fill_(math.log(model.decoder.scale))
     return model
+
+
+def _matching_chroma_files(features: Config, data: Data) -> Config:
+    """Chroma files hold NNLS chroma. A model that learns from them must compute that from audio, and no other kind."""
+    if not data.match_features or features["kind"] != "chroma":
+        return features
+    if not any(is_chroma_file(path) for folder in (data.root, *data.extra) for path in find_sources(Path(folder))):
+        return features
+    kept = {key: features[key] for key in ("sample_rate", "hop", "tuning") if key in features}
+    return read_config("features/nnls") | kept | {"bass": features.get("bass", False)}
 
 
 def _check_combination(settings: Settings, model: Hybrid, trains_hmm: bool) -> None:
@@ -58,7 +70,9 @@ def prepare(config: Config) -> tuple[Settings, Hybrid, Config]:
         if settings.init_from:
             model = _for_fine_tuning(settings.init_from, config["decoder"])
         else:
-            model = Hybrid(**{part: config[part] for part in PARTS})
+            parts = {part: config[part] for part in PARTS}
+            parts["features"] = _matching_chroma_files(config["features"], settings.data)
+            model = Hybrid(**parts)
         criterion, options = registry.build("criterion", settings.criterion | {"kind": settings.joint.criterion})
     _check_combination(settings, model, criterion.trains_hmm)
     del options["kind"]

@@ -85,6 +85,7 @@ def _finish(job: Job, folder: RunFolder, trainer: Trainer, config: Config) -> Me
     model.about = {
         "seed": job.settings.seed,
         "songs": len(corpus.train),
+        "chroma_files": sum(track.is_chroma_file for track in corpus.train),
         "hours": round(hours, 2),
         "valid": metrics["valid"],
     }

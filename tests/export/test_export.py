@@ -4,12 +4,14 @@ import warnings
 import numpy as np
 import pytest
 import torch
-from helpers import SHARED, cli, play, python
+from helpers import SHARED, cli, play, python, timed
 
 import chordnet
+from chordnet.export import export_model, load_pt2
 from chordnet.export.program import Scorer
 from chordnet.inference.scoring import score
 from chordnet.io.audio import read_audio
+from chordnet.language.second_pass import train_second_pass
 from chordnet.theory import chords
 from chordnet.theory.segments import labels_at
 
@@ -48,6 +50,7 @@ def test_onnx_without_torch(exported, bundled):
 
 def test_onnx_of_a_classical_system(tmp_path):
     assert cli("export", "fmp_hmm", "--out", tmp_path / "fmp.onnx") == 0
+    assert json.loads((tmp_path / "fmp.onnx.json").read_text())["labels"][-1] == "N"
     assert_same_as_predict(tmp_path / "fmp.onnx", chordnet.load("fmp_hmm"), [play(rate=11025)])
 
 
@@ -62,6 +65,18 @@ def test_pt2_holds_all_that_decoding_needs(tmp_path, tiny_run):
     torch.testing.assert_close(
         scores, score(model, [model.features.from_samples(samples).values])[0].scores, atol=1e-2, rtol=1e-3
     )
+
+
+def test_the_model_is_left_as_it_was_and_pt2_moves_to_a_device(tmp_path):
+    model = chordnet.Hybrid(frontend={"kind": "gru", "hidden": 4}).train()
+    model.emissions.weight.data.normal_()
+    second_pass = model.second_pass = train_second_pass(model.vocabulary, [timed()])
+    with pytest.warns(chordnet.ChordnetWarning, match="language models"):
+        export_model(model, "pt2", tmp_path / "model.pt2")
+    assert model.training and model.second_pass is second_pass and all(x.requires_grad for x in model.parameters())
+    module, about = load_pt2(tmp_path / "model.pt2", "meta")
+    devices = {str(node.kwargs["device"]) for node in module.graph.nodes if node.kwargs.get("device")}
+    assert devices == {"meta"} and all(x.is_meta for x in module.parameters()) and len(about["labels"]) == 25
 
 
 def test_a_wrong_export_is_not_written(tmp_path, monkeypatch, capsys):

@@ -80,6 +80,29 @@ def test_threads_change_nothing():
         torch.set_num_threads(1)
 
 
+def test_a_gpu_without_a_kernel_hands_the_work_to_the_cpu(monkeypatch):
+    monkeypatch.setattr(backends, "_compiled", lambda name, device: backends._load("numba"))  # stands in for Triton
+    dense, staged = hmm.Dense(torch.zeros(2, 2)), hmm.factored(torch.randn(2, 2), torch.randn(2, 3, 3))
+    cases = [(None, "mps", dense), (None, "cuda", staged), (None, "cuda", dense), ("torch", "mps", dense)]
+    assert [backends.runs_on_host(n, torch.device(d), t) for n, d, t in cases] == [True, True, False, False]
+    emission, _, initial = random_model(0, 2, 5, 6)
+    expected = hmm.viterbi(emission, staged.dense(), initial, [5, 3])
+    monkeypatch.setattr(backends, "runs_on_host", lambda *_: True)
+    torch.testing.assert_close(hmm.viterbi(emission, staged, initial, [5, 3]), expected)
+
+
+def test_no_operation_that_mps_lacks():
+    class LikeMps(TorchDispatchMode):
+        def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+            assert not ("scatter_reduce" in str(operation) and args[0].dtype == torch.int64)
+            return operation(*args, **(kwargs or {}))
+
+    staged, (emission, _, initial) = hmm.factored(torch.randn(2, 2), torch.randn(2, 3, 3)), random_model(0, 2, 300, 6)
+    with LikeMps():
+        found = hmm.viterbi(emission, staged, initial, backend="torch")
+    torch.testing.assert_close(found, hmm.viterbi(emission, staged.dense(), initial))
+
+
 def test_override(monkeypatch):
     dense, cpu = hmm.Dense(torch.zeros(2, 2)), torch.device("cpu")
     assert backends.choose(None, cpu, dense).__name__.endswith("numba_backend")
@@ -93,7 +116,7 @@ def test_override(monkeypatch):
 def test_kernels_that_fail_or_differ_fall_back_with_one_warning(monkeypatch, sweep):
     monkeypatch.setattr(backends, "_load", lambda _: types.SimpleNamespace(sweep=sweep))
     backends._compiled.cache_clear()
-    with pytest.warns(ChordnetWarning, match="using the slower torch") as caught:
+    with pytest.warns(ChordnetWarning, match="using a slower one") as caught:
         assert all(backends._compiled("triton", torch.device("cpu")) is torch_backend for _ in range(2))
     backends._compiled.cache_clear()
     assert len(caught) == 1

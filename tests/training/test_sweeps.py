@@ -93,3 +93,24 @@ def test_failed_and_pruned_trials_do_not_end_the_study(corpus, tmp_path, monkeyp
         == 0
     )
     assert [trial.state.name for trial in trials(tmp_path)] == ["FAIL", "PRUNED", "COMPLETE"]
+
+
+def test_a_bad_device_uses_up_no_trial(base, tmp_path, capsys):
+    command = ["sweep", *base, "--space", "gaussian_hmm", "--trials", "2"]
+    assert cli(*command, "device=cuda:99") == 2 and "cannot be used" in capsys.readouterr().err
+    assert cli(*command) == 0 and [trial.state.name for trial in trials(tmp_path / "a, b=c?")] == ["COMPLETE"] * 2
+
+
+def test_a_trial_that_ends_between_the_listing_and_the_lock_is_not_resumed(tmp_path, monkeypatch):
+    search = sweep.Sweep(tmp_path, [], {}, trials=1)
+    with search._claim(0) as trial:
+        pass
+    lock = sweep.Sweep._lock
+
+    def finishing_first(self, number):
+        trial.study.tell(trial, 1.0)
+        return lock(self, number)
+
+    monkeypatch.setattr(sweep.Sweep, "_lock", finishing_first)
+    with search._claim(0) as claimed:
+        assert claimed is None

@@ -1,17 +1,20 @@
 import json
 import shutil
+import warnings
 
 import numpy as np
 import pytest
 import torch
-from helpers import TINY, chroma_corpus, cli
+from helpers import FIXTURES, HOP, TINY, chroma_corpus, chroma_song, cli, job_for
+from tqdm import tqdm
 
 import chordnet
 from chordnet.model.file import load_model
 from chordnet.model.hybrid import PARTS
 from chordnet.model.named import experiment_names, experiment_spec
-from chordnet.training import stages
+from chordnet.training import distributed, stages
 from chordnet.training.config import compose_config
+from chordnet.training.step import gradient_step
 
 QUICK = ["trainer.report=false", "trainer.min_steps=10", "trainer.crop_seconds=5", "device=cpu"]
 
@@ -32,12 +35,10 @@ def weights(folder):
 def test_three_stages_and_what_they_leave(tiny_run):
     result = metrics(tiny_run)
     assert list(result["stages"]) == ["pretrain", "hmm", "joint"]
-    assert (
-        result["stages"]["joint"]["majmin"] >= result["stages"]["hmm"]["majmin"] > 0.6
-        and result["test"]["majmin"] > 0.6
-    )
+    assert result["stages"]["hmm"]["majmin"] > 0.6 and result["test"]["majmin"] > 0.6
     history = [json.loads(line) for line in (tiny_run / "metrics.jsonl").read_text().splitlines()]
     assert [row["epoch"] for row in history] == [1, 2, 1, 2, 0, 1, 2]
+    assert history[-1]["train_loss"] < 0.9 * history[-2]["train_loss"]
     split = json.loads((tiny_run / "split.json").read_text())
     assert [len(split[part]) for part in ("train", "valid", "test")] == [10, 1, 1]
     assert json.loads((tiny_run / "run.json").read_text())["versions"]["torch"] in torch.__version__
@@ -85,7 +86,9 @@ def test_accumulation_equals_one_large_batch(corpus, tmp_path):
         "experiment=gaussian_hmm hmm.supervised=false hmm.epochs=3",
         "experiment=gaussian_hmm emissions=discrete emissions.symbols=64 hmm.epochs=4",
         "experiment=gaussian_hmm frontend.centroid=true emissions.tied=false",
-        "experiment=key_chord joint.epochs=1",
+        "experiment=key_chord joint.epochs=1 trainer.min_steps=2 trainer.batch_size=4",
+        "experiment=crnn frontend.hidden=16 vocabulary=majmin joint.epochs=1 pretrain.epochs=3",
+        "experiment=crf features=nnls frontend.centroid=true emissions.tied=false trainer.precision=bf16",
         "experiment=crf features=nnls joint.epochs=3",
         "experiment=khadkevich2009 emissions.components=4 hmm.epochs=2 language.backoff=parallel",
         "experiment=steenbergen2013 features=nnls pretrain.targets=labels pretrain.epochs=6 joint.epochs=2",
@@ -110,11 +113,35 @@ def test_the_built_in_synthesiser_and_the_papers_model_on_audio(tmp_path, song):
     assert chordnet.load(tmp_path / "run").predict(song)[-1].end == pytest.approx(8)
 
 
-def test_collapse_is_caught(corpus, tmp_path, monkeypatch, capsys):
-    spreads = iter([1.0, 0.01])
-    monkeypatch.setattr(stages.JointTraining, "_spread", lambda self: next(spreads))
-    result = train(tmp_path, *TINY, f"data.root={corpus}", "joint.criterion=ml")
+def test_collapse_is_caught(corpus, tmp_path, capsys):
+    """Weight decay this strong leaves the network's output constant."""
+    recipe = ["experiment=steenbergen2013", "features=nnls", "pretrain.targets=labels", "hmm.epochs=1", *QUICK]
+    decay = ["trainer.weight_decay=1", "pretrain.epochs=3", "joint.learning_rate=1"]
+    result = train(tmp_path, *recipe, *decay, f"data.root={corpus}")
     assert "collapsing" in capsys.readouterr().err and result["stages"]["joint"] == result["stages"]["hmm"]
+
+
+@pytest.mark.parametrize("criterion", ["mmi", "smbr", "frame"])
+def test_joint_training_learns_from_nothing(corpus, tmp_path, criterion):
+    recipe = ["experiment=crf", "features=nnls", "joint.epochs=2", f"criterion={criterion}", f"data.root={corpus}"]
+    after = train(tmp_path, *recipe, *QUICK)["stages"]
+    assert after["hmm"]["majmin"] < 0.3 and after["joint"]["majmin"] > 0.85
+
+
+def test_the_papers_criterion_raises_the_likelihood(corpus, tmp_path):
+    recipe = ["experiment=steenbergen2013", "features=nnls", "pretrain.epochs=2", "hmm.epochs=1", "joint.epochs=1"]
+    train(tmp_path, *recipe, f"data.root={corpus}", *QUICK, "joint.epochs=0")
+    job = job_for(*recipe, f"data.root={corpus}", *QUICK)
+    job.model.load_state_dict(weights(tmp_path))
+    stage, batch = stages.JointTraining(job, job.settings.joint), next(job.one_pass(job.corpus.train, ""))
+
+    def likelihood():
+        return job.model(batch.features)[batch.real].gather(1, batch.labels[batch.real][:, None]).mean().item()
+
+    before, optimiser = likelihood(), stage.optimiser()
+    for _ in range(5):
+        gradient_step(stage, optimiser, [batch], 1, 0.1)
+    assert likelihood() > before + 0.01
 
 
 def test_early_stopping(corpus, tmp_path):
@@ -122,13 +149,38 @@ def test_early_stopping(corpus, tmp_path):
     assert json.loads((tmp_path / "metrics.jsonl").read_text().splitlines()[-1])["epoch"] == 2
 
 
-def test_fine_tuning_on_two_songs(tmp_path, capsys):
-    root = chroma_corpus(tmp_path / "songs", 2)
-    result = train(
-        tmp_path / "run", f"data.root={root}", "init_from=bundled", "joint.epochs=1", *QUICK, "trainer.batch_size=2"
-    )
-    assert list(result["stages"]) == ["joint"] and result["valid"]["majmin"] > 0.6
-    assert chordnet.load(tmp_path / "run").model.spec == chordnet.load().model.spec
+def test_one_epoch_of_em_fits_the_components(tmp_path):
+    """Each chord comes in three clearly different voicings, which scattered components would not have found."""
+    rng, voicings = np.random.default_rng(0), np.eye(24)[[0, 4, 7]] * 3 + np.isin(np.arange(24), [12, 16, 19])
+    for name in ("train/a", "valid/b"):
+        chroma_song(tmp_path / name, ["C:maj"], rng, frames=600)
+        chroma = voicings.repeat(200, 0) + 0.05 * rng.random((600, 24))
+        np.savez(tmp_path / f"{name}.npz", chroma=chroma, hop_seconds=HOP, start_seconds=HOP / 2)
+    parts = ["experiment=gaussian_hmm", "emissions=three_gaussians", "frontend.norm=none"]
+    train(tmp_path / "run", *parts, f"data.root={tmp_path}", *QUICK)
+    means = weights(tmp_path / "run")["emissions.mixture.mean"][0].numpy()
+    assert np.abs(means[:, None] - voicings).max(2).min(0).max() < 0.1
+
+
+def test_a_log_file_gets_no_progress_bars(corpus, tmp_path, capfd, monkeypatch):
+    monkeypatch.setattr(distributed, "tqdm", lambda *a, **options: tqdm(*a, **options | {"delay": 0, "mininterval": 0}))
+    train(tmp_path, "experiment=crf", "features=nnls", "joint.epochs=1", f"data.root={corpus}", *QUICK)
+    log = capfd.readouterr().err
+    assert "\r" not in log and "joint epoch 1/1" in log and "training on cpu in " in log
+    assert json.loads((tmp_path / "run.json").read_text())["devices"][0]["device"] == "cpu"
+
+
+def test_a_model_trained_on_chroma_files_computes_that_chroma(corpus, tmp_path, song):
+    recipe = ["experiment=khadkevich2009", "emissions.components=1", "hmm.epochs=1", f"data.root={corpus}", *QUICK]
+    matched = chordnet.train(*recipe, f"run_dir={tmp_path / 'new'}").recognizer
+    with warnings.catch_warnings(action="error"):
+        ours = matched.analyse(song).frames.values
+    torch.testing.assert_close(ours, chordnet.load().analyse(song).frames.values[:, 12:24])
+    unmatched = chordnet.train(*recipe, "data.match_features=false", f"run_dir={tmp_path / 'old'}").recognizer
+    with pytest.warns(chordnet.ChordnetWarning, match="was trained on NNLS chroma files"):
+        unmatched.predict(song)
+    with pytest.warns(chordnet.ChordnetWarning, match="may have been trained on NNLS chroma files"):
+        chordnet.load(FIXTURES / "5ace8df/khadkevich2009.safetensors").predict(song)
 
 
 def test_cross_validation(corpus, tmp_path):
@@ -167,3 +219,14 @@ def test_mistakes_fail_before_any_work(tmp_path, capsys, override, message):
 def test_models_by_name_are_what_hydra_composes(name):
     config = compose_config([f"experiment={name}"])
     assert experiment_spec(name) == {part: config[part] for part in PARTS}
+
+
+@pytest.mark.parametrize("name", ["Björk", "ex (live)", "a=b, c#"])
+def test_extra_folders_of_any_name(corpus, tmp_path, monkeypatch, name):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    monkeypatch.chdir(tmp_path)
+    for folder in (name, "x"):
+        chroma_corpus(tmp_path / folder, 2)
+    for value, songs in ((f"[{name}]", 2), (f"['{name}',~/x]", 4)):
+        job = job_for("experiment=gaussian_hmm", f"data.root={corpus}", f"data.extra={value}")
+        assert sum(track.extra for track in job.corpus.train) == songs

@@ -1,0 +1,1 @@
+"""Public corpora: fetched, checked, converted and split, so that ``data.root`` can name them."""

@@ -1,0 +1,51 @@
+import json
+
+import numpy as np
+import pytest
+import torch
+from helpers import PROGRESSION, chroma_corpus, chroma_song, cli
+
+import chordnet
+
+QUICK = ["joint.epochs=1", "trainer.report=false", "trainer.crop_seconds=5", "trainer.batch_size=2", "device=cpu"]
+
+
+def tuned(root, folder, *overrides, start="bundled"):
+    return chordnet.train(f"init_from={start}", f"data.root={root}", f"run_dir={folder}", *QUICK, *overrides)
+
+
+@pytest.fixture
+def misheard(tmp_path):
+    """Songs whose labeller calls every minor chord major."""
+    for number in range(4):
+        chroma_song(tmp_path / f"songs/{number}", PROGRESSION * 2, np.random.default_rng(number))
+        labels = tmp_path / f"songs/{number}.lab"
+        labels.write_text(labels.read_text().replace("A:min", "A:maj"))
+    return tmp_path / "songs"
+
+
+def test_it_learns_what_the_starting_model_has_wrong(misheard, tmp_path, tiny_run):
+    before = chordnet.evaluate(misheard, model=tiny_run)["overall"]["majmin"]
+    run = tuned(misheard, tmp_path / "run", "joint.fine_tune_factor=5", "joint.epochs=3", start=tiny_run)
+    assert before < 0.8 and chordnet.evaluate(misheard, model=run.recognizer)["overall"]["majmin"] > 0.9
+    assert list(run.metrics["stages"]) == ["joint"]
+    start, model = chordnet.load(tiny_run).model, run.recognizer.model
+    assert model.spec == start.spec and model.calibration != start.calibration
+    # One validation song moves the calibration a twenty-first of the way to its own fit.
+    assert model.calibration["majmin"] == pytest.approx(start.calibration["majmin"], abs=0.15)
+
+
+def test_a_model_that_no_epoch_beats_is_kept_whole(tmp_path, bundled):
+    run = tuned(
+        chroma_corpus(tmp_path / "songs", 2), tmp_path / "run", "joint.fine_tune_factor=1e-9", "trainer.min_steps=2"
+    )
+    torch.testing.assert_close(run.recognizer.model.state_dict(), bundled.model.state_dict(), atol=0, rtol=0)
+    assert run.recognizer.model.calibration == bundled.model.calibration
+
+
+def test_a_given_scale_is_used_and_info_prints_the_models_own(corpus, tmp_path, tiny_run, capsys):
+    run = tuned(corpus, tmp_path / "run", "decoder.scale=5", start=tiny_run)
+    assert run.recognizer.model.emission_scale == pytest.approx(5)
+    assert cli("info", tiny_run, "--json") == 0
+    learned = chordnet.load(tiny_run).model.log_scale.exp().item()
+    assert json.loads(capsys.readouterr().out)["decoder"]["scale"] == pytest.approx(learned, abs=1e-4) != 1
