@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import argparse
-import contextlib
-import ctypes
 import os
 import sys
 import warnings
@@ -16,15 +14,6 @@ from chordnet.cli.common import add_command, complain
 from chordnet.errors import ChordnetError, ChordnetWarning, Interrupted, UsageError
 
 _COMMANDS = (predict, align, evaluate, train, sweep, data, synth, export, info)
-
-
-def _keep_freed_memory() -> None:
-    """glibc returns large blocks to the system and faults them in again: a fifth of a CPU training step."""
-    with contextlib.suppress(OSError, AttributeError):
-        if sys.platform == "linux":
-            mallopt = ctypes.CDLL(None).mallopt
-            mallopt(-3, 32 << 20)  # M_MMAP_THRESHOLD
-            mallopt(-1, 256 << 20)  # M_TRIM_THRESHOLD
 
 
 def _show_warning(message: Warning | str, *_details: object, **_more: object) -> None:
@@ -50,7 +39,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
         options = parsers[words[0]].parse_intermixed_args(words[1:])
     else:
         options = parser.parse_args(words)
-    _keep_freed_memory()
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
     with warnings.catch_warnings():

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import contextlib
+import ctypes
 import sys
 import tempfile
 import textwrap
@@ -45,6 +46,15 @@ def add_overwrite(parser: argparse.ArgumentParser) -> None:
 
 def add_config_dir(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--config-dir", metavar="DIR", help="your own configs, such as DIR/experiment/NAME.yaml")
+
+
+def keep_freed_memory() -> None:
+    """glibc returns large blocks to the system and faults them in again: a fifth of a CPU training step."""
+    with contextlib.suppress(OSError, AttributeError):
+        if sys.platform == "linux":
+            mallopt = ctypes.CDLL(None).mallopt
+            mallopt(-3, 32 << 20)  # M_MMAP_THRESHOLD
+            mallopt(-1, 256 << 20)  # M_TRIM_THRESHOLD
 
 
 def positive(text: str) -> int:

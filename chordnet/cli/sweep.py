@@ -9,7 +9,7 @@ from __future__ import annotations
 import argparse
 
 import chordnet
-from chordnet.cli.common import add_config_dir, positive
+from chordnet.cli.common import add_config_dir, keep_freed_memory, positive
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -26,6 +26,7 @@ def run(options: argparse.Namespace) -> int:
     settings = {
         name: getattr(options, name) for name in ("space", "trials", "workers", "storage", "study", "config_dir")
     }
+    keep_freed_memory()
     best = chordnet.sweep(*options.overrides, **settings)
     print((best.path / "ranking.txt").read_text(encoding="utf-8"))
     print(f"The best trial's config and model are in {best.path}")

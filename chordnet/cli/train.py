@@ -14,7 +14,7 @@ import shlex
 from pathlib import Path
 
 import chordnet
-from chordnet.cli.common import add_config_dir, table
+from chordnet.cli.common import add_config_dir, keep_freed_memory, table
 from chordnet.ranks import job_rank
 
 
@@ -60,6 +60,7 @@ def run(options: argparse.Namespace) -> int:
     if options.show:
         _show(overrides)
         return 0
+    keep_freed_memory()
     if options.multirun:
         from chordnet.training.search.grid import run_grid
         from chordnet.training.search.ranking import ranking

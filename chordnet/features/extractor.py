@@ -12,10 +12,10 @@ from torch import Tensor, nn
 from torch.nn.utils.rnn import pad_sequence
 
 from chordnet.errors import InputError
-from chordnet.features.transforms import Spectrum
+from chordnet.features.transforms import RunningSpectrum, Spectrum
 from chordnet.theory.segments import frame_edges
 
-_BLOCK = 4096  # frames
+_BLOCK = 1024  # frames
 _SHORTEST = 0.25  # seconds; less is too short to hear a chord in, and counts as silence
 
 
@@ -112,6 +112,21 @@ class Extractor(nn.Module):
             Frames(rows[:count], self.hop_seconds, self.start, seconds)
             for rows, count, seconds in zip(values, counts, durations, strict=True)
         ]
+
+    @torch.no_grad()
+    def from_running(self, running: RunningSpectrum) -> Frames:
+        """As ``from_samples``, for a spectrum that was taken as the audio came."""
+        pages, seconds = running.finish(), max(1, running.samples) / self.sample_rate
+        if seconds < _SHORTEST:
+            return self.from_samples(np.zeros(max(1, running.samples), np.float32))
+        count = sum(map(len, pages))
+        mean = torch.stack([page.sum(0) for page in pages]).sum(0, keepdim=True) / count
+        values, done = mean.new_empty(count, self.finish(mean[None], mean).shape[2]), 0
+        while pages:
+            for block in pages.pop(0).split(_BLOCK):
+                values[done : done + len(block)] = self.finish(block[None], mean)[0]
+                done += len(block)
+        return Frames(values, self.hop_seconds, self.start, seconds)
 
     def from_chroma(self, chroma: np.ndarray, hop: float, start: float) -> Frames:
         """Features of precomputed bass and treble chroma (T, 24), whose ``hop`` and ``start`` are in seconds."""

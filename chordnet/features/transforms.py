@@ -17,6 +17,8 @@ from chordnet.errors import UsageError, one_of, within
 
 C1 = 440 * 2 ** (-45 / 12)
 _BLOCK_SAMPLES = 1 << 19  # of one signal's windows at a time
+# Small results that are kept between large temporaries would pin the heap. From 32 MB, glibc maps memory apart.
+_PAGE_VALUES = 1 << 23
 
 
 def midi_to_hertz(pitch: float) -> float:
@@ -84,6 +86,55 @@ class Spectrum(nn.Module):
             result[..., first : first + block, :] = values
         assert result is not None
         return result
+
+
+class RunningSpectrum:
+    """A spectrum of samples that arrive in pieces, so that long audio is never held."""
+
+    def __init__(self, spectrum: Spectrum, device: torch.device) -> None:
+        self.spectrum, self.device, self.sample_rate = spectrum, device, spectrum.sample_rate
+        self._block = max(1, _BLOCK_SAMPLES // spectrum.window)
+        self.reset()
+
+    def reset(self) -> None:
+        self._pages: list[Tensor] = []
+        self.samples = 0
+        self._waiting, self._frames = np.zeros(self.spectrum.window // 2, np.float32), 0
+        self._first = -len(self._waiting)  # the place of the first waiting sample
+
+    def _keep(self, values: Tensor) -> None:
+        length = -(-_PAGE_VALUES // values.shape[1])
+        while len(values):
+            place = self._frames % length
+            if place == 0:
+                self._pages.append(values.new_empty(length, values.shape[1]))
+            fitting, values = values[: length - place], values[length - place :]
+            self._pages[-1][place : place + len(fitting)] = fitting
+            self._frames += len(fitting)
+
+    @torch.no_grad()
+    def _compute(self, least: int) -> None:
+        window, hop = self.spectrum.window, self.spectrum.hop
+        while True:
+            start = self._frames * hop - window // 2 - self._first
+            count = min(self._block, (len(self._waiting) - start - window) // hop + 1)
+            if count < least:
+                used = min(start, len(self._waiting))
+                self._waiting, self._first = self._waiting[used:], self._first + used
+                return
+            piece = torch.from_numpy(self._waiting[start : start + (count - 1) * hop + window])
+            self._keep(self.spectrum.of_frames(piece.to(self.device).unfold(-1, window, hop)))
+
+    def add(self, samples: np.ndarray) -> None:
+        self._waiting, self.samples = np.concatenate([self._waiting, samples]), self.samples + len(samples)
+        self._compute(self._block)
+
+    def finish(self) -> list[Tensor]:
+        """The spectrum, in pages (frames, bins) that are the caller's alone."""
+        self._waiting = np.pad(self._waiting, (0, self.spectrum.window - self.spectrum.window // 2))
+        self._compute(1)
+        pages, self._pages = self._pages, []
+        return [page[: self._frames - number * len(page)] for number, page in enumerate(pages)]
 
 
 class STFT(Spectrum):

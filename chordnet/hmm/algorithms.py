@@ -109,8 +109,12 @@ def posteriors(
     With ``differentiable``, they have a first-order gradient, as a minimum Bayes risk criterion needs.
     """
     settings, emission, initial = _prepared(log_emission, log_transition, log_initial, lengths, backend, check)
-    with full_precision(emission.device), torch.set_grad_enabled(differentiable and torch.is_grad_enabled()):
-        return Posteriors.apply(settings, emission, initial, *settings.transition.weights).to(log_emission.device)
+    with full_precision(emission.device):
+        if differentiable:
+            return Posteriors.apply(settings, emission, initial, *settings.transition.weights).to(log_emission.device)
+        trellis = settings.trellis(emission, initial)
+        trellis.forward()
+        return trellis.smooth(None, transitions=False, last=True)[0].to(log_emission.device, trellis.dtype)
 
 
 @torch.no_grad()

@@ -1,4 +1,7 @@
-"""Compiled recursions for one sequence under mixing transitions, from its log emissions (T, S) to the results.
+"""Compiled recursions under mixing transitions, from log emissions to the results.
+
+Sums run for a group of up to ``GROUP`` sequences (G, T, S) in step, so that each row of the matrix is read once for
+all of them. Viterbi skips most rows anyway, and takes one sequence (T, S).
 
 Rows that are "padded" fill whole vectors. A matrix comes as tiles: row ``tile * S + i`` holds ``LANES`` columns of
 its row ``i``, with zeros past the last.
@@ -18,6 +21,7 @@ from chordnet.hmm.vectors import LANES, at_least, filled, load, load_part, maxim
 kernel = compiled(error_model="numpy")
 inlined = compiled(error_model="numpy", inline="always")
 
+GROUP = 4
 _FAR_BELOW = -1e4  # under mixing transitions, as good as forbidden
 _ONE = np.uint64(1)
 
@@ -58,22 +62,44 @@ def _note_lanes(mask: Any, column: int, rows: ndarray, count: int) -> int:
 
 
 @inlined
-def _step(scores: ndarray, total: Any, floor: float, tiles: ndarray, rows: ndarray, vector: ndarray) -> None:
-    """vector = scores / total @ matrix. States below the floor cannot change a sum, and are left out."""
-    width, count = vector.shape[1], 0
+def _step(scores: ndarray, floor: float, tiles: ndarray, rows: ndarray, vectors_out: ndarray) -> None:
+    """vectors_out = scores @ matrix, for normalised ``scores``. States below the floor in all rows are left out."""
+    width, count = scores.shape[1], 0
     states = len(tiles) // (width // LANES)
-    if total > 0:
-        for column in range(0, width, LANES):
-            count = _note_lanes(at_least(load(scores, 0, column), total * floor), column, rows, count)
-    inverse = scores.dtype.type(1) / total if total > 0 else scores.dtype.type(0)
     for column in range(0, width, LANES):
-        first, one, other = column // LANES * states, filled(tiles, 0), filled(tiles, 0)
-        for k in range(0, count - 1, 2):
-            one = one + load(tiles, first + rows[k], 0) * scores[0, rows[k]]
-            other = other + load(tiles, first + rows[k + 1], 0) * scores[0, rows[k + 1]]
-        if count % 2:
-            one = one + load(tiles, first + rows[count - 1], 0) * scores[0, rows[count - 1]]
-        store(vector, 0, column, (one + other) * inverse)
+        top = maximum(load(scores, 0, column), load(scores, 1, column))
+        top = maximum(top, maximum(load(scores, 2, column), load(scores, 3, column)))
+        count = _note_lanes(at_least(top, floor), column, rows, count)
+    for column in range(0, width, LANES):
+        first = second = third = fourth = filled(tiles, 0)
+        for k in range(count):
+            state = rows[k]
+            row = load(tiles, column // LANES * states + state, 0)
+            first, second = first + row * scores[0, state], second + row * scores[1, state]
+            third, fourth = third + row * scores[2, state], fourth + row * scores[3, state]
+        store(vectors_out, 0, column, first)
+        store(vectors_out, 1, column, second)
+        store(vectors_out, 2, column, third)
+        store(vectors_out, 3, column, fourth)
+
+
+@inlined
+def _weigh(arriving: ndarray, member: int, emission: ndarray, row: int, scores: ndarray) -> Any:
+    """scores[member] = arriving[member] * emission[row]. Returns their sum."""
+    sums = filled(emission, 0)
+    for column in range(0, scores.shape[1], LANES):
+        score = load(arriving, member, column) * load_part(emission, row, column, 0)
+        store(scores, member, column, score)
+        sums = sums + score
+    return vectors.total(sums)
+
+
+@inlined
+def _normalise(scores: ndarray, member: int, total: Any, floor: float) -> None:
+    """What falls below the floor cannot change a sum, and would be a slow denormal in the next product."""
+    inverse = scores.dtype.type(1) / total if total > 0 else total
+    for column in range(0, scores.shape[1], LANES):
+        store(scores, member, column, vectors.zero_below(load(scores, member, column) * inverse, floor))
 
 
 @kernel
@@ -92,6 +118,7 @@ def _exponentials(log_emission: ndarray, cut: float, emission: ndarray) -> float
 @kernel
 def forward(
     log_emission: ndarray,
+    lengths: ndarray,
     log_initial: ndarray,
     tiles: ndarray,
     cut: float,
@@ -99,27 +126,31 @@ def forward(
     emission: ndarray,
     filtered: ndarray,
     norm: ndarray,
-) -> float:
-    """The log-likelihood; NaN if the input has NaN or +inf. The last three arrays are results, as in ``Trellis``."""
-    first, offset = _first_frame(log_emission, log_initial)
-    offset += _exponentials(first, cut, emission) + _exponentials(log_emission[1:], cut, emission[1:])
-    vector, scores = _padded(emission, 1, 1.0), _padded(emission, 1, 0.0)
-    rows, product = np.zeros(vector.shape[1], np.uint32), 1.0
-    for t in range(len(log_emission)):
-        sums = filled(emission, 0)
-        for column in range(0, vector.shape[1], LANES):
-            score = load(vector, 0, column) * load_part(emission, t, column, 0)
-            store(scores, 0, column, score)
-            sums = sums + score
-        norm[t] = total = vectors.total(sums)
-        inverse = emission.dtype.type(1) / total if total > 0 else total
-        for column in range(0, vector.shape[1], LANES):
-            store_part(filtered, t, column, load(scores, 0, column) * inverse)
-        _step(scores, total, floor, tiles, rows, vector)
-        product *= total
-        if not 1e-200 < product < 1e200:  # a logarithm in every frame would take as long as the rest
-            offset, product = offset + np.log(product), 1.0
-    return offset + np.log(product)
+) -> ndarray:
+    """(G,) log-likelihoods; NaN for NaN or +inf. The last three arrays are results, as in ``Trellis``."""
+    members, frames, states = log_emission.shape
+    offsets, products = np.zeros(members), np.ones(members)
+    for member, length in enumerate(lengths):
+        first, offsets[member] = _first_frame(log_emission[member], log_initial)
+        offsets[member] += _exponentials(first, cut, emission[member])
+        offsets[member] += _exponentials(log_emission[member, 1:length], cut, emission[member, 1:])
+        emission[member, length:], filtered[member, length:] = 1, 0
+    emissions, results = emission.reshape(-1, states), filtered.reshape(-1, states)
+    arriving, scores = _padded(emissions, GROUP, 1.0), _padded(emissions, GROUP, 0.0)
+    rows = np.zeros(scores.shape[1], np.uint32)
+    for t in range(lengths.max()):
+        for member in range(members):
+            if t < lengths[member]:
+                norm[member, t] = total = _weigh(arriving, member, emissions, member * frames + t, scores)
+                inverse = emission.dtype.type(1) / total if total > 0 else total
+                for column in range(0, scores.shape[1], LANES):
+                    store_part(results, member * frames + t, column, load(scores, member, column) * inverse)
+                _normalise(scores, member, total, floor)
+                products[member] *= total
+                if not 1e-200 < products[member] < 1e200:  # a logarithm in every frame would take as long as the rest
+                    offsets[member], products[member] = offsets[member] + np.log(products[member]), 1.0
+        _step(scores, floor, tiles, rows, arriving)
+    return offsets + np.log(products)
 
 
 @kernel
@@ -127,27 +158,37 @@ def backward(
     emission: ndarray,
     filtered: ndarray,
     norm: ndarray,
+    lengths: ndarray,
+    shares: ndarray,
     tiles: ndarray,
     floor: float,
-    share: float,
     posterior: ndarray,
     onward: ndarray,
 ) -> None:
-    """``tiles`` are the transposed matrix's. The results are times ``share``; an empty ``onward`` is left out."""
-    future, scores = _padded(emission, 1, 1.0), _padded(emission, 1, 0.0)
-    rows = np.zeros(future.shape[1], np.uint32)
-    for t in range(len(norm) - 1, -1, -1):
-        joint, sums = filled(emission, 0), filled(emission, 0)
-        for column in range(0, future.shape[1], LANES):
-            score = load(future, 0, column) * load_part(emission, t, column, 0)
-            store(scores, 0, column, score)
-            joint, sums = joint + load(future, 0, column) * load_part(filtered, t, column, 0), sums + score
-        weight = share / vectors.total(joint)
-        for column in range(0, future.shape[1], LANES):
-            store_part(posterior, t, column, load(future, 0, column) * weight * load_part(filtered, t, column, 0))
-            if len(onward):
-                store_part(onward, t, column, load(scores, 0, column) * (weight / norm[t] if t else 0.0))
-        _step(scores, vectors.total(sums), floor, tiles, rows, future)
+    """``tiles`` are the transposed matrix's. The results are times ``shares``; an empty ``onward`` is left out."""
+    members, frames, states = emission.shape
+    emissions, pasts = emission.reshape(-1, states), filtered.reshape(-1, states)
+    posteriors, onwards = posterior.reshape(-1, states), onward.reshape(onward.size // states, states)
+    future, scores = _padded(emissions, GROUP, 1.0), _padded(emissions, GROUP, 0.0)
+    rows = np.zeros(scores.shape[1], np.uint32)
+    for member, length in enumerate(lengths):
+        posterior[member, length:], onward[member, length:] = 0, 0
+    for t in range(lengths.max() - 1, -1, -1):
+        for member in range(members):
+            if t == lengths[member] - 1:
+                future[member] = 1
+            if t < lengths[member]:
+                row = member * frames + t
+                weight = shares[member] / _weigh(future, member, pasts, row, scores)
+                for column in range(0, scores.shape[1], LANES):
+                    store_part(posteriors, row, column, load(scores, member, column) * weight)
+                total = _weigh(future, member, emissions, row, scores)
+                for column in range(0, scores.shape[1] if len(onwards) else 0, LANES):
+                    store_part(
+                        onwards, row, column, load(scores, member, column) * (weight / norm[member, t] * (t > 0))
+                    )
+                _normalise(scores, member, total, floor)
+        _step(scores, floor, tiles, rows, future)
 
 
 @kernel

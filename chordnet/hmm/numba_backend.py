@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -14,6 +13,7 @@ from torch import Tensor
 
 from chordnet.hmm import mixing_kernels, torch_backend
 from chordnet.hmm import numba_kernels as kernels
+from chordnet.hmm.mixing_kernels import GROUP
 from chordnet.hmm.numerics import NEG_INF, Mode
 from chordnet.hmm.structure import Dense, Edges, Structure
 from chordnet.hmm.trellis import EMISSION_CUT, BestPath, Settings, Trellis
@@ -29,16 +29,20 @@ def _pool(_process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="chordnet-hmm")
 
 
-def _each(job: Callable[[int, int], None], emission: Tensor, edges: int, lengths: Tensor | None) -> None:
-    """Call ``job(sequence, length)`` for the whole batch. The kernels release the GIL."""
+def _lengths(emission: Tensor, lengths: Tensor | None) -> np.ndarray:
+    return np.full(len(emission), emission.shape[1]) if lengths is None else lengths.contiguous().numpy()
+
+
+def _each(job: Callable[[int], None], emission: Tensor, edges: int, stride: int = 1) -> None:
+    """Call ``job(sequence)`` for every ``stride``-th of the batch. The kernels release the GIL."""
     batch, frames, _ = emission.shape
-    pending = enumerate([frames] * batch if lengths is None else lengths.tolist())
+    pending = iter(range(0, batch, stride))
 
     def work() -> None:
-        for sequence, length in pending:
-            job(sequence, length)
+        for sequence in pending:
+            job(sequence)
 
-    threads = min(batch, torch.get_num_threads(), batch * frames * edges // _WORTH_A_THREAD)
+    threads = min(-(-batch // stride), torch.get_num_threads(), batch * frames * edges // _WORTH_A_THREAD)
     helpers = [_pool(os.getpid()).submit(work) for _ in range(threads - 1)]
     work()
     for helper in helpers:
@@ -83,24 +87,21 @@ def sweep(
         return torch_backend.sweep(mode, emission, transition, lengths, reverse)
     arriving, norm = torch.empty_like(emission), emission.new_ones(emission.shape[:2])
     given, out, norms = emission.numpy(), arriving.numpy(), norm.numpy()
-    graph = _graph(transition.reversed() if reverse else transition)
+    graph, sizes = _graph(transition.reversed() if reverse else transition), _lengths(emission, lengths)
 
-    def job(b: int, length: int) -> None:
-        kernels.graph_sweep(given[b, :length], graph, reverse, out[b], norms[b])
-        out[b, length:] = 0
+    def job(b: int) -> None:
+        kernels.graph_sweep(given[b, : sizes[b]], graph, reverse, out[b], norms[b])
+        out[b, sizes[b] :] = 0
 
-    _each(job, emission, transition.edges, lengths)
+    _each(job, emission, transition.edges)
     return arriving, norm
 
 
 def best_path(emission: Tensor, transition: Structure, lengths: Tensor | None) -> tuple[Tensor, Tensor]:
     path, norm = torch.zeros(emission.shape[:2], dtype=torch.long), emission.new_zeros(emission.shape[:2])
     given, paths, norms, graph = emission.numpy(), path.numpy(), norm.numpy(), _graph(transition)
-
-    def job(b: int, length: int) -> None:
-        kernels.graph_viterbi(given[b, :length], graph, paths[b], norms[b])
-
-    _each(job, emission, transition.edges, lengths)
+    sizes = _lengths(emission, lengths)
+    _each(lambda b: kernels.graph_viterbi(given[b, : sizes[b]], graph, paths[b], norms[b]), emission, transition.edges)
     return path, norm
 
 
@@ -112,60 +113,61 @@ class MixingTrellis(Trellis):
         self.lengths, self.backend, self.mode = settings.lengths, settings.backend, Mode.MAX if best else Mode.SCALED
         self.dtype = torch.promote_types(log_emission.dtype, torch.float32)
         self._given = log_emission.detach().to(self.dtype).contiguous()
+        self._sizes = _lengths(log_emission, self.lengths)
         self._initial = log_initial.detach().double().contiguous().numpy()
         matrix = settings.transition.dense().detach().to(self.dtype).numpy()
         self._peak = float(matrix.max())
         self._matrix = matrix - self._peak if best else np.exp(matrix - self._peak)
         self.transition = settings.transition.with_weights([torch.from_numpy(self._matrix)])
 
-    def _scores(self, job: Callable[[int, int], float]) -> Tensor:
-        """(B,) each sequence's result of ``job``, with the matrix's peak put back."""
-        scores = np.empty(len(self._given))
-
-        def scoring(b: int, length: int) -> None:
-            scores[b] = job(b, length) + self._peak * (length - 1)
-
-        _each(scoring, self._given, self.transition.edges, self.lengths)
+    def _checked(self, scores: np.ndarray) -> Tensor:
+        """(B,) the kernels' scores, with the matrix's peak put back."""
         if self._inputs[2].check and np.isnan(scores).any():
             Trellis(*self._inputs)  # it raises the error that says where
-        return torch.from_numpy(scores).to(self.dtype)
+        return torch.from_numpy(scores + self._peak * (self._sizes - 1)).to(self.dtype)
 
     def best_path(self) -> BestPath:
         matrix, given, path = self._matrix, self._given.numpy(), np.full(self._given.shape[:2], -1, np.int64)
         switches = np.where(np.eye(len(matrix), dtype=bool), matrix.min() - 1, matrix)
         bounds = _padded(np.stack([matrix.min(1), switches.max(1), matrix.diagonal()]))
-        tables = self._initial, _tiles(matrix), _padded(matrix.T), bounds
-        score = self._scores(lambda b, length: mixing_kernels.viterbi(given[b, :length], *tables, path[b]))
-        return BestPath(torch.from_numpy(path), score)
+        tables, scores = (self._initial, _tiles(matrix), _padded(matrix.T), bounds), np.empty(len(given))
+
+        def job(b: int) -> None:
+            scores[b] = mixing_kernels.viterbi(given[b, : self._sizes[b]], *tables, path[b])
+
+        _each(job, self._given, self.transition.edges)
+        return BestPath(torch.from_numpy(path), self._checked(scores))
 
     def forward(self) -> Tensor:
         self.emission, self.filtered = torch.empty_like(self._given), torch.empty_like(self._given)
         self.norm = self._given.new_empty(self._given.shape[:2])
-        given, emission, filtered, norm = (x.numpy() for x in (self._given, self.emission, self.filtered, self.norm))
+        given, *results = (x.numpy() for x in (self._given, self.emission, self.filtered, self.norm))
         tables = self._initial, _tiles(self._matrix), EMISSION_CUT[self.dtype], _FLOOR[self.dtype]
+        scores = np.empty(len(given))
 
-        def job(b: int, length: int) -> float:
-            emission[b, length:], filtered[b, length:] = 1, 0
-            return mixing_kernels.forward(given[b, :length], *tables, emission[b], filtered[b], norm[b])
+        def job(first: int) -> None:
+            group = slice(first, first + GROUP)
+            scores[group] = mixing_kernels.forward(
+                given[group], self._sizes[group], *tables, *(x[group] for x in results)
+            )
 
-        self.log_likelihood = self._scores(job)
+        _each(job, self._given, self.transition.edges, GROUP)
+        self.log_likelihood = self._checked(scores)
         del self._inputs, self._given
         return self.log_likelihood
 
-    def smooth(self, weight: Tensor | None, *, transitions: bool) -> tuple[Tensor, list[Tensor]]:
-        posterior = torch.empty_like(self.filtered)
+    def smooth(self, weight: Tensor | None, *, transitions: bool, last: bool = False) -> tuple[Tensor, list[Tensor]]:
+        posterior = self.filtered if last and not transitions else torch.empty_like(self.filtered)
         onward = torch.empty_like(posterior if transitions else posterior[:, :0])
-        emission, filtered, norm = self.emission.numpy(), self.filtered.numpy(), self.norm.numpy()
-        posteriors, onwards, tiles = posterior.numpy(), onward.numpy(), _tiles(self._matrix.T)
-        shares, totals = [1.0] * len(norm) if weight is None else weight.tolist(), self.log_likelihood.tolist()
+        totals = self.log_likelihood.detach()
+        shares = (torch.ones_like(totals) if weight is None else weight.detach()).masked_fill(totals.isnan(), torch.nan)
+        sizes = np.where(totals.numpy() == NEG_INF, 0, self._sizes)
+        given = self.emission.numpy(), self.filtered.numpy(), self.norm.numpy(), sizes, shares.contiguous().numpy()
+        tables, results = (_tiles(self._matrix.T), _FLOOR[self.dtype]), (posterior.numpy(), onward.numpy())
 
-        def job(b: int, length: int) -> None:
-            length = 0 if totals[b] == NEG_INF else length
-            share = math.nan if math.isnan(totals[b]) else shares[b]
-            mixing_kernels.backward(
-                emission[b], filtered[b], norm[b, :length], tiles, _FLOOR[self.dtype], share, posteriors[b], onwards[b]
-            )
-            posteriors[b, length:] = onwards[b, length:] = 0
+        def job(first: int) -> None:
+            group = slice(first, first + GROUP)
+            mixing_kernels.backward(*(x[group] for x in given), *tables, *(x[group] for x in results))
 
-        _each(job, posterior, self.transition.edges, self.lengths)
+        _each(job, posterior, self.transition.edges, GROUP)
         return posterior, [self._pair_counts(onward)] if transitions else []

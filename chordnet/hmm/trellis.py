@@ -107,8 +107,11 @@ class Trellis:
         self.log_likelihood = self.total(self.norm)
         return self.log_likelihood
 
-    def smooth(self, weight: Tensor | None, *, transitions: bool) -> tuple[Tensor, list[Tensor]]:
-        """Posteriors and, if asked for, expected transition counts; each sequence's times its ``weight``."""
+    def smooth(self, weight: Tensor | None, *, transitions: bool, last: bool = False) -> tuple[Tensor, list[Tensor]]:
+        """Posteriors and, if asked for, expected transition counts; each sequence's times its ``weight``.
+
+        If this is the ``last`` use of the trellis, they may take over its memory.
+        """
         future, _ = self.backend.sweep(self.mode, self.emission, self.transition, self.lengths, True)
         share = (self.log_likelihood != NEG_INF).to(future.dtype).masked_fill(self.invalid, math.nan)
         share = (share if weight is None else share * weight)[:, None].expand_as(self.norm)

@@ -154,11 +154,16 @@ def _larger(builder: Any, first: Any, second: Any) -> Any:
     return builder.select(builder.fcmp_ordered("<", first, second), second, first)
 
 
+def _zero_below(builder: Any, first: Any, second: Any) -> Any:
+    return builder.select(builder.fcmp_ordered("<", first, second), first.type(None), first)
+
+
 def _mask(builder: Any, first: Any, second: Any) -> Any:
     return builder.zext(builder.bitcast(builder.fcmp_ordered(">=", first, second), ir.IntType(LANES)), ir.IntType(64))
 
 
 maximum = _of_two(_larger)  # NaN in the first stays, and NaN in the second is passed over
+zero_below = _of_two(_zero_below)
 at_least = _of_two(_mask, types.uint64)  # bit n says whether lane n of the first is at least the second's
 
 

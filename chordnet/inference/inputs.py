@@ -12,8 +12,10 @@ import numpy as np
 from chordnet.errors import InputError, warn
 from chordnet.features.beats import TRACKER_RATE, track_beats
 from chordnet.features.extractor import Extractor, Frames
+from chordnet.features.transforms import RunningSpectrum
 from chordnet.io.beats import read_beats
 from chordnet.io.chroma import read_chroma
+from chordnet.io.mixing import Samples
 from chordnet.io.recording import Recording
 from chordnet.theory.beats import Beats
 
@@ -21,7 +23,7 @@ BeatSource = Beats | bool | str | os.PathLike[str] | None
 
 
 class Loaded(NamedTuple):
-    """``content`` is mono samples at the extractor's rate or, if there was no audio, features."""
+    """``content`` is mono samples at the extractor's rate, or features."""
 
     content: np.ndarray | Frames
     beats: Beats | None = None
@@ -33,8 +35,11 @@ class Loaded(NamedTuple):
         return len(self.content) // extractor.spectrum.hop + 1
 
 
-def load(extractor: Extractor, recording: Recording, beats: BeatSource = None) -> Loaded:
-    """Decode a recording once. ``beats`` is True to track them, a beat file, or the beats themselves."""
+def load(extractor: Extractor, recording: Recording, beats: BeatSource = None, *, batched: bool = False) -> Loaded:
+    """Decode a recording once. ``beats`` is True to track them, a beat file, or the beats themselves.
+
+    If ``batched``, audio is left for ``extract``, which takes several songs together.
+    """
     given = read_beats(Path(beats)) if beats and isinstance(beats, str | os.PathLike) else beats
     known = given if isinstance(given, Beats) else None
     if recording.path and recording.is_chroma:
@@ -45,13 +50,12 @@ def load(extractor: Extractor, recording: Recording, beats: BeatSource = None) -
             return Loaded(extractor.from_chroma(*file), known)
         except InputError as error:
             raise InputError(f"{recording}: {error}") from None
-    if beats is not True:
-        return Loaded(recording.decode([extractor.sample_rate])[extractor.sample_rate], known)
-    signals = recording.decode([extractor.sample_rate, TRACKER_RATE])
-    tracked = track_beats(signals[TRACKER_RATE])
-    if tracked is None:
+    audio = Samples(extractor.sample_rate) if batched else RunningSpectrum(extractor.spectrum, extractor.device)
+    for_tracker = Samples(TRACKER_RATE)
+    recording.decode([audio, for_tracker] if beats is True else [audio])
+    if beats is True and (known := track_beats(for_tracker.finish())) is None:
         warn(f"{recording}: no beat was found, so changes are not put on beats")
-    return Loaded(signals[extractor.sample_rate], tracked)
+    return Loaded(audio.finish() if isinstance(audio, Samples) else extractor.from_running(audio), known)
 
 
 def extract(extractor: Extractor, songs: Sequence[Loaded]) -> list[Frames]:

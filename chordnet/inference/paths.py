@@ -95,6 +95,8 @@ class Search:
             chords = hmm.posteriors(*self._hmm(), backend=self.backend)
             if chords.shape != self.scores.shape:
                 chords = torch.zeros_like(self.scores).index_add_(2, transitions.chord, chords)
+        if self.model.decoder.method == "posterior" and not self.rescores and chords.shape[2] == len(transitions.chord):
+            del self.scores  # no path will be sought in them, and for hours of audio every array counts
         return chords if self.membership is None else chords @ self.membership
 
     @cached_property

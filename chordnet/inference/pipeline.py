@@ -15,6 +15,7 @@ from chordnet.inference.analysis import Analysis
 from chordnet.inference.paths import Search, expected_agreement
 from chordnet.inference.scoring import Scored, score
 from chordnet.inference.segments import Steps, make_segments
+from chordnet.model.frontends import Outputs
 from chordnet.model.hybrid import Hybrid
 from chordnet.model.transitions import KeyChord
 from chordnet.theory.beats import Beats
@@ -29,12 +30,12 @@ def _beat_synchronous(frames: Frames, beats: Beats | None) -> Frames:
     return frames._replace(values=pool(frames.values, beat, len(beats.times) + 1)[beat])
 
 
-def _steps(search: Search, song: int, scored: Scored, on_beats: bool) -> Steps:
+def _steps(search: Search, song: int, outputs: Outputs, on_beats: bool) -> Steps:
     """One recording's path, by frame or by beat."""
     model, frames, beats = search.model, search.frames[song], search.beats[song]
     posterior = search.posteriors[song, : len(frames.values)]
     # The smaller vocabularies are for those who want plain chords, so they get no inversions.
-    bass = model.frontend.bass(scored.outputs) if model.decoder.inversions and search.membership is None else None
+    bass = model.frontend.bass(outputs) if model.decoder.inversions and search.membership is None else None
     if beats is None or not on_beats:
         return Steps(frames.edges, search.paths[song], posterior, bass)
     # The posteriors know nothing of a language model, so then it is its path that is moved onto the beats.
@@ -46,11 +47,11 @@ def _steps(search: Search, song: int, scored: Scored, on_beats: bool) -> Steps:
     return Steps(edges, path, bars.by_beat(posterior, group, edges), bass)
 
 
-def _analysis(search: Search, song: int, scored: Scored, on_beats: bool) -> Analysis:
+def _analysis(search: Search, song: int, outputs: Outputs, on_beats: bool) -> Analysis:
     model, frames, vocabulary = search.model, search.frames[song], search.vocabulary
     count = len(frames.values)
     calibration = model.calibration.get(vocabulary.name, _UNCALIBRATED)
-    segments = make_segments(_steps(search, song, scored, on_beats), vocabulary, calibration)
+    segments = make_segments(_steps(search, song, outputs, on_beats), vocabulary, calibration)
     local_keys = []
     if isinstance(model.transitions, KeyChord) and model.decoder.method != "frame":
         local_keys = keys.local_keys(search.states[song, :count] // len(model.vocabulary), frames)
@@ -61,10 +62,10 @@ def _analysis(search: Search, song: int, scored: Scored, on_beats: bool) -> Anal
         local_keys=local_keys,
         vocabulary=vocabulary,
         frames=frames,
-        outputs=model.frontend.packed(scored.outputs),
+        outputs=model.frontend.packed(outputs),
         posterior=search.posteriors[song, :count],
         beats=search.beats[song],
-    ).having(heads=scored.outputs)
+    ).having(heads=outputs)
 
 
 @torch.no_grad()
@@ -85,6 +86,7 @@ def analyse(
     beats = beats or [None] * len(frames)
     if model.decoder.beat_synchronous:
         frames = list(map(_beat_synchronous, frames, beats))
-    scored = scored or score(model, [song.values for song in frames])
-    search = Search(model, frames, [song.scores for song in scored], beats, vocabulary=vocabulary, backend=backend)
-    return [_analysis(search, song, scores, on_beats) for song, scores in enumerate(scored)]
+    outputs, scores = zip(*(scored or score(model, [song.values for song in frames])), strict=True)
+    search = Search(model, frames, scores, beats, vocabulary=vocabulary, backend=backend)
+    del scores  # the search lets them go once it has the posteriors
+    return [_analysis(search, song, heads, on_beats) for song, heads in enumerate(outputs)]

@@ -161,17 +161,17 @@ class Recognizer:
 
         def run(songs: list[Loaded]) -> list[Analysis]:
             frames, grids = inputs.extract(model.features, songs), [song.beats for song in songs]
-            songs.clear()  # long audio is larger than all that follows
             return pipeline.analyse(
                 model, frames, vocabulary=vocabulary, beats=grids, on_beats=bool(beats), backend=self._backend(frames)
             )
 
+        budget, wanted = batching.frame_budget(model, memory), beats or model.decoder.beat_synchronous
         return batching.in_batches(
             _recordings(recordings, sample_rate),
-            lambda recording: self._load(recording, beats or model.decoder.beat_synchronous),
+            lambda recording: self._load(recording, wanted, batched=budget is not None),
             run,
             size=lambda song: song.count(model.features),
-            budget=batching.frame_budget(model, memory),
+            budget=budget,
             workers=workers,
         )
 
@@ -195,11 +195,11 @@ class Recognizer:
             [frames] = inputs.extract(features, [self._load(_recording(audio, sample_rate))])
             return align(self.model, frames, labels, repeat=repeat, backend=self._backend([frames]))
 
-    def _load(self, recording: Recording, beats: BeatSource = None) -> Loaded:
+    def _load(self, recording: Recording, beats: BeatSource = None, *, batched: bool = False) -> Loaded:
         if self._warning and not recording.is_chroma:
             message, self._warning = self._warning, None
             warn(message)
-        return inputs.load(self.model.features, recording, beats)
+        return inputs.load(self.model.features, recording, beats, batched=batched)
 
     def _backend(self, frames: Sequence[Frames]) -> str | None:
         self._work += sum(len(song.values) for song in frames) * len(self.model.transitions.chord) ** 2

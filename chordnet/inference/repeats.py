@@ -13,38 +13,42 @@ _SPAN, _STRIDE = 16, 4  # the surroundings: every fourth of 16 frames to each si
 _NEAREST, _FARTHEST = 12, 1500  # frames between a passage and its repeat: 1.1 to 140 s at the usual hop of 93 ms
 _OWN_SIMILARITY = 0.7  # repeats that are less alike than this leave a frame as it is
 _TEMPERATURE = 0.03
-_BLOCK = 512  # frames
+_BLOCK = 128  # frames
 _CHROMA_WEIGHT, _OBSERVATION_WEIGHT = 0.8, 2.0  # these give the two about equal parts in a fingerprint
 
 
 def _fingerprints(chroma: Tensor, observations: Tensor) -> Tensor:
-    """(T, E) unit vectors, from a frame's input chroma (T, n) and observations, and those around it."""
+    """(T + 2 * span, E) unit vectors from each frame's input chroma (T, n) and observations, with zeros around them."""
     loudness = (chroma * chroma).mean(1, keepdim=True).sqrt()
     frame = torch.cat([_CHROMA_WEIGHT * chroma / (loudness + 1e-3), _OBSERVATION_WEIGHT * observations], 1)
     frame = functional.normalize(frame - frame.mean(1, keepdim=True), dim=1, eps=1e-3)
-    padded, count = functional.pad(frame, (0, 0, _SPAN, _SPAN)), frame.shape[0]
-    taps = [padded[offset : offset + count] for offset in range(0, 2 * _SPAN + 1, _STRIDE)]
-    return torch.cat(taps, 1) / len(taps) ** 0.5
+    return functional.pad(frame, (0, 0, _SPAN, _SPAN))
+
+
+def _three_along_diagonals(table: Tensor, step: int) -> Tensor:
+    return table[: -2 * step, : -2 * step] + table[step:-step, step:-step] + table[2 * step :, 2 * step :]
 
 
 def _of_repeats(queries: Tensor, keys: Tensor, outputs: Tensor, offset: int) -> Tensor:
     """The weighted mean of ``outputs`` for each query. Query 0 is the frame of key ``offset``."""
-    here = torch.arange(queries.shape[0], dtype=torch.int32, device=keys.device)[:, None] + offset
-    distance = (here - torch.arange(keys.shape[0], dtype=torch.int32, device=keys.device)).abs()
-    weights = ((queries @ keys.T - _OWN_SIMILARITY) / _TEMPERATURE).exp()
+    # Two passages are as alike as their nine pairs of frames, which lie on a diagonal: three sums of three.
+    similarity = _three_along_diagonals(_three_along_diagonals(queries / 9 @ keys.T, _STRIDE), 3 * _STRIDE)
+    here = torch.arange(similarity.shape[0], dtype=torch.int32, device=keys.device)[:, None] + offset
+    distance = (here - torch.arange(outputs.shape[0], dtype=torch.int32, device=keys.device)).abs()
+    weights = ((similarity - _OWN_SIMILARITY) / _TEMPERATURE).exp()
     weights = weights * ((distance >= _NEAREST) & (distance <= _FARTHEST))
-    own = outputs[offset : offset + queries.shape[0]]
+    own = outputs[offset : offset + similarity.shape[0]]
     return (own + weights @ outputs) / (1 + weights.sum(1, keepdim=True))
 
 
 def with_repeats(chroma: Tensor, observations: Tensor, outputs: Tensor, share: float) -> Tensor:
     """Give the repeats ``share`` of each row of ``outputs`` (T, D). Time and memory are linear in T."""
+    prints = _fingerprints(chroma, observations)
     if torch.compiler.is_exporting():  # a traced graph cannot loop over blocks
-        prints = _fingerprints(chroma, observations)
         return outputs + share * (_of_repeats(prints, prints, outputs, 0) - outputs)
     means = []
     for first in range(0, len(outputs), _BLOCK):
-        around = slice(max(0, first - _FARTHEST - _SPAN), first + _BLOCK + _FARTHEST + _SPAN)
-        prints, offset = _fingerprints(chroma[around], observations[around]), first - around.start
-        means.append(_of_repeats(prints[offset:][:_BLOCK], prints, outputs[around], offset))
+        start, stop = max(0, first - _FARTHEST), first + _BLOCK + _FARTHEST
+        queries, keys = prints[first : first + _BLOCK + 2 * _SPAN], prints[start : stop + 2 * _SPAN]
+        means.append(_of_repeats(queries, keys, outputs[start:stop], first - start))
     return outputs + share * (torch.cat(means) - outputs)

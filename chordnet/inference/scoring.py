@@ -37,12 +37,14 @@ def _in_blocks(compute: Callable[[slice], Outputs], count: int, radius: int | No
     """Join ``compute``'s results (B, frames, width) on blocks that overlap by ``radius``, so there are no seams."""
     if radius is None or count <= _BLOCK:
         return compute(slice(0, count))
-    blocks = []
+    joined: Outputs = {}
     for first in range(0, count, _BLOCK):
         start = max(0, first - radius)
-        block = compute(slice(start, first + _BLOCK + radius))
-        blocks.append({name: values[:, first - start :][:, :_BLOCK] for name, values in block.items()})
-    return {name: torch.cat([block[name] for block in blocks], 1) for name in blocks[0]}
+        for name, values in compute(slice(start, first + _BLOCK + radius)).items():
+            if name not in joined:
+                joined[name] = values.new_empty(len(values), count, *values.shape[2:])
+            joined[name][:, first : first + _BLOCK] = values[:, first - start :][:, :_BLOCK]
+    return joined
 
 
 def _frontend_outputs(model: Hybrid, songs: Sequence[Tensor]) -> list[Outputs]:
@@ -72,7 +74,7 @@ def pool_repeats(model: Hybrid, features: Tensor, outputs: Tensor) -> Tensor:
 def force_silence(model: Hybrid, features: Tensor, scores: Tensor) -> Tensor:
     """A recording with no sound at all is N, whatever the model has learned to expect."""
     none = torch.arange(len(model.vocabulary), device=scores.device) == model.vocabulary.none
-    return scores + _CERTAIN * (none & (features.abs().max() < _SILENCE))
+    return scores + _CERTAIN * (none & (torch.maximum(features.max(), -features.min()) < _SILENCE))
 
 
 def _scored(model: Hybrid, features: Tensor, outputs: Outputs) -> Scored:

@@ -38,7 +38,7 @@ def _audio_uri(recording: Recording) -> str:
         data = recording.path.read_bytes()
     else:
         buffer = io.BytesIO()
-        soundfile.write(buffer, recording.decode([_RATE])[_RATE].clip(-1, 1), _RATE, format="MP3")
+        soundfile.write(buffer, recording.samples(_RATE).clip(-1, 1), _RATE, format="MP3")
         data, kind = buffer.getvalue(), "audio/mpeg"
     return f"data:{kind};base64,{base64.b64encode(data).decode()}"
 

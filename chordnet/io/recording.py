@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from chordnet.errors import UsageError
-from chordnet.io.audio import Signals, decode_array, decode_file
+from chordnet.io.audio import decode_array, decode_file
 from chordnet.io.chroma import is_chroma_file
+from chordnet.io.mixing import Samples, Sink
 
 
 class Recording:
@@ -25,7 +28,7 @@ class Recording:
             raise UsageError("give either a path, or samples together with their sample_rate")
         self.path = Path(audio) if is_path else None
         self._audio, self._sample_rate, self._keep = audio, sample_rate, keep
-        self._kept: Signals = {}
+        self._kept: dict[int, np.ndarray] = {}
 
     def __str__(self) -> str:
         return str(self.path or "samples")
@@ -38,14 +41,18 @@ class Recording:
     def is_chroma(self) -> bool:
         return self.path is not None and is_chroma_file(self.path)
 
-    def decode(self, sample_rates: Collection[int]) -> Signals:
-        """Mono samples at each rate, from one pass over the input."""
-        signals = dict(self._kept)
-        if set(sample_rates) - signals.keys():
-            wanted = {*sample_rates, *self._keep} - signals.keys()
-            if self._sample_rate is None:
-                signals |= decode_file(Path(self._audio), wanted)
-            else:
-                signals |= decode_array(self._audio, self._sample_rate, wanted)
-            self._kept = {rate: signals[rate] for rate in self._keep}
-        return {rate: signals[rate] for rate in sample_rates}
+    def decode(self, sinks: Sequence[Sink]) -> None:
+        """One pass over the input, for ``sinks`` and for the rates to keep."""
+        keeping = [Samples(rate) for rate in self._keep if rate not in self._kept]
+        if self._sample_rate is None:
+            decode_file(Path(self._audio), [*sinks, *keeping])
+        else:
+            decode_array(self._audio, self._sample_rate, [*sinks, *keeping])
+        self._kept |= {sink.sample_rate: sink.finish() for sink in keeping}
+
+    def samples(self, sample_rate: int) -> np.ndarray:
+        """Mono samples, which are decoded only if they were not kept."""
+        if sample_rate in self._kept:
+            return self._kept[sample_rate]
+        self.decode([sink := Samples(sample_rate)])
+        return sink.finish()

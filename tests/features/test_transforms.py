@@ -1,15 +1,19 @@
+from unittest import mock
+
 import librosa
 import numpy as np
 import pytest
 import scipy.optimize
 import torch
 from helpers import SHARED, needs_shared, play
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
-from chordnet.features import CQT, STFT, PooledCQT, estimate_tuning, retune
+from chordnet.features import CQT, STFT, PooledCQT, estimate_tuning, retune, transforms
 from chordnet.features.chroma import ChromaFeatures
 from chordnet.features.nnls import NNLSChroma, NNLSFeatures
 from chordnet.features.semitones import SemitoneFeatures
-from chordnet.features.transforms import C1, midi_to_hertz
+from chordnet.features.transforms import C1, RunningSpectrum, midi_to_hertz
 from chordnet.io.audio import read_audio
 
 RATE = 11025
@@ -39,6 +43,17 @@ def test_batches_blocks_and_gradients(kind):
     assert silence.grad.isfinite().all()
     small = kind(hop=64, fmin=2000.0, bins=3).double()
     assert torch.autograd.gradcheck(small, torch.randn(100, dtype=torch.float64, requires_grad=True))
+
+
+@settings(max_examples=40)
+@given(st.lists(st.integers(0, 700), min_size=1, max_size=8), st.sampled_from([16, 48, 200]), st.sampled_from([1, 5]))
+def test_a_spectrum_taken_in_pieces_is_the_whole_ones(sizes, hop, page):
+    spectrum, samples = STFT(hop=hop, window=65), torch.randn(sum(sizes))
+    with mock.patch.multiple(transforms, _BLOCK_SAMPLES=200, _PAGE_VALUES=33 * page):
+        running = RunningSpectrum(spectrum, samples.device)
+        for piece in samples.split(sizes):
+            running.add(piece.numpy())
+        torch.testing.assert_close(torch.cat(running.finish()), spectrum(samples))
 
 
 @pytest.mark.parametrize("cents", [-45, -20, 0, 10, 33, 45])

@@ -65,6 +65,12 @@ def test_ragged_batches(backend, states, forbidden, spread):
     check(backend, emission, transition, initial, [9, 1, 4])
 
 
+def test_a_batch_of_several_groups_with_one_impossible():
+    emission, transition, initial = random_model(0, 9, 12, 40)
+    emission[5, 2] = -INF
+    check("numba", emission, transition, initial, [12, 1, 7, 3, 2, 9, 12, 5, 4])
+
+
 @pytest.mark.parametrize("backend", ["torch", "numba"])
 @settings(max_examples=25)
 @given(st.integers(0, 10**6), st.sampled_from([0, 0.05, 0.3]), st.sampled_from([1, 30, 10_000]), st.booleans())

@@ -23,7 +23,7 @@ _STEPS = 32  # values are rounded to 1/32, which the models cannot tell, and whi
 
 def _packed_chroma(path: Path) -> bytes:
     chroma, hop, start = read_chroma(path)
-    pairs = chroma[: len(chroma) // 2 * 2].reshape(-1, 2, 24).mean(1).astype(np.float16)
+    pairs = chroma[: len(chroma) // 2 * 2].reshape(-1, 2, 24).mean(1)
     rounded, buffer = (np.rint(pairs * _STEPS) / _STEPS).astype(np.float16), io.BytesIO()
     np.savez_compressed(buffer, chroma=rounded, hop_seconds=_HOP, start_seconds=round(start + hop / 2, 3))
     return buffer.getvalue()
