@@ -1,21 +1,36 @@
-"""Measures peak memory against the size of the corpus, and the parts of a joint step, for docs/training.md."""
+"""Measures peak memory against the size of the corpus, and a joint step beside release 0.1's, for docs/training.md."""
 
 from __future__ import annotations
 
+import io
+import os
+import statistics
+import subprocess
+import sys
+import tarfile
 import time
-from collections import Counter
 from pathlib import Path
 
-from measuring import in_new_process, markdown, parser_for, publish
+from measuring import ROOT, in_new_process, markdown, parser_for, publish, require
 
-from chordnet.training.config import compose_config
-from chordnet.training.datasets import read_corpus
-from chordnet.training.distributed import ProcessGroup
-from chordnet.training.job import Job
-from chordnet.training.overrides import quote_paths
-from chordnet.training.preparation import prepare
-from chordnet.training.stages import JointTraining
-
+RELEASE, ROUNDS = "5ace8df", 5
+# In the names of release 0.1, which both have. It fits the HMM, and then prints the seconds of a step, again and again.
+TIMED_STEPS = """
+import contextlib, sys, time
+from chordnet.cli import main
+from chordnet.training import loop
+original, times = getattr(loop, "steps", loop).gradient_step, []
+def timed(stage, *rest):
+    if stage.name == "joint":
+        times.append(time.perf_counter())
+        if len(times) == 12:
+            print((times[-1] - times[1]) / 10, flush=True)
+            times.clear()
+            sys.stdin.readline() or sys.exit()
+    return original(stage, *rest)
+getattr(loop, "steps", loop).gradient_step = timed
+main(sys.argv[1:])
+"""
 # Every stage reads every frame, through a network that is small so that the corpus is what shows.
 SMALL = (
     "frontend.channels=2",
@@ -39,43 +54,41 @@ def peak_memory(billboard: Path, work: Path, copies: int) -> float:
     return in_new_process("-m", "chordnet", "train", *SMALL, *SHORT, *run)[1]
 
 
-def step_shares(billboard: Path, steps: int = 30) -> str:
-    settings, model, _ = prepare(compose_config(quote_paths([f"data.root={billboard}"])))
-    job = Job(model, read_corpus(settings.data, model, ProcessGroup()), settings, ProcessGroup())
-    stage = JointTraining(job, settings.joint)
-    optimiser, spent, clock = stage.optimiser(), Counter[str](), [time.perf_counter_ns()]
-
-    def lap(name: str) -> None:
-        spent[name] -= clock[0] - (now := time.perf_counter_ns())
-        clock[0] = now
-
-    for step, batch in enumerate(
-        job.load(job.corpus.train, job.plan(job.corpus.train, [0])[: steps + 3], augmented=True)
-    ):
-        if step == 3:  # the first steps load and compile kernels
-            spent.clear()
-        lap("Loading and augmenting")
-        with optimiser.autocast():
-            outputs = model.frontend(batch.features, batch.lengths)
-        lap("Network")
-        cut = outputs.detach().requires_grad_()
-        stage.loss(batch, model.frontend.named(cut)).backward()
-        lap("Gaussians, HMM and losses")
-        outputs.backward(cut.grad)
-        lap("Network")
-        optimiser.step(0.5)
-        lap("Optimiser")
-    return markdown(
-        ["Default joint step, CPU", "ms"], ([name, f"{x / steps / 1e6:.0f}"] for name, x in spent.most_common())
+def step_times(billboard: Path, work: Path) -> str:
+    """Two training commands take turns, each waiting while the other is timed."""
+    old = (work / RELEASE).resolve()
+    archive = subprocess.check_output(["git", "archive", RELEASE, "chordnet", "configs"], cwd=ROOT)
+    if not old.exists():
+        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+            files.extractall(old, filter="data")
+        (old / "configs").rename(old / "chordnet/configs")
+    short = (f"data.root={billboard.resolve()}", "pretrain.epochs=0", "hmm.max_hours=1", "hmm.scales=[]")
+    processes, times = {}, {}
+    for name, source in (("This release", ROOT), ("Release 0.1", old)):
+        command = [sys.executable, "-c", TIMED_STEPS, "train", *short, f"run_dir={old}/runs/{time.time_ns()}"]
+        environment = os.environ | {"PYTHONPATH": str(source), "OMP_NUM_THREADS": "1"}
+        process = subprocess.Popen(command, cwd=source, env=environment, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
+        assert process.stdin is not None and process.stdout is not None
+        process.stdout.readline()
+        processes[name], times[name] = (process.stdin, process.stdout), list[float]()
+    for _ in range(ROUNDS):
+        for name, (go, answer) in processes.items():
+            os.write(go.fileno(), b"\n")
+            times[name].append(float(answer.readline()))
+    for go, _answer in processes.values():
+        go.close()
+    now, before = map(statistics.median, times.values())
+    return (
+        f"A default joint step takes {1000 * now:.0f} ms on one core: {before / now:.2f} times release 0.1's speed.\n"
     )
 
 
 def main() -> None:
     options = parser_for(__doc__).parse_args()
-    billboard = options.data / "billboard"
-    shares = step_shares(billboard)
+    billboard = require(options.data, "billboard")
+    step = step_times(billboard, options.work)
     rows = [[f"Billboard × {copies}", f"{peak_memory(billboard, options.work, copies):.0f}"] for copies in (1, 10)]
-    publish("training.md", "cost", f"{markdown(['Corpus, with a small network', 'Peak MB'], rows)}\n{shares}")
+    publish("training.md", "cost", f"{markdown(['Corpus, with a small network', 'Peak MB'], rows)}\n{step}")
 
 
 if __name__ == "__main__":

@@ -6,7 +6,7 @@ import json
 from pathlib import Path
 
 import torch
-from measuring import ROOT, chordnet, parser_for, trained, unpacked
+from measuring import ROOT, chordnet, parser_for, pop909, require, trained, unpacked
 from self_label import self_label, soundtracks
 
 from chordnet.model.named import find_model
@@ -14,7 +14,7 @@ from chordnet.training.self_test import STORED_OUTPUT, bundled_output
 
 BAND = ("--styles=band,mma,ensemble,guitar,solo,single,none", "--resonance=0")
 ACOUSTIC = ("--styles=guitar,comping,solo", "--resonance=0.75")
-# Folder, the Billboard split whose progressions it plays, seed, clips, options.
+# Folder, the split of POP909 and Billboard whose songs it plays, seed, clips, options.
 CLIPS = (
     ("synth/train", "train", 1, 2880, BAND),
     ("synth/train", "train", 2, 1440, BAND),
@@ -40,7 +40,7 @@ ROUND_3 = ("joint.epochs=1", "decoder.repeats=0.6", "joint.scales=[0.7,1.4]", "j
 def synthesise(data: Path, work: Path) -> None:
     for folder, split, seed, clips, options in CLIPS:
         if len(list((work / folder).glob(f"s{seed}_*.flac"))) < clips:
-            sources = (unpacked(data, "pop909", work), data / "billboard" / split)
+            sources = (pop909(data, work, split), require(data, "billboard") / split)
             more = ("--drums", unpacked(data, "groove", work), f"--seed={seed}", f"--clips={clips}", *options)
             chordnet("synth", *sources, "--sample-rate=11025", "--out", work / folder, *more)
 

@@ -10,7 +10,18 @@ from typing import Any
 
 import numpy as np
 import torch
-from measuring import interval, markdown, parser_for, percent, publish, trained, unpacked
+from measuring import (
+    billboard_bars,
+    evaluation_sets,
+    interval,
+    markdown,
+    parser_for,
+    percent,
+    publish,
+    require,
+    trained,
+    two_hours_of_clips,
+)
 
 import chordnet
 from chordnet.errors import InputError
@@ -70,6 +81,7 @@ def claims(sets: dict[str, list[Song]], results: dict[tuple[str, str], Scores]) 
     rows = [
         contrast("The HMM beats frame-wise templates", f"majmin, {x}", results["fmp_hmm", x], results["template", x])
         for x in ("Billboard test", "games")
+        if x in sets
     ]
     for method in ("mean", "median"):
         window = {"smoothing": method, "width": 17}
@@ -87,16 +99,19 @@ def claims(sets: dict[str, list[Song]], results: dict[tuple[str, str], Scores]) 
     rows.append(
         contrast("The HMM is sharper than a mean filter before", "seg, Billboard test", decoded, smooth_first, "seg")
     )
-    tuned, plain = (detuned(variant("fmp_hmm", features={"tuning": x}), sets["games"], 45) for x in (True, False))
-    rows.append(contrast("Tuning correction rescues audio 45 cents off", "majmin, games", tuned, plain))
+    if "games" in sets:
+        tuned, plain = (detuned(variant("fmp_hmm", features={"tuning": x}), sets["games"], 45) for x in (True, False))
+        rows.append(contrast("Tuning correction rescues audio 45 cents off", "majmin, games", tuned, plain))
     return markdown(["Claim", "Measure", "Percent", "Difference, 95% interval", "Holds"], rows)
 
 
-def key_row(name: str, found: dict[str, Keys], bars: Path, jams: Path) -> list[str]:
+def key_row(name: str, found: dict[str, Keys], bars: Path, jams: Path | None) -> list[str]:
     hits = []
     for song, key in found["Billboard test"].items():
         tonics = re.findall(r"# tonic: *([A-G][b#]?)", (bars / f"{song}.txt").read_text())
         hits.append(key is not None and key.tonic == Key.parse(tonics[0]).tonic)
+    if jams is None:
+        return [name, f"{100 * np.mean(hits):.1f}", "-"]
     scores = []
     for song, key in found["guitarset"].items():
         annotations = json.loads((jams / f"{song}.jams").read_text())["annotations"]
@@ -117,11 +132,14 @@ def four_minutes(recognizer: Recognizer, songs: list[Song]) -> float:
 
 def main() -> None:
     parser = parser_for(__doc__)
-    parser.add_argument("--audio", type=Path, required=True, help="labelled audio, for systems that read the spectrum")
+    parser.add_argument("--audio", type=Path, help="for systems that read the spectrum (default: synthetic clips)")
     parser.add_argument("--train-only", action="store_true", help="train now, to measure later on a quiet machine")
     options = parser.parse_args()
     data, runs = options.data, options.work / "systems"
-    billboard, audio = f"data.root={data / 'billboard'}", f"data.root={options.audio}"
+    billboard, audio = (
+        f"data.root={require(data, 'billboard')}",
+        f"data.root={options.audio or two_hours_of_clips(options.work)}",
+    )
     recipes = {
         "gaussian_hmm": ("experiment=gaussian_hmm", billboard),
         "key_chord": ("experiment=key_chord", billboard),
@@ -130,14 +148,18 @@ def main() -> None:
         "crf": ("experiment=crf", audio),
         "steenbergen2013": ("experiment=steenbergen2013", audio),
         "khadkevich2009": ("experiment=khadkevich2009", billboard),
+        "steenbergen2013_tuned": ("experiment=steenbergen2013_tuned", audio),
+        "crnn": ("experiment=crnn", billboard),
         "hybrid": ("experiment=hybrid", billboard),
     }
     paths = {name: trained(runs / re.sub(r"\W+", "-", name), *recipe) for name, recipe in recipes.items()}
     if options.train_only:
         return
     models = {name: name for name in ("template", "fmp_hmm", "circle_of_fifths")} | paths | {"bundled": "bundled"}
-    folders = {"Billboard test": "billboard/test", "games": "games", "guitarset": "guitarset"}
-    sets = {title: find_songs(data / folder) for title, folder in folders.items()}
+    folders = {"Billboard test": data / "billboard/test"} | evaluation_sets(
+        data, options.work, "guitarset", "games", "sung"
+    )
+    sets = {title: find_songs(folder) for title, folder in folders.items()}
     results: dict[tuple[str, str], Scores] = {}
     keys: dict[str, dict[str, Keys]] = {}
     rows = []
@@ -151,7 +173,7 @@ def main() -> None:
                 cells.append("-")
         source = "nothing" if name not in recipes else "synthetic audio" if audio in recipes[name] else "Billboard"
         rows.append(
-            [f"`{name}`", "[several](model-card.md)" if name == "bundled" else source, *cells, f"{speed['games']:.2f}"]
+            [f"`{name}`", "[several](model-card.md)" if name == "bundled" else source, *cells, f"{speed[title]:.2f}"]
         )
     seconds = four_minutes(chordnet.load(paths["key_chord"], "cpu"), sets["Billboard test"])
     table = markdown(["System", "Trained on", *sets, "Seconds a minute"], rows)
@@ -160,13 +182,15 @@ def main() -> None:
     temperley = variant("template", decoder={"key": "temperley"})
     methods = {
         "Krumhansl profile on chroma": keys["template"],
-        "Temperley profile on chroma": {x: run(temperley, sets[x])[1] for x in ("Billboard test", "guitarset")},
+        "Temperley profile on chroma": {
+            x: run(temperley, sets[x])[1] for x in {"Billboard test", "guitarset"} & sets.keys()
+        },
         "24 key-dependent HMMs": keys["key_chord transitions.key_change=0"],
         "`key_chord`, the longest local key": keys["key_chord"],
         "`bundled`, from its chords": keys["bundled"],
     }
-    bars = unpacked(data, "billboard-bars", options.work)
-    key_rows = [key_row(name, found, bars, data / "guitarset-jams") for name, found in methods.items()]
+    bars = billboard_bars(data, options.work)
+    key_rows = [key_row(name, found, bars, folders.get("guitarset")) for name, found in methods.items()]
     publish(
         "systems.md", "keys", markdown(["Method", "Billboard test: tonic right", "GuitarSet: MIREX score"], key_rows)
     )

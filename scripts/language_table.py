@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 import torch
 from matplotlib.figure import Figure
-from measuring import ROOT, markdown, parser_for, publish, trained, unpacked
+from measuring import ROOT, markdown, parser_for, present, publish, require, trained, unpacked
 
 from chordnet import hmm
 from chordnet.evaluation.comparison import compare_systems
@@ -166,10 +166,10 @@ def main() -> None:
     parser = parser_for(__doc__)
     parser.add_argument("--only", choices=("table", "perplexity", "bundled"))
     options = parser.parse_args()
-    billboard = options.data / "billboard"
+    billboard = require(options.data, "billboard")
     if options.only in (None, "table"):
         table_one(billboard, options.work)
-    if options.only in (None, "perplexity"):
+    if options.only in (None, "perplexity") and present(options.data, "isophonics"):
         rows = perplexities(billboard, unpacked(options.data, "isophonics", options.work))
         publish("language-models.md", "perplexity", markdown(["Trained on", "2lm", *SYSTEMS], rows))
     if options.only in (None, "bundled"):

@@ -12,7 +12,7 @@ import numpy as np
 import soundfile
 import soxr
 import torch
-from measuring import markdown, parser_for, publish, unpacked
+from measuring import evaluation_sets, markdown, parser_for, present, publish, require, unpacked
 
 import chordnet
 from chordnet.evaluation.calibration import calibration_error, outcomes
@@ -32,13 +32,15 @@ Change = Callable[[np.ndarray], tuple[np.ndarray, float]]
 
 
 def accuracy(recognizer: Recognizer, data: Path, work: Path) -> str:
-    options = ("--as-written", "--soundfont", HELD_OUT_SOUNDFONT, "--out", work / "rwc-audio")
-    measuring.chordnet("synth", unpacked(data, "rwc-pop", work), *options)
-    sets = {name: data / name for name in ("games", "guitarset", "billboard/valid", "billboard/test")}
+    sets = evaluation_sets(data, work, "games", "sung", "guitarset", "billboard/valid", "billboard/test")
+    if present(data, "rwc-pop"):
+        sets["RWC pop, rendered"] = work / "rwc-audio"
+        options = ("--as-written", "--soundfont", HELD_OUT_SOUNDFONT, "--out", work / "rwc-audio")
+        measuring.chordnet("synth", unpacked(data, "rwc-pop", work), *options)
     rows = []
-    for name, folder in (sets | {"RWC pop, rendered": work / "rwc-audio"}).items():
+    for name, folder in sets.items():
         scores = overall(score_model(folder, recognizer).tracks.values())
-        shown = ("root", "majmin", "sevenths", "sevenths_inv")[: 2 if name in ("games", "guitarset") else 4]
+        shown = ("root", "majmin", "sevenths", "sevenths_inv")[: 2 if name in ("games", "sung", "guitarset") else 4]
         rows.append([name, *(f"{100 * scores[metric]:.1f}" for metric in shown), *["-"] * (4 - len(shown))])
     return markdown(["Set", "root", "majmin", "sevenths", "sevenths_inv"], rows)
 
@@ -49,7 +51,7 @@ def as_mp3(audio: np.ndarray) -> tuple[np.ndarray, float]:
     return soundfile.read(io.BytesIO(encoded), dtype="float32")[0][1105:], RATE  # less the codec's delay
 
 
-def robustness(recognizer: Recognizer, data: Path) -> str:
+def robustness(recognizer: Recognizer, sets: dict[str, Path]) -> str:
     def detune(cents: int) -> Change:
         return lambda audio: (audio, RATE * 2 ** (cents / 1200))
 
@@ -75,9 +77,9 @@ def robustness(recognizer: Recognizer, data: Path) -> str:
         "MP3 at 64 kbit/s": as_mp3,
     }
     columns = []
-    for name in ("games", "guitarset"):
+    for folder in sets.values():
         scores: dict[str, list] = {title: [] for title in changes}
-        for song in find_songs(data / name):
+        for song in find_songs(folder):
             audio, truth = read_audio(song.source, RATE), read_labels(song.labels)
             for title, change in changes.items():
                 estimate = recognizer.predict(*change(audio))
@@ -86,14 +88,14 @@ def robustness(recognizer: Recognizer, data: Path) -> str:
                 scores[title].append(score_track(truth, estimate, ["majmin"]))
         values = [100 * overall(row)["majmin"] for row in scores.values()]
         columns.append([f"{value - values[0]:+.1f}" for value in values[1:]])
-    return markdown(["Change", "games", "guitarset"], zip(list(changes)[1:], *columns, strict=True))
+    return markdown(["Change", *sets], zip(list(changes)[1:], *columns, strict=True))
 
 
 def confidence_and_alignment(recognizer: Recognizer, data: Path) -> str:
     model, rows = recognizer.model, []
     fitted = model.calibration
     for part in ("valid", "test"):
-        songs, errors = find_songs(data / "billboard" / part), []
+        songs, errors = find_songs(require(data, "billboard") / part), []
         for model.calibration in ({}, fitted):
             found = [outcomes(read_labels(s.labels), recognizer.predict(s.source), model.vocabulary) for s in songs]
             errors.append(f"{100 * calibration_error(np.concatenate(found)):.1f}")
@@ -118,7 +120,7 @@ def main() -> None:
     recognizer, data, work = chordnet.load(device="cpu"), options.data, options.work
     sections: dict[str, Callable[[], str]] = {
         "accuracy": lambda: accuracy(recognizer, data, work),
-        "robustness": lambda: robustness(recognizer, data),
+        "robustness": lambda: robustness(recognizer, evaluation_sets(data, work, "games", "guitarset")),
         "confidence": lambda: confidence_and_alignment(recognizer, data),
     }
     for name in options.only or sections:

@@ -11,16 +11,25 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
 from chordnet.cli import main
+from chordnet.data.corpora.corpus import split_of
 from chordnet.evaluation.comparison import compare_systems
 from chordnet.evaluation.metrics import TrackScore, overall
 from chordnet.io.files import write_file
 
 ROOT = Path(__file__).resolve().parent.parent
+_GUITARSET_TAKES = (
+    "00_BN1-129-Eb",
+    "03_Jazz2-110-Bb",
+    "03_SS1-68-E",
+    "04_BN2-166-Ab",
+    "05_Jazz3-137-Eb",
+    "05_Rock1-130-A",
+)
 
 
 def parser_for(description: str | None) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("data", type=Path, help="the data folder that docs/model-card.md describes")
+    parser.add_argument("data", type=Path, help="the data folder that docs/data.md describes")
     parser.add_argument("--work", type=Path, default=Path("work"), help="for what is made on the way (default: work)")
     return parser
 
@@ -68,11 +77,44 @@ def two_hours_of_clips(work: Path) -> Path:
 
 
 def unpacked(data: Path, name: str, work: Path) -> Path:
+    """A set's folder, from its archive if need be."""
+    if (data / name).exists() or not (data / f"{name}.tar.xz").exists():
+        return require(data, name)
     if not (work / name).exists():
         with tarfile.open(data / f"{name}.tar.xz") as archive:
             archive.extractall(work / "unpacking", filter="data")
         (work / "unpacking" / name).rename(work / name)
     return work / name
+
+
+def _linked(folder: Path, files: Iterable[Path]) -> Path:
+    folder.mkdir(parents=True, exist_ok=True)
+    for path in files:
+        (folder / path.name).unlink(missing_ok=True)
+        (folder / path.name).symlink_to(path.resolve())
+    return folder
+
+
+def pop909(data: Path, work: Path, part: str) -> Path:
+    """One part's songs, from the output of `chordnet data` or from an archive of them all."""
+    if (data / "pop909" / part).exists():
+        return data / "pop909" / part
+    split, files = split_of("pop909"), unpacked(data, "pop909", work).glob("[0-9]*")
+    return _linked(work / f"pop909-{part}", (path for path in files if split[path.name[:3]] == part))
+
+
+def billboard_bars(data: Path, work: Path) -> Path:
+    return data / "billboard/bars" if (data / "billboard/bars").exists() else unpacked(data, "billboard-bars", work)
+
+
+def evaluation_sets(data: Path, work: Path, *names: str) -> dict[str, Path]:
+    """The folders of those that are there. Of the whole of GuitarSet, six takes stand for it."""
+    sets = {name: data / name for name in names if present(data, name)}
+    if "guitarset" in sets:
+        folders = [sets["guitarset"], *data.glob("guitarset-jams")]
+        takes = (path for folder in folders for take in _GUITARSET_TAKES for path in folder.rglob(f"{take}_comp_mic.*"))
+        sets["guitarset"] = _linked(work / "guitarset", takes)
+    return sets
 
 
 def in_new_process(*arguments: object) -> tuple[float, float]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 
-from measuring import interval, markdown, parser_for, percent, present, publish, trained, two_hours_of_clips
+from measuring import evaluation_sets, interval, markdown, parser_for, percent, publish, trained, two_hours_of_clips
 
 import chordnet
 from chordnet.evaluation.metrics import TrackScore
@@ -36,10 +36,10 @@ STEPS = {
 
 def main() -> None:
     options = parser_for(__doc__).parse_args()
-    sets = [name for name in ("games", "guitarset", "sung") if present(options.data, name)]
+    sets = evaluation_sets(options.data, options.work, "games", "guitarset", "sung")
 
     def scores(model: object) -> list[dict[str, TrackScore]]:
-        return [score_model(options.data / name, chordnet.load(str(model), "cpu")).tracks for name in sets]
+        return [score_model(folder, chordnet.load(str(model), "cpu")).tracks for folder in sets.values()]
 
     clips, baseline = f"data.root={two_hours_of_clips(options.work)}", scores("fmp_hmm")
     overrides, rows = ["experiment=steenbergen2013"], [["`fmp_hmm`, untrained", "-", *map(percent, baseline)]]
