@@ -7,9 +7,8 @@ validation:
   anchors: warn
 
 theme:
-  name: material
-  font: false
-  features: [content.code.copy, navigation.sections]
+  name: readthedocs
+  highlightjs: false
 
 nav:
   - index.md
@@ -36,7 +35,7 @@ nav:
       - architecture.md
 
 markdown_extensions:
-  - l2m4m  # equations become MathML, so the site loads nothing from elsewhere
+  - l2m4m:LaTeX2MathMLExtension  # equations become MathML, so the site loads nothing from elsewhere
   - pymdownx.highlight
   - pymdownx.superfences
   - toc:

@@ -83,7 +83,7 @@ def load(path_or_name: str | os.PathLike[str] | None = None, device: str | torch
             or ``circle_of_fifths``.
         device: Any torch device. By default, a GPU if there is one that works.
 
-    Example:
+    Examples:
         >>> import chordnet
         >>> len(chordnet.load(device="cpu").model.vocabulary)
         169

@@ -84,7 +84,7 @@ def register(group: str, name: str) -> Callable[[Part], Part]:
     The constructor's keyword arguments become the config keys ``GROUP.KEY``. Each needs a default that JSON can
     hold.
 
-    Example:
+    Examples:
         >>> import chordnet, torch
         >>> @chordnet.register("frontend", "one_layer")
         ... class OneLayer(chordnet.FrontEnd):

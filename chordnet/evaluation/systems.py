@@ -144,7 +144,7 @@ def evaluate(
         ``seconds_scored``, and ``failures``, a message for each track that could not be scored. For several,
         those under ``systems``, and ``comparison`` with paired intervals.
 
-    Example:
+    Examples:
         >>> import chordnet, pathlib
         >>> _ = pathlib.Path("truth.lab").write_text("0 3 C\\n3 4 G")
         >>> _ = pathlib.Path("guess.lab").write_text("0 4 C")

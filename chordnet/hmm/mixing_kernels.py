@@ -214,7 +214,7 @@ def _best_of_sum(scores: ndarray, t: int, other: ndarray, row: int) -> tuple[int
     top, state = vectors.peak(tops), 0
     for column in range(scores.shape[1] - LANES, -1, -LANES):
         mask = at_least(load(scores, t, column) + load(other, row, column), top)
-        state = column + np.int64(trailing_zeros(mask)) if mask else state
+        state = column + int(np.int64(trailing_zeros(mask))) if mask else state
     return state, top
 
 

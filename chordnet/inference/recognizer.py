@@ -82,7 +82,7 @@ class Recognizer:
         Returns:
             Segments (start, end, label, confidence) that cover the recording, with times in seconds.
 
-        Example:
+        Examples:
             >>> import chordnet, numpy as np
             >>> time = np.arange(2 * 22050) / 22050
             >>> notes = (110, 220, 261.6, 329.6)
@@ -128,7 +128,7 @@ class Recognizer:
         Yields:
             For each input in order, its segments, or the ``ChordnetError`` that it caused.
 
-        Example:
+        Examples:
             >>> import chordnet, numpy as np
             >>> silence, missing = chordnet.load().predict_many([(np.zeros(8000), 8000), "missing.wav"])
             >>> silence[0].label, missing

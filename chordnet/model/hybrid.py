@@ -45,7 +45,7 @@ class Hybrid(nn.Module):
         calibration: For each vocabulary's name, the slope and offset that correct the logit of a confidence.
         about: Free-form information on how the model was trained.
 
-    Example:
+    Examples:
         >>> import chordnet, torch
         >>> model = chordnet.Hybrid(frontend={"kind": "conv", "channels": 8}, emissions="linear")
         >>> features = model.features(torch.randn(2, 11025))

@@ -52,7 +52,7 @@ def train(*overrides: str, config_dir: str | os.PathLike[str] | None = None, lis
     Raises:
         UsageError: For a wrong setting, before any work.
 
-    Example:
+    Examples:
         >>> import chordnet
         >>> run = chordnet.train("experiment=gaussian_hmm", "data.clips=12", "data.seconds=6", "run_dir=first")
         >>> run.path.name, sorted(run.metrics["stages"]), len(run.recognizer.model.vocabulary)
