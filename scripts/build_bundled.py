@@ -6,7 +6,7 @@ import json
 from pathlib import Path
 
 import torch
-from measuring import ROOT, chordnet, parser_for, pop909, require, trained, unpacked
+from measuring import ROOT, billboard_with_bars, chordnet, parser_for, pop909, trained, unpacked
 from self_label import self_label, soundtracks
 
 from chordnet.model.named import find_model
@@ -40,7 +40,7 @@ ROUND_3 = ("joint.epochs=1", "decoder.repeats=0.6", "joint.scales=[0.7,1.4]", "j
 def synthesise(data: Path, work: Path) -> None:
     for folder, split, seed, clips, options in CLIPS:
         if len(list((work / folder).glob(f"s{seed}_*.flac"))) < clips:
-            sources = (pop909(data, work, split), require(data, "billboard") / split)
+            sources = (pop909(data, work, split), billboard_with_bars(data, work) / split)
             more = ("--drums", unpacked(data, "groove", work), f"--seed={seed}", f"--clips={clips}", *options)
             chordnet("synth", *sources, "--sample-rate=11025", "--out", work / folder, *more)
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import torch
 from measuring import (
-    billboard_bars,
+    billboard_with_bars,
     evaluation_sets,
     interval,
     markdown,
@@ -189,7 +189,7 @@ def main() -> None:
         "`key_chord`, the longest local key": keys["key_chord"],
         "`bundled`, from its chords": keys["bundled"],
     }
-    bars = billboard_bars(data, options.work)
+    bars = billboard_with_bars(data, options.work) / "bars"
     key_rows = [key_row(name, found, bars, folders.get("guitarset")) for name, found in methods.items()]
     publish(
         "systems.md", "keys", markdown(["Method", "Billboard test: tonic right", "GuitarSet: MIREX score"], key_rows)

@@ -90,8 +90,9 @@ def unpacked(data: Path, name: str, work: Path) -> Path:
 def _linked(folder: Path, files: Iterable[Path]) -> Path:
     folder.mkdir(parents=True, exist_ok=True)
     for path in files:
-        (folder / path.name).unlink(missing_ok=True)
-        (folder / path.name).symlink_to(path.resolve())
+        if not (folder / path.name).exists():
+            (folder / path.name).unlink(missing_ok=True)  # a link to data that has moved
+            (folder / path.name).symlink_to(path.resolve())
     return folder
 
 
@@ -103,8 +104,14 @@ def pop909(data: Path, work: Path, part: str) -> Path:
     return _linked(work / f"pop909-{part}", (path for path in files if split[path.name[:3]] == part))
 
 
-def billboard_bars(data: Path, work: Path) -> Path:
-    return data / "billboard/bars" if (data / "billboard/bars").exists() else unpacked(data, "billboard-bars", work)
+def billboard_with_bars(data: Path, work: Path) -> Path:
+    """Billboard as `chordnet data` makes it, also where its bars are an archive apart."""
+    if (require(data, "billboard") / "bars").exists():
+        return data / "billboard"
+    for part in ("train", "valid", "test"):
+        _linked(work / "billboard" / part, (data / "billboard" / part).iterdir())
+    _linked(work / "billboard/bars", unpacked(data, "billboard-bars", work).iterdir())
+    return work / "billboard"
 
 
 def evaluation_sets(data: Path, work: Path, *names: str) -> dict[str, Path]:

@@ -77,7 +77,7 @@ def self_label(model: Hybrid, sources: Sequence[Path], out: Path) -> None:
             continue
         rng, audio = np.random.default_rng(number), read_audio(source, rate)[: MOST_SECONDS * rate]
         labels = teacher_labels(model, audio)
-        whole = Piece(labels, beats_of_chords(labels).times)
+        whole = Piece(labels, beats_of_chords(labels).times, has_pulse=False)
         for start in range(0, int(whole.duration) - 10, CLIP_SECONDS):
             piece, clip = whole.cut(start, start + CLIP_SECONDS), audio[start * rate :][: CLIP_SECONDS * rate]
             if sum(s.end - s.start for s in piece.labels if s.label != UNKNOWN) < 0.3 * piece.duration:

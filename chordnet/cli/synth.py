@@ -17,7 +17,7 @@ from chordnet.errors import UsageError, one_of, within
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("inputs", nargs="*", type=Path, metavar="INPUT", help="files or folders (default: invented progressions)")
-    add("--out", required=True, type=Path, metavar="DIR", help="gets a .flac and a .lab for each clip")
+    add("--out", required=True, type=Path, metavar="DIR", help="gets each clip's .flac, .lab and .beats.txt")
     add("--clips", type=positive, help="how many (default: one for each input, and at least 12)")
     add("--seconds", type=float, default=30.0, help="the length of a clip (default: 30)")
     add(

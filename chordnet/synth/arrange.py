@@ -10,9 +10,10 @@ import numpy as np
 from numpy.random import Generator
 
 from chordnet.io.labels import read_labels
-from chordnet.io.midi import DRUM_CHANNEL, Note, beat_seconds, read_midi
-from chordnet.synth import mma, parts, progressions
+from chordnet.io.midi import DRUM_CHANNEL, Note, read_midi
+from chordnet.synth import mma, parts, progressions, timing
 from chordnet.synth.comping import comping_part
+from chordnet.synth.drums import drum_part
 from chordnet.synth.guitar import guitar_part
 from chordnet.synth.material import Material
 from chordnet.synth.piece import Piece, pick
@@ -23,37 +24,55 @@ from chordnet.theory.segments import Segment, excerpt
 from chordnet.theory.vocabulary import QUALITIES
 
 
+def _steady_starts(piece: Piece, seconds: float) -> list[float]:
+    """The downbeats after which annotated beats go on for ``seconds`` without a pause or a jump in tempo."""
+    intervals = np.diff(piece.beats)
+    breaks = np.append(
+        piece.beats[1:-1][np.abs(np.diff(np.log(intervals))) > 0.2], min(piece.beats[-1], piece.duration)
+    )
+    starts = piece.beats[piece.bar_starts].tolist()
+    return [
+        start for start in starts if not ((breaks > start) & (breaks < start + seconds)).any() and start < breaks[-1]
+    ]
+
+
 def _window(rng: Generator, piece: Piece, seconds: float) -> Piece:
     """About ``seconds`` of a piece, from the start of a bar to a beat."""
     starts = [s.start for s in piece.labels if s.end - s.start > 1 and s.start + seconds <= piece.duration]
+    if piece.downbeat is not None:
+        starts = _steady_starts(piece, seconds) or [float(piece.beats[0])]
     start = pick(rng, starts or [0.0])
     later = piece.beats[piece.beats > start + 1e-3]
     return piece.cut(start, float(later[np.abs(later - start - seconds).argmin()]))
 
 
+def _shaped(rng: Generator, material: Material, piece: Piece, seconds: float) -> Piece:
+    if not material.varied:
+        return piece
+    piece = timing.shaped(rng, piece)
+    return piece.cut(0, float(piece.beats[np.abs(piece.beats[1:] - seconds).argmin() + 1]))
+
+
 def _progression(rng: Generator, material: Material, seconds: float, jazz: float) -> Piece:
     stretch = float(np.exp(rng.normal(0, 0.15)))
     if material.chord_files and rng.random() < 0.9:
-        piece = _window(rng, progressions.quantised(read_labels(pick(rng, material.chord_files))), seconds / stretch)
+        labels = read_labels(path := pick(rng, material.chord_files))
+        piece = _window(rng, progressions.annotated(labels, path) or progressions.quantised(labels), seconds / stretch)
         piece = replace(piece, labels=[s._replace(label=s.label.replace(UNKNOWN, NO_CHORD)) for s in piece.labels])
     else:
         piece = progressions.invented(rng, seconds / stretch)
     if rng.random() < jazz:
         piece = replace(piece, labels=progressions.enriched(rng, piece.labels))
-    return piece.changed(steps=int(rng.integers(12)), stretch=stretch)
+    return _shaped(rng, material, piece.changed(steps=int(rng.integers(12)), stretch=stretch), seconds)
 
 
 def _drums(rng: Generator, material: Material, piece: Piece) -> list[Note]:
-    played = None
-    if material.drum_files:
-        path = pick(rng, material.drum_files)
-        beat = beat_seconds(path)
-        played = [note._replace(start=note.start / beat) for note in read_midi(path)]
-    return parts.drums(rng, piece, played)
+    return drum_part(rng, piece, material.drum_files) if material.varied else parts.drums(rng, piece, None)
 
 
-def _swing(rng: Generator) -> float:
-    return pick(rng, (0.0, 0.0, 0.0, 0.16))
+def _swing(rng: Generator, material: Material) -> float:
+    """For the chord parts alone. Varied pieces are swung as a whole, once they are arranged."""
+    return 0.0 if material.varied else pick(rng, (0.0, 0.0, 0.0, 0.16))
 
 
 def _with_melody(rng: Generator, piece: Piece, sung: float, played: float) -> Piece:
@@ -64,11 +83,16 @@ def _with_melody(rng: Generator, piece: Piece, sung: float, played: float) -> Pi
     )
 
 
+def _as_timed(segments: list[Segment], labels: Path) -> Piece:
+    guessed = Piece(segments, beats_of_chords(segments).times, has_pulse=False)
+    return progressions.annotated(segments, labels) or guessed
+
+
 def as_written(midi: Path, labels: Path) -> Piece:
     """A MIDI file and its labels, unchanged."""
     notes = read_midi(midi)
     segments = read_labels(labels, max((note.end for note in notes), default=None))
-    return Piece(segments, beats_of_chords(segments).times, notes)
+    return replace(_as_timed(segments, labels), notes=notes)
 
 
 def band(rng: Generator, material: Material, seconds: float) -> Piece:
@@ -97,7 +121,7 @@ def band(rng: Generator, material: Material, seconds: float) -> Piece:
 
 def ensemble(rng: Generator, material: Material, seconds: float) -> Piece:
     """A progression played by parts of our own."""
-    piece, swing = _progression(rng, material, seconds, jazz=0.05), _swing(rng)
+    piece, swing = _progression(rng, material, seconds, jazz=0.05), _swing(rng, material)
     has_bass = rng.random() < 0.9
     notes = parts.bass_line(rng, piece, swing) if has_bass else []
     for channel in range(1, 1 + pick(rng, (1, 2, 2, 3))):
@@ -111,8 +135,7 @@ def ensemble(rng: Generator, material: Material, seconds: float) -> Piece:
 
 def chords_as_written(rng: Generator, labels: Path) -> Piece:
     """A chord file at its own times, on a bass and one other instrument."""
-    segments = read_labels(labels)
-    piece = Piece(segments, beats_of_chords(segments).times)
+    piece = _as_timed(read_labels(labels), labels)
     return replace(
         piece, notes=parts.bass_line(rng, piece, 0.0) + parts.accompaniment(rng, piece, 1, 0.0, with_bass=False)
     )
@@ -126,13 +149,13 @@ def groove(rng: Generator, material: Material, seconds: float) -> Piece:
 
 def guitar(rng: Generator, material: Material, seconds: float) -> Piece:
     piece = _progression(rng, material, seconds, jazz=0.4)
-    notes = parts.humanised(rng, guitar_part(rng, piece, 0, _swing(rng), alone=True))
+    notes = parts.humanised(rng, guitar_part(rng, piece, 0, _swing(rng, material), alone=True))
     return _with_melody(rng, replace(piece, notes=notes), sung=0.3, played=0.05)
 
 
 def comping(rng: Generator, material: Material, seconds: float) -> Piece:
     """Loose playing, alone or over a rhythm section."""
-    piece, swing = _progression(rng, material, seconds, jazz=0.6), _swing(rng)
+    piece, swing = _progression(rng, material, seconds, jazz=0.6), _swing(rng, material)
     notes = comping_part(rng, piece, 1, swing)
     if rng.random() < 0.3:
         notes += parts.bass_line(rng, piece, swing) + _drums(rng, material, piece)
@@ -141,7 +164,7 @@ def comping(rng: Generator, material: Material, seconds: float) -> Piece:
 
 def solo(rng: Generator, material: Material, seconds: float) -> Piece:
     piece = _progression(rng, material, seconds, jazz=0.2)
-    notes = parts.accompaniment(rng, piece, 0, _swing(rng), with_bass=rng.random() < 0.8)
+    notes = parts.accompaniment(rng, piece, 0, _swing(rng, material), with_bass=rng.random() < 0.8)
     return _with_melody(rng, replace(piece, notes=parts.humanised(rng, notes)), sung=0.3, played=0.3)
 
 
@@ -149,7 +172,7 @@ def single(rng: Generator, material: Material, seconds: float) -> Piece:
     """One chord, struck once."""
     quality = pick(rng, QUALITIES["large"] + QUALITIES["sevenths"] + QUALITIES["majmin"] * 6)
     label, length = f"{pick(rng, chords.NOTE_NAMES)}:{quality}", min(seconds, rng.uniform(0.6, 3.0))
-    piece, chord = Piece([Segment(0.0, length, label)], np.array([0.0, length])), chords.parse(label)
+    piece, chord = Piece([Segment(0.0, length, label)], np.array([0.0, length]), has_pulse=False), chords.parse(label)
     assert chord is not None
     if rng.random() < 0.3:
         return replace(piece, notes=guitar_part(rng, piece, 0, 0.0, alone=True))
@@ -162,9 +185,9 @@ def single(rng: Generator, material: Material, seconds: float) -> Piece:
 
 def no_chord(rng: Generator, material: Material, seconds: float) -> Piece:
     """Drums alone, or nothing: augmentation fills that with noise or speech."""
-    piece = progressions.invented(rng, seconds * rng.uniform(0.1, 1))
+    piece = _shaped(rng, material, progressions.invented(rng, seconds * rng.uniform(0.1, 1)), seconds)
     notes = _drums(rng, material, piece) if rng.random() < 0.45 else []
-    return Piece([Segment(0.0, piece.duration, NO_CHORD)], piece.beats, notes)
+    return replace(piece, labels=[Segment(0.0, piece.duration, NO_CHORD)], notes=notes, has_pulse=bool(notes))
 
 
 def with_break(rng: Generator, piece: Piece) -> Piece:

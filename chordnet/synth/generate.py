@@ -13,14 +13,17 @@ import torch
 from numpy.random import Generator
 
 from chordnet.errors import InputError
+from chordnet.io.beats import format_beats
 from chordnet.io.files import write_file
 from chordnet.io.labels import format_lab
-from chordnet.synth import arrange, render, voice
+from chordnet.synth import arrange, render, timing, voice
 from chordnet.synth.arrange import STYLES
 from chordnet.synth.effects import Effects, level
 from chordnet.synth.material import Material
 from chordnet.synth.piece import Piece, pick
+from chordnet.theory.beats import Beats
 from chordnet.theory.chords import NO_CHORD
+from chordnet.theory.metre import Metre
 from chordnet.theory.segments import merge_equal
 
 GROUP = 48  # clips for each run of FluidSynth
@@ -29,7 +32,11 @@ _MAX_DETUNE = 0.35  # semitones; well short of the quarter tone at which the lab
 
 
 def write_clip(path: Path, audio: np.ndarray, piece: Piece, sample_rate: int) -> None:
-    """Write a FLAC file, after its labels."""
+    """Write a FLAC file, after its labels and its beats. Beats that were only guessed get no file."""
+    if piece.has_pulse or len(piece.labels) == 1:
+        heard = (piece.beats < piece.duration - 0.01) & piece.has_pulse
+        beats = Beats(piece.beats[heard].clip(0), piece.bar_starts[heard])
+        write_file(path.with_suffix(".beats.txt"), format_beats(beats, Metre(piece.metre, piece.compound)))
     write_file(path.with_suffix(".lab"), format_lab(merge_equal(piece.labels)))
     buffer = io.BytesIO()
     soundfile.write(buffer, audio / max(1.0, np.abs(audio).max()), sample_rate, format="FLAC")
@@ -64,7 +71,9 @@ def augment(
 def _arranged(rng: Generator, material: Material, styles: Sequence[str], seconds: float) -> Piece:
     shares = np.array([STYLES[style][1] for style in styles])
     piece = STYLES[styles[rng.choice(len(styles), p=shares / shares.sum())]][0](rng, material, seconds)
-    return arrange.with_break(rng, piece) if len(piece.labels) > 4 and rng.random() < 0.1 else piece
+    if len(piece.labels) > 4 and rng.random() < 0.1:
+        piece = arrange.with_break(rng, piece)
+    return timing.performed(rng, piece) if material.varied else piece
 
 
 def _play(

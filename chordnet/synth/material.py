@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from chordnet.errors import InputError
+from chordnet.io.beats import beats_beside, read_beats
 from chordnet.io.files import find_files
 from chordnet.io.labels import LABEL_SUFFIXES, read_labels
 from chordnet.io.midi import MIDI_SUFFIXES, read_midi
@@ -15,11 +16,16 @@ from chordnet.io.songs import check_corpus, find_labels
 
 @dataclass(frozen=True)
 class Material:
-    """(MIDI, labels) pairs, bare chord files, and drum MIDI."""
+    """(MIDI, labels) pairs, bare chord files, and drum MIDI.
+
+    Without ``varied``, pieces keep one tempo and plain bars. The built-in corpus is made so, and must stay as it is
+    for its stopped runs to resume.
+    """
 
     songs: Sequence[tuple[Path, Path]] = ()
     chord_files: Sequence[Path] = ()
     drum_files: Sequence[Path] = ()
+    varied: bool = True
 
 
 def _labels_of(midi: Path) -> Path:
@@ -42,6 +48,8 @@ def gather(inputs: Sequence[Path], drums: Path | None) -> tuple[Material, list[s
             files += [p for p in labels if not {p.with_suffix(""), p.with_suffix("").with_suffix("")} & stems]
         for path in files:
             try:
+                if beats := beats_beside(path):
+                    read_beats(beats)
                 if path.suffix.lower() in MIDI_SUFFIXES:
                     read_labels(_labels_of(path))
                     read_midi(path)

@@ -47,15 +47,15 @@ _LARGE = Vocabulary("large")
 
 
 @cache
-def _grooves() -> list[tuple[Path, list[str]]]:
-    """Library files in 4/4, each with its grooves. Intros and endings play riffs, and are left out."""
+def _grooves(metre: int) -> list[tuple[Path, list[str]]]:
+    """Library files in 3/4 or 4/4, each with its grooves. Intros and endings play riffs, and are left out."""
     tools.require_program("mma")
     found = []
     for path in sorted(path for folder in _LIBRARIES for path in folder.rglob("*.mma")):
         text = path.read_text(errors="replace")
         names = re.findall(r"(?im)^\s*DefGroove\s+([\w&+-]+)\s", text)
         names = [name for name in names if not re.search(r"(?i)intro|end", name)]
-        if names and set(re.findall(r"(?im)^\s*Time\s+(\S+)", text)) <= {"4", "4/4"}:
+        if names and set(re.findall(r"(?im)^\s*Time\s+(\S+)", text) or "4") <= {f"{metre}", f"{metre}/4"}:
             found.append((path, names))
     if not found:
         raise ChordnetError(f"MMA's grooves are not in {_LIBRARIES[0]}. On Debian or Ubuntu: sudo apt install mma")
@@ -76,16 +76,23 @@ def _playable(label: str) -> tuple[str, str]:
 
 
 def _play(piece: Piece, names: list[str], library: Path, groove: str, seed: int) -> Piece:
-    period = piece.duration / len(names)
-    names = names + ["z"] * (-len(names) % 4)
-    bars = [" ".join(names[i : i + 4]) for i in range(0, len(names), 4)]
+    """MMA plays whole bars at a beat a second. Its notes are then moved onto the piece's beats."""
+    slots = [first + beat if beat < length else -1 for first, length in piece.bars for beat in range(piece.metre)]
+    slots = [slot if slot < len(names) else -1 for slot in slots]
+    played = [names[slot] if slot >= 0 else "z" for slot in slots]
+    bars = [" ".join(played[i : i + piece.metre]) for i in range(0, len(played), piece.metre)]
     script = [f"RndSeed {seed}", f"Use {library}", f"Groove {groove}", "Tempo 60", *bars, ""]
     with tempfile.TemporaryDirectory() as name:
         Path(name, "song.mma").write_text("\n".join(script))
         tools.run(["mma", "song.mma"], Path(name))
         notes = read_midi(Path(name, "song.mid"))
-    notes = [note._replace(start=note.start * period, end=note.end * period) for note in notes]
-    return replace(piece, notes=notes).cut(0, piece.duration)
+    moved = []
+    for note in notes:
+        second = min(int(note.start + 0.1), len(slots) - 1)
+        if slots[second] >= 0:
+            start, end = (piece.time(slots[second] + time - second) for time in note[:2])
+            moved.append(note._replace(start=start, end=end))
+    return replace(piece, notes=moved).cut(0, piece.duration)
 
 
 def _follows_chords(piece: Piece) -> bool:
@@ -97,15 +104,19 @@ def _follows_chords(piece: Piece) -> bool:
 
 
 def accompany(rng: Generator, piece: Piece) -> Piece | None:
-    """Play a piece of steady tempo in a random groove; None if several grooves in a row fail it."""
+    """Play a piece in a random groove, with that groove's feel. None for a metre that has none, or if several fail."""
+    if piece.compound or piece.metre not in (3, 4):
+        return None
     played = [_playable(label) for label in labels_at(piece.labels, (piece.beats[:-1] + piece.beats[1:]) / 2)]
     labels = [Segment(float(piece.beats[i]), float(piece.beats[i + 1]), x) for i, (_, x) in enumerate(played)]
-    grooves = _grooves()
+    grooves = _grooves(piece.metre)
     for _ in range(6 if labels else 0):
         library, names = pick(rng, grooves)
         try:
             seed = int(rng.integers(1, 1 << 30))
-            result = _play(Piece(labels, piece.beats), [name for name, _ in played], library, pick(rng, names), seed)
+            result = _play(
+                replace(piece, labels=labels, swing=0.0), [name for name, _ in played], library, pick(rng, names), seed
+            )
         except ChordnetError:  # a few of the library's files do not compile
             continue
         if _follows_chords(result):

@@ -18,6 +18,8 @@ KEYBOARDS = (0, 0, 0, 1, 2, 3, 4, 4, 5, 6, 7, 11, 16, 17, 18, 21, 24, 25, 26, 27
 PADS = (16, 18, 19, 20, 21, 44, 48, 48, 49, 49, 50, 51, 52, 53, 54, 60, 61, 62, 63, 88, 89, 90, 91, 94, 95)
 PLUCKED = (0, 4, 6, 8, 10, 11, 12, 15, 24, 25, 27, 28, 45, 46, 46, 80, 81, 105, 107, 108)
 LEADS = (0, 9, 11, 22, 24, 26, 27, 29, 30, 40, 41, 42, 48, 53, 56, 57, 60, 64, 65, 66, 68, 71, 73, 75, 79, 80, 81, 85)
+DRUM_KITS = (0, 0, 8, 16, 24, 25, 32, 40)
+ROLAND_NOTES = {22: 42, 26: 46}  # the hi-hat's edges, which General MIDI lacks
 
 EIGHTHS = tuple(np.arange(8) / 2)
 SIXTEENTHS = tuple(np.arange(16) / 4)
@@ -119,13 +121,13 @@ def drums(rng: Generator, piece: Piece, played: Sequence[Note] | None) -> list[N
         bar = [(b, 36) for b in pick(rng, RHYTHMS[1:5])] + [(1, 38), (3, 38)] + [(b, 42) for b in EIGHTHS]
         played = [Note(beat, beat, pitch, 70 if pitch == 42 else 100) for beat, pitch in bar]
     loop = max(4, 4 * round(max(note.start for note in played) / 4))
-    skip, kit, gain = 4 * int(rng.integers(loop // 4)), pick(rng, (0, 0, 8, 16, 24, 25, 32, 40)), rng.uniform(0.8, 1.6)
+    skip, kit, gain = 4 * int(rng.integers(loop // 4)), pick(rng, DRUM_KITS), rng.uniform(0.8, 1.6)
     notes = []
     for turn in range(-skip, len(piece.beats), loop):
         for note in played:
             if note.start < loop and 0 <= turn + note.start < len(piece.beats) - 1:
                 start = piece.time(turn + note.start)
-                pitch = {22: 42, 26: 46}.get(note.pitch, note.pitch)  # a Roland kit's hi-hat edges
+                pitch = ROLAND_NOTES.get(note.pitch, note.pitch)
                 notes.append(Note(start, start + 0.1, pitch, int(note.velocity * gain), DRUM_CHANNEL, kit))
     return notes
 

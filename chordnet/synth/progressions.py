@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from pathlib import Path
 
 import numpy as np
 from numpy.random import Generator
 
+from chordnet.io.beats import beats_beside, read_beats, read_metre
 from chordnet.synth.piece import Piece, pick
 from chordnet.theory import chords
 from chordnet.theory.beats import whole_beats
+from chordnet.theory.metre import Metre, positions
 from chordnet.theory.segments import Segment
 
 _PHRASES = (
@@ -60,6 +63,16 @@ def quantised(labels: Sequence[Segment]) -> Piece:
     """The chords of a label file, with every length rounded to whole beats."""
     counts, period = whole_beats(labels)
     return on_grid([(s.label, count) for s, count in zip(labels, counts, strict=True)], period)
+
+
+def annotated(labels: list[Segment], path: Path) -> Piece | None:
+    """Labels with the beats and bars of the beat file beside ``path``, if there is one."""
+    if (beat_file := beats_beside(path)) is None or len((beats := read_beats(beat_file)).times) < 2:
+        return None
+    metre, downbeat = read_metre(beat_file, beats) or Metre(), beats.downbeat
+    if metre.beats == 6 and downbeat is not None:  # two bars of three, to a band
+        metre, downbeat = Metre(3), positions(downbeat) % 3 == 1
+    return Piece(labels, beats.times, metre=metre.beats, downbeat=downbeat, compound=metre.compound)
 
 
 def enriched(rng: Generator, labels: Sequence[Segment]) -> list[Segment]:

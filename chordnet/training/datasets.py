@@ -46,7 +46,9 @@ class Corpus(NamedTuple):
 def _synthetic(folder: Path, clips: int, seconds: float) -> Path:
     root = folder / "synthetic" / f"v{_SYNTHESISER_VERSION}-{clips}x{seconds:g}s"
     styles = ("ensemble", "guitar", "solo", "none")
-    made = generate(root, clips, material=Material(), styles=styles, soundfonts=(), seconds=seconds, sample_rate=11025)
+    made = generate(
+        root, clips, material=Material(varied=False), styles=styles, soundfonts=(), seconds=seconds, sample_rate=11025
+    )
     for _ in ProcessGroup().progress(made, "synthesising", clips):
         pass
     return root

@@ -61,7 +61,7 @@ def test_clips_are_seeded_resumable_and_recognisable(tmp_path, bundled):
     assert cli(*command) == 0
     clips = {path: path.read_bytes() for path in tmp_path.iterdir()}
     min(tmp_path.glob("*.flac")).unlink()
-    assert cli(*command) == 0 and {path: path.read_bytes() for path in tmp_path.iterdir()} == clips and len(clips) == 16
+    assert cli(*command) == 0 and {path: path.read_bytes() for path in tmp_path.iterdir()} == clips and len(clips) == 24
     for path in tmp_path.glob("*.flac"):
         assert read_labels(path.with_suffix(".lab"))[-1].end == pytest.approx(soundfile.info(path).duration, abs=0.01)
     assert overall(score_model(tmp_path, bundled).tracks.values())["majmin"] > 0.7
