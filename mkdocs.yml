@@ -14,6 +14,7 @@ nav:
   - index.md
   - Using it:
       - usage.md
+      - form.md
       - formats.md
       - export.md
       - model-card.md

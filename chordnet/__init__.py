@@ -75,13 +75,19 @@ _LAZY = {
 aliases.install()
 
 
-def load(path_or_name: str | os.PathLike[str] | None = None, device: str | torch.device | None = None) -> Recognizer:
+def load(
+    path_or_name: str | os.PathLike[str] | None = None,
+    device: str | torch.device | None = None,
+    *,
+    rhythm: str | os.PathLike[str] | None = None,
+) -> Recognizer:
     """Open a model for recognition.
 
     Args:
         path_or_name: A model file, a run folder, or a name: ``bundled`` (the default), ``template``, ``fmp_hmm``
             or ``circle_of_fifths``.
         device: Any torch device. By default, a GPU if there is one that works.
+        rhythm: A rhythm model's file or run folder, to track beats with in place of the bundled one.
 
     Examples:
         >>> import chordnet
@@ -90,7 +96,7 @@ def load(path_or_name: str | os.PathLike[str] | None = None, device: str | torch
     """
     from chordnet.inference.recognizer import load_recognizer
 
-    return load_recognizer(path_or_name, device)
+    return load_recognizer(path_or_name, device, rhythm)
 
 
 def __getattr__(name: str) -> Any:

@@ -50,6 +50,12 @@ joint:
   scales: []
   average_epochs: 0.0
 
+rhythm:
+  epochs: 0
+  patience: 8
+  learning_rate: 0.006
+  network: {}
+
 trainer:
   batch_size: 16
   crop_seconds: 24.0

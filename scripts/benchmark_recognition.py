@@ -73,10 +73,13 @@ def rows(songs: list[Path], long: Path, out: Path) -> Iterator[list[str]]:
     with ThreadPoolExecutor(2) as pool:
         two, one = side_by_side(lambda: list(pool.map(folder, range(2))), lambda: folder(0))
     yield ["Two commands on that folder at once", f"{two:.1f} s: {two / one:.1f} times one alone"]
-    plain, torch_alone = side_by_side(
-        lambda: command("-m", "chordnet", "predict", songs[0]), lambda: command("-c", "import torch")
+    plain, chart, torch_alone = side_by_side(
+        lambda: command("-m", "chordnet", "predict", songs[0]),
+        lambda: command("-m", "chordnet", "predict", songs[0], "--format", "chart"),
+        lambda: command("-c", "import torch"),
     )
     yield ["One song from a cold start", f"{plain:.1f} s, of which `import torch` takes {torch_alone:.1f}"]
+    yield ["Its chart from a cold start", f"{chart:.1f} s: {chart / plain:.2f} times that"]
     seconds, peak = in_new_process("-m", "chordnet", "predict", long)
     yield ["A three-hour MP3 from a cold start", f"{seconds:.0f} s, and {peak:.0f} MB at the peak"]
 

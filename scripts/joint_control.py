@@ -33,6 +33,7 @@ ARMS = {
     "smbr": ("Joint, by expected frame accuracy", "criterion=smbr"),
     "ml": ("Joint, by maximum likelihood", "criterion=ml joint.learning_rate=0.0003 joint.chroma_weight=0"),
 }
+ONE_SEED = ("smbr", "ml")
 Scores = dict[str, TrackScore]
 
 
@@ -53,13 +54,18 @@ def mean_of_seeds(seeds: Sequence[Scores]) -> Scores:
 
 def tables(results: Mapping[str, Sequence[Scores]]) -> str:
     means = {arm: mean_of_seeds(seeds) for arm, seeds in results.items()}
+
+    def on_shared_seeds(*arms: str) -> tuple[Scores, Scores]:
+        count = min(len(results[arm]) for arm in arms)
+        return mean_of_seeds(results[arms[0]][:count]), mean_of_seeds(results[arms[1]][:count])
+
     rows = []
     for arm, seeds in results.items():
         cells = [f"{percent(means[arm], x)} ({', '.join(percent(seed, x) for seed in seeds)})" for x in METRICS]
-        rows.append([ARMS[arm][0], *cells])
+        rows.append([f"`{arm}`: {ARMS[arm][0]}", *cells])
     pairs = [("frame", "chroma"), ("mmi", "chroma"), ("mmi", "frame"), ("smbr", "frame"), ("smbr", "mmi")]
     gaps = [
-        [f"`{first}` - `{second}`", *(interval(means[first], means[second], metric) for metric in METRICS)]
+        [f"`{first}` - `{second}`", *(interval(*on_shared_seeds(first, second), metric) for metric in METRICS)]
         for first, second in (*pairs, ("ml", "chroma"))
         if first in means and second in means
     ]
@@ -76,7 +82,7 @@ def main() -> None:
     runs: dict[str, list[Path]] = {arm: [] for arm in options.arms}
     for seed in options.seeds:
         for arm in options.arms:
-            if arm != "ml" or seed == 0:  # it fails plainly, so one seed will do
+            if arm not in ONE_SEED or seed == 0:
                 folder = options.work / "control" / f"{arm}-{seed}"
                 runs[arm].append(trained(folder, data_root, f"seed={seed}", *ARMS[arm][1].split()))
     if options.until == "train":

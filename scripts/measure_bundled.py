@@ -7,12 +7,11 @@ import subprocess
 from collections.abc import Callable
 from pathlib import Path
 
-import measuring
 import numpy as np
 import soundfile
 import soxr
 import torch
-from measuring import evaluation_sets, markdown, parser_for, present, publish, require, unpacked
+from measuring import evaluation_sets, markdown, parser_for, present, publish, require, rwc_audio
 
 import chordnet
 from chordnet.evaluation.calibration import calibration_error, outcomes
@@ -27,16 +26,13 @@ from chordnet.theory.chords import NO_CHORD
 from chordnet.theory.segments import merge_equal
 
 RATE = 44100
-HELD_OUT_SOUNDFONT = Path("/usr/share/sounds/sf2/sf_GMbank.sf2")  # Debian's csound-soundfont
 Change = Callable[[np.ndarray], tuple[np.ndarray, float]]
 
 
 def accuracy(recognizer: Recognizer, data: Path, work: Path) -> str:
     sets = evaluation_sets(data, work, "games", "sung", "guitarset", "billboard/valid", "billboard/test")
     if present(data, "rwc-pop"):
-        sets["RWC pop, rendered"] = work / "rwc-audio"
-        options = ("--as-written", "--soundfont", HELD_OUT_SOUNDFONT, "--out", work / "rwc-audio")
-        measuring.chordnet("synth", unpacked(data, "rwc-pop", work), *options)
+        sets["RWC pop, rendered"] = rwc_audio(data, work)
     rows = []
     for name, folder in sets.items():
         scores = overall(score_model(folder, recognizer).tracks.values())

@@ -10,13 +10,18 @@ import time
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
+import numpy as np
+
 from chordnet.cli import main
 from chordnet.data.corpora.corpus import split_of
 from chordnet.evaluation.comparison import compare_systems
 from chordnet.evaluation.metrics import TrackScore, overall
+from chordnet.io.beats import format_beats
 from chordnet.io.files import write_file
+from chordnet.theory.beats import Beats
 
 ROOT = Path(__file__).resolve().parent.parent
+_HELD_OUT_SOUNDFONT = Path("/usr/share/sounds/sf2/sf_GMbank.sf2")  # Debian's csound-soundfont
 _GUITARSET_TAKES = (
     "00_BN1-129-Eb",
     "03_Jazz2-110-Bb",
@@ -112,6 +117,25 @@ def billboard_with_bars(data: Path, work: Path) -> Path:
         _linked(work / "billboard" / part, (data / "billboard" / part).iterdir())
     _linked(work / "billboard/bars", unpacked(data, "billboard-bars", work).iterdir())
     return work / "billboard"
+
+
+def _midi_beats(path: Path) -> str:
+    """A beat file from a MIDI file's tempi and time signatures."""
+    import pretty_midi
+
+    midi = pretty_midi.PrettyMIDI(str(path))
+    times = midi.get_beats()
+    return format_beats(Beats(times, np.isin(times, midi.get_downbeats())), None)
+
+
+def rwc_audio(data: Path, work: Path) -> Path:
+    """RWC's MIDI songs, played with a soundfont that training never uses."""
+    source, out = unpacked(data, "rwc-pop", work), work / "rwc-audio"
+    chordnet("synth", source, "--as-written", "--soundfont", _HELD_OUT_SOUNDFONT, "--out", out)
+    for path in source.glob("*.mid"):
+        if not (out / f"{path.stem}.beats.txt").exists():
+            write_file(out / f"{path.stem}.beats.txt", _midi_beats(path))
+    return out
 
 
 def evaluation_sets(data: Path, work: Path, *names: str) -> dict[str, Path]:

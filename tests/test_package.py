@@ -5,6 +5,7 @@ import subprocess
 import sys
 import zipfile
 
+import pytest
 from helpers import ROOT
 
 LAYERS = [
@@ -48,6 +49,7 @@ def test_files_do_not_import_each_other_in_a_circle():
 
 
 def test_the_wheel_holds_every_file(tmp_path):
+    pytest.importorskip("packaging.licenses", reason="setuptools needs a newer packaging to build")
     source = tmp_path / "source"
     for folder in ("chordnet", "configs"):
         shutil.copytree(ROOT / folder, source / folder, ignore=shutil.ignore_patterns("__pycache__"))

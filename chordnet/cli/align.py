@@ -13,7 +13,7 @@ from pathlib import Path
 
 import chordnet
 from chordnet.cli import outputs
-from chordnet.cli.common import add_model_arguments, as_file, deliver, require_free
+from chordnet.cli.common import IN_BARS, add_model_arguments, as_file, deliver, require_free
 from chordnet.errors import InputError
 
 
@@ -32,6 +32,7 @@ def run(options: argparse.Namespace) -> int:
     from chordnet.io.songs import song_name
     from chordnet.theory.keys import key_of_chords
 
+    outputs.check_format_arguments(options)
     text = " ".join(options.chords)
     is_file = os.path.isfile(text) or text.lower().endswith(LABEL_SUFFIXES)
     labels = read_chord_sequence(Path(text)) if is_file else read_progression(text, "chords")
@@ -42,7 +43,12 @@ def run(options: argparse.Namespace) -> int:
         if target:
             require_free(target, options.overwrite)
         recording = outputs.recording_for(options.format, source)
-        segments = chordnet.load(options.model, options.device).align(recording, labels, repeat=options.repeat)
-        content = outputs.render(Result(source.name, segments, key_of_chords(segments), []), options, recording)
+        recognizer = chordnet.load(options.model, options.device)
+        segments = recognizer.align(recording, labels, repeat=options.repeat)
+        result = Result(source.name, segments, key_of_chords(segments), [])
+        if options.format in IN_BARS:
+            found = recognizer.analyse(recording, sections=True)
+            result = result._replace(beats=found.beats, metre=found.metre, sections=found.sections)
+        content = outputs.render(result, options, recording)
     deliver(content, target)
     return 0

@@ -16,7 +16,8 @@ from typing import Any
 from chordnet.errors import InputError
 from chordnet.io import limits
 
-FORMATS = ("lab", "json", "csv", "jams", "midi", "chart", "html")
+FORMATS = ("lab", "json", "csv", "jams", "midi", "chart", "chordpro", "musicxml", "html")
+IN_BARS = ("chart", "chordpro", "musicxml", "midi")  # these need beats
 STDIN = "-"
 
 

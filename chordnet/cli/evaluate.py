@@ -23,6 +23,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--reference", required=True, type=Path, metavar="DIR", help="labels; for --model, with audio")
     for name, text in (("estimate", "a folder of results"), ("model", "a model file, run folder or name")):
         parser.add_argument(f"--{name}", action="extend", nargs="+", default=[], help=f"{text}; may be repeated")
+    parser.add_argument("--annotations", metavar="DIR", help="beats, keys or sections (default: beside the labels)")
     parser.add_argument("--vocabulary", metavar="V", help="for --model: decode in a smaller vocabulary")
     parser.add_argument("--metric", default="majmin", help="the one on which systems are compared (default: majmin)")
     parser.add_argument("--json", action="store_true", help="print every metric, overall and by track, as JSON")
@@ -39,6 +40,13 @@ def _print_system(summary: dict[str, Any]) -> None:
     print("\nRoot and quality right, by the reference's quality:")
     for name, row in summary["by_quality"].items():
         print(f"{name:<17}{100 * row['recall']:6.1f}  on {row['seconds']:.0f} s")
+    _print_form({"overall": summary})
+
+
+def _print_form(summaries: dict[str, dict[str, Any]]) -> None:
+    rows = {name: summary["form"]["overall"] for name, summary in summaries.items()}
+    if columns := list(dict.fromkeys(metric for row in rows.values() for metric in row)):
+        print(f"\nBeats, keys and sections:\n{table(rows, columns, 'percent')}")
 
 
 def _print_comparison(summaries: dict[str, dict[str, Any]], comparison: dict[str, Any]) -> None:
@@ -49,12 +57,13 @@ def _print_comparison(summaries: dict[str, dict[str, Any]], comparison: dict[str
         mean, low, high = (f"{100 * gap[name]:+.1f}" for name in ("mean", "low", "high"))
         print(f"{gap['first']} - {gap['second']}: {mean} [{low}, {high}]")
     print(f"Friedman test: chi-square {comparison['friedman_statistic']:.2f}, p = {comparison['friedman_p']:.3g}")
+    _print_form(summaries)
 
 
 def run(options: argparse.Namespace) -> int:
     if not options.estimate and not options.model:
         raise UsageError("give --estimate DIR or --model M")
-    settings = {name: getattr(options, name) for name in ("model", "vocabulary", "metric", "device")}
+    settings = {name: getattr(options, name) for name in ("model", "vocabulary", "metric", "device", "annotations")}
     result = chordnet.evaluate(options.reference, options.estimate, **settings)
     summaries = result["systems"].values() if "systems" in result else [result]
     failures = [failure for summary in summaries for failure in summary["failures"]]

@@ -10,8 +10,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 from chordnet.cli.common import FORMATS, STDIN, add_overwrite
+from chordnet.errors import UsageError, within
 
 if TYPE_CHECKING:
+    from chordnet.inference.analysis import Analysis
     from chordnet.io.recording import Recording
     from chordnet.io.results import Result
 
@@ -26,6 +28,9 @@ class Input(NamedTuple):
 def add_format_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--format", choices=FORMATS, default="lab", help="default: lab")
     parser.add_argument("--roman", action="store_true", help="add Roman numerals and the key to a lab")
+    parser.add_argument("--transpose", type=int, default=0, metavar="N", help="write the chords N semitones higher")
+    parser.add_argument("--capo", type=int, default=0, metavar="N", help="write the shapes for a capo on fret N")
+    parser.add_argument("--instrument", metavar="NAME", help="for MIDI: piano, guitar, organ, strings... or 1 to 128")
     add_overwrite(parser)
 
 
@@ -82,15 +87,43 @@ def suffix_of(form: str) -> str:
     return SUFFIXES.get(form, f".{form}")
 
 
-def render(result: Result, options: argparse.Namespace, source: Recording | Path) -> str | bytes:
-    from chordnet.inference.bars import with_bars
-    from chordnet.io import results
-    from chordnet.io.player import as_html
-    from chordnet.theory.beats import beats_of_chords
+def check_format_arguments(options: argparse.Namespace) -> None:
+    from chordnet.io.midi_result import program_of
 
+    within("--transpose", options.transpose, -24, 24)
+    within("--capo", options.capo, 0, 12)
+    if options.instrument and options.format != "midi":
+        raise UsageError("--instrument is for --format midi")
+    if options.capo and options.format == "midi":
+        raise UsageError(
+            "a capo changes the shapes and not the sound, so it is not for MIDI; --transpose changes the sound"
+        )
+    program_of(options.instrument or "piano")
+
+
+def result_of(name: str, analysis: Analysis) -> Result:
+    from chordnet.io.results import Result
+
+    found = analysis.segments, analysis.key, analysis.local_keys, analysis.beats, analysis.metre, analysis.sections
+    return Result(name, *found, analysis.tuning)
+
+
+def render(result: Result, options: argparse.Namespace, source: Recording | Path) -> str | bytes:
+    from chordnet.io import chart, midi_result, musicxml, player, results
+
+    steps, capo = getattr(options, "transpose", 0), getattr(options, "capo", 0)
+    result = result.transposed(steps - capo)._replace(capo=capo)
     if options.format == "html":
-        return as_html(result, source)
-    if options.format == "chart":
-        result = result._replace(beats=with_bars(result.beats or beats_of_chords(result.segments), result.segments))
-    form = "roman_lab" if options.format == "lab" and options.roman else options.format
-    return getattr(results, f"as_{form}")(result)
+        return player.as_html(result, source)
+    if options.format == "midi":
+        return midi_result.as_midi(result, midi_result.program_of(getattr(options, "instrument", None) or "piano"))
+    writers = {
+        "lab": results.as_roman_lab if options.roman else results.as_lab,
+        "json": results.as_json,
+        "csv": results.as_csv,
+        "jams": results.as_jams,
+        "chart": chart.as_chart,
+        "chordpro": chart.as_chordpro,
+        "musicxml": musicxml.as_musicxml,
+    }
+    return writers[options.format](result)

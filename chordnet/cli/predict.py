@@ -10,18 +10,17 @@ from __future__ import annotations
 
 import argparse
 import contextlib
-import importlib.util
 import os
 import sys
-from collections import defaultdict, deque
+from collections import deque
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import chordnet
 from chordnet.cli import outputs
-from chordnet.cli.common import STDIN, add_model_arguments, as_file, complain, deliver, positive, require_free
-from chordnet.errors import ChordnetError, InputError, UsageError, import_extra
+from chordnet.cli.common import IN_BARS, STDIN, add_model_arguments, as_file, complain, deliver, positive, require_free
+from chordnet.errors import ChordnetError, InputError, UsageError
 from chordnet.ranks import torchrun_rank
 
 if TYPE_CHECKING:
@@ -37,11 +36,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--out", type=Path, metavar="DIR", help="default: print one file's result; several go to .")
     outputs.add_format_arguments(parser)
     parser.add_argument("--vocabulary", metavar="V", help="decode in a smaller vocabulary: majmin or sevenths")
-    beats = "put every change on a beat: tracked, or from a text file that may also give the bars"
+    beats = "put changes on beats: tracked, or from a text file that may also give the bars"
     parser.add_argument("--beats", nargs="?", const=True, default=False, metavar="FILE", help=beats)
+    parser.add_argument(
+        "--sections", action="store_true", help="add the sections, as A, B, A...; a chart always has them"
+    )
+    parser.add_argument("--tuning", type=float, metavar="HZ", help="of the A above middle C (default: estimated)")
     parser.add_argument("--plot", action="store_true", help="also draw each result, as <stem>.png")
     parser.add_argument("--reference", type=Path, metavar="FILE", help="labels for --plot to mark hits and misses by")
     add_model_arguments(parser)
+    parser.add_argument("--rhythm-model", metavar="M", help="a file or run folder, to track beats with")
     parser.add_argument("--workers", type=positive, metavar="N", help="songs decoded at once (default: one a core)")
     parser.add_argument("--memory", type=positive, metavar="MB", help="for a batch on a GPU (default: 1/4 of the free)")
 
@@ -64,11 +68,9 @@ def _task(item: outputs.Input, source: Path, folder: Path | None, options: argpa
 
 def _write(recognizer: Recognizer, task: _Task, analysis: Analysis, options: argparse.Namespace) -> None:
     from chordnet.io.labels import read_labels
-    from chordnet.io.results import Result
 
     name = task.recording.name
-    result = Result(name, analysis.segments, analysis.key, analysis.local_keys, analysis.beats)
-    deliver(outputs.render(result, options, task.recording), task.target)
+    deliver(outputs.render(outputs.result_of(name, analysis), options, task.recording), task.target)
     if options.plot:
         from chordnet.evaluation import plots
 
@@ -76,12 +78,14 @@ def _write(recognizer: Recognizer, task: _Task, analysis: Analysis, options: arg
         deliver(plots.png(plots.analysis_figure(recognizer.model, analysis, name, reference)), task.picture)
 
 
-def _predict(recognizer: Recognizer, tasks: deque[_Task], beats: Any, options: argparse.Namespace) -> Iterator[bool]:
+def _predict(recognizer: Recognizer, tasks: deque[_Task], options: argparse.Namespace) -> Iterator[bool]:
     """Yields whether each task was done. Tasks are let go as they are, since they may hold audio."""
     waiting = deque(task.recording for task in tasks)
     recordings = (waiting.popleft() for _ in range(len(waiting)))
-    settings = {"vocabulary": options.vocabulary, "workers": options.workers, "memory": options.memory}
-    for analysis in recognizer.analyse_many(recordings, beats=beats, **settings):
+    settings = {name: getattr(options, name) for name in ("vocabulary", "tuning", "workers", "memory")}
+    settings["beats"] = options.beats or options.format in IN_BARS
+    settings["sections"] = options.sections or options.format in ("chart", "chordpro", "musicxml")
+    for analysis in recognizer.analyse_many(recordings, **settings):
         task = tasks.popleft()
         try:
             if isinstance(analysis, ChordnetError):
@@ -104,21 +108,16 @@ def _predict_all(inputs: list[outputs.Input], folder: Path | None, options: argp
     from tqdm import tqdm
 
     from chordnet.device import device_of_rank
-    from chordnet.io.chroma import is_chroma_file
 
-    recognizer = chordnet.load(options.model, device_of_rank(options.device, torchrun_rank().local_rank))
-    # Where beats cannot be tracked, a chart is drawn from the chords' own lengths.
-    tracks_for_chart = options.format == "chart" and importlib.util.find_spec("librosa") is not None
-    by_beats: dict[Any, deque[_Task]] = defaultdict(deque)
+    device = device_of_rank(options.device, torchrun_rank().local_rank)
+    recognizer, tasks = chordnet.load(options.model, device, rhythm=options.rhythm_model), deque[_Task]()
     with contextlib.ExitStack() as files:
         for item in inputs:
             try:
-                source = files.enter_context(as_file(item.source))
-                beats = options.beats or (tracks_for_chart and not is_chroma_file(source))
-                by_beats[beats].append(_task(item, source, folder, options))
+                tasks.append(_task(item, files.enter_context(as_file(item.source)), folder, options))
             except (InputError, OSError) as error:
                 complain(str(error))
-        outcomes = (done for beats, tasks in by_beats.items() for done in _predict(recognizer, tasks, beats, options))
+        outcomes = _predict(recognizer, tasks, options)
         return sum(tqdm(outcomes, total=len(inputs), unit="file", leave=False, disable=len(inputs) == 1 or None))
 
 
@@ -135,8 +134,9 @@ def run(options: argparse.Namespace) -> int:
         raise UsageError("--reference is for --plot; to score chords, use chordnet evaluate")
     if options.out and options.out.exists() and not options.out.is_dir():
         raise UsageError(f"--out must be a folder, and {options.out} is a file")
-    if options.beats is True:
-        import_extra("librosa", "beats")
+    if options.sections and options.format in ("csv", "midi"):
+        raise UsageError(f"a {options.format} file has no place for sections; use --format lab, json, jams or chart")
+    outputs.check_format_arguments(options)
     printable = options.format not in ("midi", "html") or not sys.stdout.isatty()
     folder = options.out or (None if alone and printable else Path())
     for name in empty:

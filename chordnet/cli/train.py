@@ -44,13 +44,15 @@ def _summarise(run: chordnet.Run) -> None:
     rows = rows or {"valid": metrics["valid"]}
     if metrics["test"]:
         rows["test"] = metrics["test"]
-    print(table(rows, ("root", "majmin", "sevenths", "mirex"), "percent"))
+    is_rhythm = "beat_f" in metrics["valid"]
+    print(table(rows, ("beat_f", "downbeat_f") if is_rhythm else ("root", "majmin", "sevenths", "mirex"), "percent"))
     folder = run.path.relative_to(Path.cwd()) if run.path.is_relative_to(Path.cwd()) else run.path
     if (folder / "report.html").exists():
         print(f"\nReport: {folder / 'report.html'}")
     if (folder / "model.safetensors").exists():
         program = os.environ.get("CHORDNET_COMMAND", "chordnet")
-        print(f"Run the model on a song: {program} predict song.mp3 --model {shlex.quote(str(folder))}")
+        option = "--format chart --rhythm-model" if is_rhythm else "--model"
+        print(f"Run the model on a song: {program} predict song.mp3 {option} {shlex.quote(str(folder))}")
 
 
 def run(options: argparse.Namespace) -> int:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -57,7 +57,7 @@ class Batch(NamedTuple):
 
 
 def plan(
-    tracks: Sequence[Track], *, crop: int, batch_size: int, seed: Sequence[int] | None = None, min_batches: int = 0
+    tracks: Sequence[Any], *, crop: int, batch_size: int, seed: Sequence[int] | None = None, min_batches: int = 0
 ) -> list[np.ndarray]:
     """Batches of rows (track, first frame, frames, seed), bucketed by length.
 

@@ -10,7 +10,8 @@ import hashlib
 import json
 import os
 import zlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -55,7 +56,11 @@ def _checksum(layout: list[Any], data: bytes) -> int:
 
 
 class FeatureCache:
-    def __init__(self, folder: Path, extractor: Extractor, settings: Mapping[str, Any]) -> None:
+    """``extractor`` may also be any function from a file to its features."""
+
+    def __init__(
+        self, folder: Path, extractor: Extractor | Callable[[Path], Frames], settings: Mapping[str, Any]
+    ) -> None:
         self.extractor = extractor
         described = json.dumps([FORMAT_VERSION, settings], sort_keys=True).encode()
         self.folder = folder / "features" / hashlib.sha256(described).hexdigest()[:16]
@@ -70,7 +75,8 @@ class FeatureCache:
                     return Entry(str(path), *header["layout"])
         except (OSError, ValueError, KeyError, TypeError):
             pass
-        values, *times = read_frames(self.extractor, source)
+        read = partial(read_frames, self.extractor) if isinstance(self.extractor, Extractor) else self.extractor
+        values, *times = read(source)
         layout: list[Any] = [*values.shape, *map(float, times)]
         data = values.cpu().numpy().astype("<f4").tobytes()
         header = {"format_version": FORMAT_VERSION, "layout": layout, "checksum": _checksum(layout, data)}

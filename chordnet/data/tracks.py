@@ -39,6 +39,11 @@ class Track:
     def segments(self) -> list[Segment]:
         return [Segment(*row) for row in zip(*self.times.tolist(), self.labels, strict=True)]
 
+    @property
+    def annotation(self) -> bytes:
+        """For noticing that labels were edited."""
+        return str(self.labels).encode() + self.times.tobytes()
+
     def labels_at(self, frames: np.ndarray) -> tuple[list[str], np.ndarray]:
         """The labels that occur at (possibly fractional) ``frames``, and each frame's index into them."""
         index = segment_at(self.times[0], self.times[1], self.features.start + self.features.hop * frames)

@@ -3,11 +3,15 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
+from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import numpy as np
+
 from chordnet.errors import ChordnetError, InputError, UsageError, one_of, warn
+from chordnet.evaluation.form import mean_scores, score_form
 from chordnet.evaluation.metrics import (
     COMPARISONS,
     METRICS,
@@ -17,18 +21,26 @@ from chordnet.evaluation.metrics import (
     quality_confusion,
     score_track,
 )
+from chordnet.io.annotations import Annotations, annotations_of, has_annotations
 from chordnet.io.labels import read_labels
 from chordnet.io.songs import find_labels, find_songs, pair_names
+from chordnet.theory.beats import Beats
+from chordnet.theory.segments import Segment
 
 if TYPE_CHECKING:
+    from chordnet.inference.analysis import Analysis
     from chordnet.inference.recognizer import Recognizer
 
 
 class SystemScore(NamedTuple):
-    """``failures`` has a message for each reference that could not be scored."""
+    """``failures`` has a message for each reference that could not be scored.
+
+    ``form`` has the scores of beats, keys and sections, for the tracks whose references have any.
+    """
 
     tracks: dict[str, TrackScore]
     failures: list[str]
+    form: Mapping[str, dict[str, float]] = MappingProxyType({})
 
     def summary(self) -> dict[str, Any]:
         tracks = self.tracks.values()
@@ -39,17 +51,30 @@ class SystemScore(NamedTuple):
             "seconds_scored": {name: sum(track.scored[name] for track in tracks) for name in COMPARISONS},
             "by_quality": by_quality(quality_confusion(tracks)),
             "failures": self.failures,
+            "form": {"overall": mean_scores(self.form.values()), "tracks": dict(self.form)},
         }
 
 
-def _score_each(names: Iterable[str], score: Callable[[str], TrackScore]) -> SystemScore:
-    result = SystemScore({}, [])
+def _score_each(names: Iterable[str], score: Callable[[str], tuple[TrackScore, dict[str, float]]]) -> SystemScore:
+    tracks, failures, form = {}, [], {}
     for name in sorted(names):
         try:
-            result.tracks[name] = score(name)
+            tracks[name], form[name] = score(name)
         except InputError as error:
-            result.failures.append(str(error))
-    return result
+            failures.append(str(error))
+    return SystemScore(tracks, failures, {name: scores for name, scores in form.items() if scores})
+
+
+def _annotations(labels: Path, apart: Path | None) -> Annotations:
+    """Those beside the labels or, if it is given, in the folder ``apart``."""
+    return annotations_of(apart / labels.name if apart else labels)
+
+
+def _found(analysis: Analysis) -> Annotations:
+    """What was sought and not found is empty, and so is scored."""
+    whole = [Segment(0.0, analysis.frames.duration, str(analysis.key))] if analysis.key else []
+    beats = analysis.beats or Beats(np.zeros(0))
+    return Annotations(beats, analysis.local_keys or whole, analysis.sections or [])
 
 
 def _label_files(path: Path) -> dict[str, Path]:
@@ -67,7 +92,7 @@ def _holds_labels(path: Path) -> bool:
         return False
 
 
-def score_files(reference: Path, estimate: Path) -> SystemScore:
+def score_files(reference: Path, estimate: Path, annotations: Path | None = None) -> SystemScore:
     """Both are folders, matched by name, or both are single files."""
     references, estimates = _label_files(reference), _label_files(estimate)
     single = reference.is_file() and estimate.is_file()
@@ -75,26 +100,39 @@ def score_files(reference: Path, estimate: Path) -> SystemScore:
     if unused := sorted(estimates.keys() - pairs.values()):
         warn(f"left out, having no reference: {', '.join(unused[:50])}")
 
-    def score(name: str) -> TrackScore:
+    def score(name: str) -> tuple[TrackScore, dict[str, float]]:
         if name not in pairs:
             raise InputError(f"{references[name]}: there is no estimate for it in {estimate}")
         truth = read_labels(references[name])
-        return score_track(truth, read_labels(estimates[pairs[name]], truth[-1].end))
+        form = score_form(_annotations(references[name], annotations), annotations_of(estimates[pairs[name]]))
+        return score_track(truth, read_labels(estimates[pairs[name]], truth[-1].end)), form
 
     return _score_each((name for name, path in references.items() if name in pairs or _holds_labels(path)), score)
 
 
-def score_model(reference: Path, recognizer: Recognizer, vocabulary: str | None = None) -> SystemScore:
-    """``reference`` holds audio or chroma files with their labels."""
-    songs = {song.name: song for song in find_songs(reference)}
-    results = recognizer.predict_many([song.source for song in songs.values()], vocabulary=vocabulary)
-    estimates = dict(zip(songs, results, strict=True))
+def score_model(
+    reference: Path,
+    recognizer: Recognizer,
+    vocabulary: str | None = None,
+    *,
+    form: bool = False,
+    annotations: Path | None = None,
+) -> SystemScore:
+    """``reference`` holds audio or chroma files with their labels. With ``form``, any beats, keys and sections count."""
+    songs = {song.name: song for song in sorted(find_songs(reference))}
+    sections = form and any(
+        has_annotations(annotations / x.labels.name if annotations else x.labels) for x in songs.values()
+    )
+    analyses = recognizer.analyse_many(
+        [song.source for song in songs.values()], vocabulary=vocabulary, sections=sections
+    )
 
-    def score(name: str) -> TrackScore:
-        estimate = estimates[name]
-        if isinstance(estimate, ChordnetError):
-            raise InputError(str(estimate))
-        return score_track(read_labels(songs[name].labels, estimate[-1].end), estimate)
+    def score(name: str) -> tuple[TrackScore, dict[str, float]]:
+        analysis, labels = next(analyses), songs[name].labels
+        if isinstance(analysis, ChordnetError):
+            raise InputError(str(analysis))
+        chords = score_track(read_labels(labels, analysis.segments[-1].end), analysis.segments)
+        return chords, score_form(_annotations(labels, annotations), _found(analysis)) if sections else {}
 
     return _score_each(songs, score)
 
@@ -128,6 +166,7 @@ def evaluate(
     vocabulary: str | None = None,
     metric: str = "majmin",
     device: Any = None,
+    annotations: str | os.PathLike[str] | None = None,
 ) -> dict[str, Any]:
     """Score estimates or models against reference labels, as ``chordnet evaluate --json`` does.
 
@@ -138,10 +177,12 @@ def evaluate(
         vocabulary: A smaller one for the models to decode in.
         metric: The one on which several systems are compared.
         device: For the models that are loaded here.
+        annotations: A folder with the references' beats, keys or sections, if they are not beside the labels.
 
     Returns:
         For one system, ``overall`` and ``tracks`` with each metric from 0 to 1, ``by_quality``, ``seconds``,
-        ``seconds_scored``, and ``failures``, a message for each track that could not be scored. For several,
+        ``seconds_scored``, and ``failures``, a message for each track that could not be scored. ``form`` has
+        ``overall`` and ``tracks`` for the beats, keys and sections that the references have. For several systems,
         those under ``systems``, and ``comparison`` with paired intervals.
 
     Examples:
@@ -155,8 +196,13 @@ def evaluate(
     if not estimates and not models:
         raise UsageError("give an estimate or a model to score")
     one_of("metric", metric, METRICS)
-    scores = [score_files(Path(reference), Path(folder)) for folder in estimates]
-    scores += [score_model(Path(reference), _recognizer(system, device), vocabulary) for system in models]
+    apart = None if annotations is None else Path(annotations)
+    if apart and not apart.is_dir():
+        raise UsageError(f"there is no folder of annotations {apart}")
+    scores = [score_files(Path(reference), Path(folder), apart) for folder in estimates]
+    scores += [
+        score_model(Path(reference), _recognizer(x, device), vocabulary, form=True, annotations=apart) for x in models
+    ]
     systems = dict(zip(_names([*estimates, *models]), scores, strict=True))
     for name, system in systems.items():
         if not system.tracks:

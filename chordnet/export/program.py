@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
+import importlib
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -58,10 +61,21 @@ def describe(model: Hybrid) -> dict[str, Any]:
     }
 
 
+@contextlib.contextmanager
+def _recurrent_layers_as_loops() -> Iterator[None]:
+    """Otherwise a GRU or LSTM is unrolled for one length. Older releases of torch cannot do this."""
+    with contextlib.ExitStack() as stack:
+        with contextlib.suppress(ImportError, AttributeError):
+            patches = importlib.import_module("torch.export._patches")
+            stack.enter_context(patches.register_gru_while_loop_decomposition())
+            stack.enter_context(patches.register_lstm_while_loop_decomposition())
+        yield
+
+
 def trace(model: Hybrid) -> torch.export.ExportedProgram:
     example = torch.from_numpy(test_signal(5, model.features.sample_rate))
     # By default, torch.export takes it that no axis has length 1, and would refuse audio shorter than a hop.
-    with export_config.patch(backed_size_oblivious=True):  # type: ignore[attr-defined]
+    with export_config.patch(backed_size_oblivious=True), _recurrent_layers_as_loops():  # type: ignore[attr-defined]
         program = torch.export.export(Scorer(model).eval(), (example,), dynamic_shapes=({0: torch.export.Dim.DYNAMIC},))
     for node in program.graph.nodes:
         node.meta.pop("stack_trace", None)

@@ -85,8 +85,11 @@ class ChromaFeatures(Extractor):
         self.tuning, self.power, self.compression, self.whitening = tuning, power, compression, whitening
         self.size = 24 if bass else 12
 
+    def detuning(self, mean: Tensor) -> Tensor:
+        return estimate_tuning(mean @ self.to_thirds)
+
     def finish(self, spectrum: Tensor, mean: Tensor) -> Tensor:
-        offset = estimate_tuning(mean @ self.to_thirds)[..., None, None] if self.tuning else 0.0
+        offset = self.detuning(mean)[..., None, None] if self.tuning else 0.0
         distance = (self.pitch[:, None] - offset - self.notes).abs()
         mapping = (torch.pi / 2 * distance.clamp_max(1)).cos() ** 2 if self.soft else (distance < 0.5).float()
         level = (mean[..., None, :] ** self.power @ mapping).mean(-1, keepdim=True) + 1e-7**self.power

@@ -13,19 +13,31 @@ from torch.nn.utils.rnn import pad_sequence
 
 from chordnet.errors import InputError
 from chordnet.features.transforms import RunningSpectrum, Spectrum
+from chordnet.features.tuning import STANDARD_TUNING
 from chordnet.theory.segments import frame_edges
 
 _BLOCK = 1024  # frames
 _SHORTEST = 0.25  # seconds; less is too short to hear a chord in, and counts as silence
 
 
-class Frames(NamedTuple):
-    """Features (T, D). Frame ``t`` is centred on ``start + t * hop``; all in seconds."""
-
+class _Frames(NamedTuple):
     values: Tensor
     hop: float
     start: float
     duration: float
+
+
+class Frames(_Frames):
+    """Features (T, D). Frame ``t`` is centred on ``start + t * hop``; all in seconds.
+
+    ``tuning`` is the recording's A4 in Hz, where the extractor has estimated it.
+    """
+
+    tuning: float | None = None
+
+    def tuned(self, tuning: float | None) -> Frames:
+        self.tuning = tuning
+        return self
 
     @property
     def times(self) -> np.ndarray:
@@ -77,6 +89,15 @@ class Extractor(nn.Module):
         """From (..., T, bins) and its mean over time (..., bins) to features (..., T, D)."""
         raise NotImplementedError
 
+    def detuning(self, mean: Tensor) -> Tensor | None:
+        """(...) semitones above A = 440 Hz, from the mean spectrum (..., bins); None if it cannot tell."""
+        return None
+
+    def _frames(self, values: Tensor, seconds: float, mean: Tensor) -> Frames:
+        semitones = self.detuning(mean)
+        tuning = None if semitones is None else STANDARD_TUNING * 2 ** (float(semitones) / 12)
+        return Frames(values, self.hop_seconds, self.start, seconds).tuned(tuning)
+
     def of_chroma(self, chroma: Tensor) -> Tensor | None:
         """Features from bass and treble chroma (T, 24), or None if they need audio."""
         return None
@@ -108,10 +129,8 @@ class Extractor(nn.Module):
         spectra = self.spectrum.in_blocks(batch, self.device)
         means = torch.stack([spectrum[:count].mean(0) for spectrum, count in zip(spectra, counts, strict=True)])
         values = torch.cat([self.finish(block, means) for block in spectra.split(_BLOCK, 1)], 1)
-        return [
-            Frames(rows[:count], self.hop_seconds, self.start, seconds)
-            for rows, count, seconds in zip(values, counts, durations, strict=True)
-        ]
+        songs = zip(values, counts, durations, means, strict=True)
+        return [self._frames(rows[:count], seconds, mean) for rows, count, seconds, mean in songs]
 
     @torch.no_grad()
     def from_running(self, running: RunningSpectrum) -> Frames:
@@ -126,7 +145,7 @@ class Extractor(nn.Module):
             for block in pages.pop(0).split(_BLOCK):
                 values[done : done + len(block)] = self.finish(block[None], mean)[0]
                 done += len(block)
-        return Frames(values, self.hop_seconds, self.start, seconds)
+        return self._frames(values, seconds, mean[0])
 
     def from_chroma(self, chroma: np.ndarray, hop: float, start: float) -> Frames:
         """Features of precomputed bass and treble chroma (T, 24), whose ``hop`` and ``start`` are in seconds."""

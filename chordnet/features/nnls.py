@@ -99,6 +99,7 @@ class NNLSFeatures(Extractor):
     Without ``bass``, the chroma is the treble's 12 values.
     """
 
+    size = CHROMA_SIZE
     emphasis: Tensor
 
     def __init__(
@@ -124,9 +125,12 @@ class NNLSFeatures(Extractor):
     def groups(self) -> dict[str, int]:
         return {"chroma": self.size, "cqt": CQT_SIZE} if self.cqt else {"chroma": self.size}
 
+    def detuning(self, mean: Tensor) -> Tensor:
+        return estimate_tuning(mean)
+
     def finish(self, spectrum: Tensor, mean: Tensor) -> Tensor:
         if self.tuning:
-            spectrum = retune(spectrum, estimate_tuning(mean))
+            spectrum = retune(spectrum, self.detuning(mean))
         level = (mean * self.emphasis).mean(-1)[..., None, None]
         chroma = self.of_chroma(self.nnls(spectrum, _WHITENING_FLOOR * level + 1e-8))
         if not self.cqt:

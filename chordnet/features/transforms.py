@@ -68,8 +68,9 @@ class Spectrum(nn.Module):
         raise NotImplementedError
 
     def forward(self, samples: Tensor) -> Tensor:
-        padded = functional.pad(samples, (self.window // 2, self.window - self.window // 2))
-        return self.of_frames(padded.unfold(-1, self.window, self.hop))
+        # One frame too many, since torch 2.9 exports a Fourier transform only for two frames or more.
+        padded = functional.pad(samples, (self.window // 2, self.window - self.window // 2 + self.hop))
+        return self.of_frames(padded.unfold(-1, self.window, self.hop))[..., :-1, :]
 
     def in_blocks(self, samples: Tensor, device: torch.device) -> Tensor:
         """The same result for signals (..., N) of any length, computed on ``device`` in bounded memory."""
@@ -92,7 +93,8 @@ class RunningSpectrum:
     """A spectrum of samples that arrive in pieces, so that long audio is never held."""
 
     def __init__(self, spectrum: Spectrum, device: torch.device) -> None:
-        self.spectrum, self.device, self.sample_rate = spectrum, device, spectrum.sample_rate
+        self.spectrum, self.device = spectrum, device
+        self.sample_rate: float = spectrum.sample_rate
         self._block = max(1, _BLOCK_SAMPLES // spectrum.window)
         self.reset()
 

@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+STANDARD_TUNING = 440.0  # Hz, of the A above middle C
+
 
 def estimate_tuning(mean_spectrum: Tensor) -> Tensor:
     """The offset in semitones, from -0.5 to 0.5, given a spectrum (..., bins) averaged over time.

@@ -10,6 +10,7 @@ from chordnet.hmm.algorithms import (
 )
 from chordnet.hmm.categorical import Categorical
 from chordnet.hmm.estimation import baum_welch, count_transitions, expected_counts
+from chordnet.hmm.events import Events, best_events
 from chordnet.hmm.gaussian import GaussianMixture, Tying
 from chordnet.hmm.structure import Dense, factored, sparse, stay_or_switch
 
@@ -17,9 +18,11 @@ __all__ = [
     "BestPath",
     "Categorical",
     "Dense",
+    "Events",
     "GaussianMixture",
     "Tying",
     "baum_welch",
+    "best_events",
     "count_transitions",
     "expected_counts",
     "factored",

@@ -180,6 +180,13 @@ class GaussianMixture(nn.Module):
         """Start EM: fit one Gaussian to each family, and scatter the components around it."""
         components = self.mean.shape[1]
         self.update(statistics.sum(1, keepdim=True).expand_as(statistics) / components, prior=prior)
-        if components > 1:
-            noise = torch.randn(self.mean.shape, generator=generator).to(self.mean)
-            self.mean.add_(0.5 * noise * self.log_scale.exp())
+        if components == 1:
+            return
+        noise = torch.randn(self.mean.shape, generator=generator).to(self.mean)
+        self.mean.add_(0.5 * noise * self.log_scale.exp())
+        if self.shear is not None:
+            # One full Gaussian already explains much, and EM hardly leaves it. Narrow round ones divide the data.
+            spread = self.covariance().diagonal(dim1=-2, dim2=-1).mean(-1, keepdim=True).sqrt()
+            self.mean.add_(0.5 * (self.shear @ noise[..., None])[..., 0])
+            self.log_scale.copy_((0.2 * spread).log().expand_as(self.log_scale))
+            self.shear.zero_()

@@ -11,6 +11,7 @@ from torch import Tensor
 from chordnet.features.extractor import Frames
 from chordnet.theory.beats import Beats
 from chordnet.theory.keys import Key
+from chordnet.theory.metre import Metre
 from chordnet.theory.segments import Segment
 from chordnet.theory.vocabulary import Vocabulary
 
@@ -32,15 +33,21 @@ class Analysis(_Values):
     Attributes:
         segments: The chords.
         key: The key of the whole recording; None if it has no chords.
-        local_keys: Segments labelled like ``F# minor``, from models that decode keys.
+        local_keys: Segments labelled like ``F# minor``, from the bundled model and others that decode keys.
         vocabulary: The chords that were told apart.
         frames: The features (T, D), with their times.
         outputs: (T, size) the front end's outputs that the HMM read.
         posterior: (T, C) the probability of each chord of ``vocabulary``.
-        beats: The beats, if they were asked for and found.
+        beats: Their ``times`` and which are a ``downbeat``, if they were asked for and there is a steady pulse.
+        metre: With the beats; it prints as ``4/4`` or ``6/8``.
+        sections: Segments labelled A, B, A and so on, if they were asked for.
+        tuning: The A above middle C, in Hz. None for chroma files, and where there are no chords.
         heads: Every output of the front end by name, each (T, width).
     """
 
+    metre: Metre | None = None
+    sections: list[Segment] | None = None
+    tuning: float | None = None
     heads: Mapping[str, Tensor] = MappingProxyType({})
 
     def having(self, **attributes: Any) -> Self:

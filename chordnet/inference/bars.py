@@ -1,47 +1,82 @@
-"""Decoding on a beat grid, where a change costs less on a downbeat."""
+"""Decoding on a beat grid, where the cost of a change depends on its place in the bar."""
 
 from __future__ import annotations
+
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from chordnet import hmm
-from chordnet.features.beats import pool
-from chordnet.features.extractor import Frames
+from chordnet.features.beats import means_between
+from chordnet.inference.beats import Pulse
 from chordnet.theory.beats import Beats
+from chordnet.theory.metre import positions
 from chordnet.theory.segments import Segment
 
-# The cost of a change, in beats of full agreement: with no bars known, on a downbeat, and elsewhere.
+# Of a change on given beats, in beats of full agreement: with no bars known, on a downbeat, and elsewhere.
 _PLAIN, _DOWNBEAT, _OFFBEAT = 0.15, 0.02, 0.35
 
 
-def beat_groups(beats: Beats, frames: Frames) -> tuple[np.ndarray, Tensor]:
-    """The edges of the stretches between beats, and each frame's stretch."""
-    inside = beats.times[(beats.times > 0) & (beats.times < frames.duration)]
-    return np.concatenate([[0], inside, [frames.duration]]), torch.from_numpy(np.searchsorted(inside, frames.times))
+class Costs(NamedTuple):
+    """Of a change on tracked beats, in seconds of full agreement. Chosen on validation clips and Billboard's."""
+
+    downbeat: float = 0.01
+    half_bar: float = 0.04
+    beat: float = 0.08
+    push: float = 0.12  # half a beat before a downbeat or half bar
+    half_beat: float = 0.2
+    free: float = 0.06  # before the first beat and after the last
 
 
-def by_beat(values: Tensor, group: Tensor, edges: np.ndarray) -> Tensor:
-    """Means of (T, D) by stretch. One too short to hold a frame takes the next frame."""
-    index = torch.arange(len(edges) - 1, device=group.device)
-    following = torch.searchsorted(group, index).clamp_max(len(group) - 1)
-    return torch.where((group[following] == index)[:, None], pool(values, group, len(index)), values[following])
+class Grid(NamedTuple):
+    """N + 1 ``edges`` in seconds, and the ``costs`` (N,) of a change at each but the last, in seconds of agreement."""
+
+    edges: np.ndarray
+    costs: np.ndarray
 
 
-def best_path(gain: Tensor, group: Tensor, edges: np.ndarray, beats: Beats, backend: str | None) -> Tensor:
-    """A chord for each stretch, from the expected agreement ``gain`` (T, C)."""
-    lengths = np.diff(edges)
-    gain = by_beat(gain, group, edges) * torch.tensor(lengths / np.median(lengths)).to(gain)[:, None]
-    cost = np.full(len(lengths), _PLAIN)
+def given_grid(beats: Beats, duration: float) -> Grid:
+    """Changes fall on the user's beats, and nowhere else."""
+    edges = np.concatenate([[0], beats.times[(beats.times > 0) & (beats.times < duration)], [duration]])
+    costs = np.full(len(edges) - 1, _PLAIN)
     if beats.downbeat is not None:
-        cost = np.where(np.isin(edges[:-1], beats.times[beats.downbeat]), _DOWNBEAT, _OFFBEAT)
-    # The cost varies with time, so it goes into the emissions of a second, "just entered" state of each chord.
-    count = gain.shape[1]
-    held = torch.eye(count, device=gain.device).log()
-    transition = torch.cat([held, torch.zeros_like(held)], 1).repeat(2, 1)
-    emission = torch.cat([gain, gain - torch.tensor(cost).to(gain)[:, None]], 1)
-    return hmm.viterbi(emission[None], transition, transition.new_zeros(2 * count), backend=backend).path[0] % count
+        costs = np.where(np.isin(edges[:-1], beats.times[beats.downbeat]), _DOWNBEAT, _OFFBEAT)
+    return Grid(edges, costs * np.median(np.diff(edges)))
+
+
+def tracked_grid(pulse: Pulse, frame_edges: np.ndarray, costs: Costs | None = None) -> Grid:
+    """Changes may also come half a beat early, and on any frame where the beats have not begun or have ended."""
+    (times, downbeat), costs = pulse.beats, costs or Costs()
+    assert downbeat is not None
+    is_half_bar = (positions(downbeat) == 3) & (pulse.metre.beats == 4)
+    on_beats = np.select([downbeat, is_half_bar], [costs.downbeat, costs.half_bar], costs.beat)
+    halves = times[:-1] + np.diff(times) * (2 / 3 if pulse.metre.compound else 1 / 2)
+    period, inner = float(np.median(np.diff(times))), frame_edges[1:-1]
+    free = inner[(inner < times[0] - period / 2) | (inner > times[-1] + period / 2)]
+    places = np.concatenate([times, halves, free])
+    prices = [
+        on_beats,
+        np.where((downbeat | is_half_bar)[1:], costs.push, costs.half_beat),
+        np.full(len(free), costs.free),
+    ]
+    order = [index for index in places.argsort() if period / 4 < places[index] < frame_edges[-1] - period / 4]
+    return Grid(np.concatenate([[0], places[order], frame_edges[-1:]]), np.append(0, np.concatenate(prices)[order]))
+
+
+def path_on_grid(gain: Tensor, times: np.ndarray, grid: Grid) -> Tensor:
+    """A chord for each stretch, from the expected agreement ``gain`` (T, C) at ``times``."""
+    gain = means_between(gain, times, grid.edges) * torch.tensor(np.diff(grid.edges)).to(gain)[:, None]
+    # Viterbi, with one price for any change. The price varies with time, which the HMM layer's transitions cannot.
+    best, entered = gain[0].cpu().numpy(), []
+    for row, cost in zip(gain[1:].cpu().numpy(), grid.costs[1:], strict=True):
+        leader = best.argmax()
+        entered.append((leader, best < best[leader] - cost))
+        best = np.maximum(best - best[leader], -cost) + row
+    path = [best.argmax()]
+    for leader, is_entered in reversed(entered):
+        path.append(leader if is_entered[path[-1]] else path[-1])
+    return torch.tensor(path[::-1], device=gain.device)
 
 
 def with_bars(beats: Beats, segments: list[Segment]) -> Beats:

@@ -4,28 +4,32 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
 from typing import Any
 
 import torch
 
 from chordnet.device import choose_device
 from chordnet.errors import ChordnetError, UsageError, warn, within
-from chordnet.features.extractor import Frames
-from chordnet.inference import batching, inputs, pipeline
+from chordnet.inference import batching, inputs
 from chordnet.inference.alignment import align
 from chordnet.inference.analysis import Analysis
-from chordnet.inference.inputs import BeatSource, Loaded
+from chordnet.inference.analyst import Analyst, Request
+from chordnet.inference.inputs import Loaded
 from chordnet.inference.paths import reduction
+from chordnet.io.beats import read_beats, read_metre
 from chordnet.io.labels import read_progression
 from chordnet.io.recording import Recording
 from chordnet.model.hybrid import Hybrid
 from chordnet.model.named import find_model
+from chordnet.theory.beats import Beats
 from chordnet.theory.segments import Segment
 from chordnet.theory.symbols import to_harte
 from chordnet.threads import limited_threads
 
 # Loading the compiled HMM kernels takes longer than one song does without them.
 _WORTH_COMPILING = 1 << 28  # frames times states squared: about a quarter of an hour with 169 states
+BeatSource = Beats | bool | str | os.PathLike[str] | None
 
 
 def _recording(audio: Any, sample_rate: float | None) -> Recording:
@@ -51,6 +55,17 @@ def _mismatch_warning(model: Hybrid) -> str | None:
     )
 
 
+def _request(vocabulary: str | None, beats: BeatSource, sections: bool, tuning: float | None) -> Request:
+    if tuning is not None:
+        within("tuning", tuning, 330, 590)
+    metre = None
+    if beats and isinstance(beats, str | os.PathLike):
+        path = Path(beats)
+        metre = read_metre(path, beats := read_beats(path))
+    given = beats if isinstance(beats, Beats) and len(beats.times) > 1 else None
+    return Request(vocabulary, given, metre, beats is True or given is not None, sections, tuning)
+
+
 class Recognizer:
     """Finds the chords of recordings. ``chordnet.load`` makes one from a file, and this from a ``Hybrid``.
 
@@ -61,15 +76,24 @@ class Recognizer:
     Args:
         model: It is moved to ``device`` and put into evaluation mode.
         device: By default, the model's own.
+        rhythm: A rhythm model's file or run folder, in place of the bundled one.
     """
 
-    def __init__(self, model: Hybrid, device: torch.device | None = None) -> None:
+    def __init__(
+        self, model: Hybrid, device: torch.device | None = None, *, rhythm: str | os.PathLike[str] | None = None
+    ) -> None:
         self.model = model.to(device or model.device).eval()
-        self._work = 0
+        self._analyst, self._work = Analyst(self.model, rhythm), 0
         self._warning = _mismatch_warning(model)
 
     def predict(
-        self, audio: Any, sample_rate: float | None = None, *, vocabulary: str | None = None, beats: BeatSource = None
+        self,
+        audio: Any,
+        sample_rate: float | None = None,
+        *,
+        vocabulary: str | None = None,
+        beats: BeatSource = None,
+        tuning: float | None = None,
     ) -> list[Segment]:
         """The chords of one recording.
 
@@ -77,7 +101,9 @@ class Recognizer:
             audio: A path or an array.
             sample_rate: For an array, in Hz.
             vocabulary: A smaller one to decode in, such as ``majmin``. It has no inversions.
-            beats: Puts every change on a beat. True tracks them, and a path reads them from a file.
+            beats: True tracks them, and puts every change on a beat or half-beat. A file or ``Beats`` gives them,
+                and puts every change on one.
+            tuning: The recording's A above middle C, in Hz. By default it is estimated, within a quarter tone of 440.
 
         Returns:
             Segments (start, end, label, confidence) that cover the recording, with times in seconds.
@@ -90,13 +116,26 @@ class Recognizer:
             >>> [segment.label for segment in chordnet.load().predict(audio, 22050)]
             ['A:min']
         """
-        return self.analyse(audio, sample_rate, vocabulary=vocabulary, beats=beats).segments
+        return self.analyse(audio, sample_rate, vocabulary=vocabulary, beats=beats, tuning=tuning).segments
 
     def analyse(
-        self, audio: Any, sample_rate: float | None = None, *, vocabulary: str | None = None, beats: BeatSource = None
+        self,
+        audio: Any,
+        sample_rate: float | None = None,
+        *,
+        vocabulary: str | None = None,
+        beats: BeatSource = None,
+        sections: bool = False,
+        tuning: float | None = None,
     ) -> Analysis:
-        """As ``predict``, but returns an ``Analysis``: also the key, beats, posteriors and learned chroma."""
-        [result] = self.analyse_many([_recording(audio, sample_rate)], vocabulary=vocabulary, beats=beats, workers=1)
+        """As ``predict``, but returns an ``Analysis``: also the keys, beats, posteriors and learned chroma.
+
+        ``sections`` finds those too, and the beats that they need. It does not move the chords.
+        """
+        recordings = [_recording(audio, sample_rate)]
+        [result] = self.analyse_many(
+            recordings, vocabulary=vocabulary, beats=beats, sections=sections, tuning=tuning, workers=1
+        )
         if isinstance(result, ChordnetError):
             raise result
         return result
@@ -108,6 +147,7 @@ class Recognizer:
         *,
         vocabulary: str | None = None,
         beats: BeatSource = None,
+        tuning: float | None = None,
         workers: int | None = None,
         memory: float | None = None,
     ) -> Iterator[list[Segment] | ChordnetError]:
@@ -121,6 +161,7 @@ class Recognizer:
             sample_rate: For arrays that come without one, in Hz.
             vocabulary: As for ``predict``.
             beats: As for ``predict``.
+            tuning: As for ``predict``.
             workers: Threads in the pool. By default, as many as torch has.
             memory: The budget for one bucket, in MB. By default, a quarter of what is free on the GPU. Giving it
                 turns buckets on for a CPU too.
@@ -135,7 +176,7 @@ class Recognizer:
             ('N', InputError('missing.wav: no such file'))
         """
         results = self.analyse_many(
-            inputs, sample_rate, vocabulary=vocabulary, beats=beats, workers=workers, memory=memory
+            inputs, sample_rate, vocabulary=vocabulary, beats=beats, tuning=tuning, workers=workers, memory=memory
         )
         return (result if isinstance(result, ChordnetError) else result.segments for result in results)
 
@@ -146,6 +187,8 @@ class Recognizer:
         *,
         vocabulary: str | None = None,
         beats: BeatSource = None,
+        sections: bool = False,
+        tuning: float | None = None,
         workers: int | None = None,
         memory: float | None = None,
     ) -> Iterator[Analysis | ChordnetError]:
@@ -159,16 +202,14 @@ class Recognizer:
         if memory is not None:
             within("memory", memory, 1)
 
-        def run(songs: list[Loaded]) -> list[Analysis]:
-            frames, grids = inputs.extract(model.features, songs), [song.beats for song in songs]
-            return pipeline.analyse(
-                model, frames, vocabulary=vocabulary, beats=grids, on_beats=bool(beats), backend=self._backend(frames)
-            )
+        request, budget = _request(vocabulary, beats, sections, tuning), batching.frame_budget(model, memory)
 
-        budget, wanted = batching.frame_budget(model, memory), beats or model.decoder.beat_synchronous
+        def run(songs: list[Loaded]) -> list[Analysis]:
+            return self._analyst.analyse(songs, request, self._backend(sum(x.count(model.features) for x in songs)))
+
         return batching.in_batches(
             _recordings(recordings, sample_rate),
-            lambda recording: self._load(recording, wanted, batched=budget is not None),
+            lambda recording: self._analyst.load(self._checked(recording), request, batched=budget is not None),
             run,
             size=lambda song: song.count(model.features),
             budget=budget,
@@ -192,21 +233,25 @@ class Recognizer:
         labels = read_progression(chords, "chords") if isinstance(chords, str) else [to_harte(c) for c in chords]
         features = self.model.features
         with limited_threads():
-            [frames] = inputs.extract(features, [self._load(_recording(audio, sample_rate))])
-            return align(self.model, frames, labels, repeat=repeat, backend=self._backend([frames]))
+            [frames] = inputs.extract(features, [inputs.load(features, self._checked(_recording(audio, sample_rate)))])
+            return align(self.model, frames, labels, repeat=repeat, backend=self._backend(len(frames.values)))
 
-    def _load(self, recording: Recording, beats: BeatSource = None, *, batched: bool = False) -> Loaded:
+    def _checked(self, recording: Recording) -> Recording:
         if self._warning and not recording.is_chroma:
             message, self._warning = self._warning, None
             warn(message)
-        return inputs.load(self.model.features, recording, beats, batched=batched)
+        return recording
 
-    def _backend(self, frames: Sequence[Frames]) -> str | None:
-        self._work += sum(len(song.values) for song in frames) * len(self.model.transitions.chord) ** 2
+    def _backend(self, frames: int) -> str | None:
+        self._work += frames * len(self.model.transitions.chord) ** 2
         light = self._work < _WORTH_COMPILING and self.model.device.type == "cpu"
         return "torch" if light and "CHORDNET_HMM_BACKEND" not in os.environ else None
 
 
-def load_recognizer(path_or_name: str | os.PathLike[str] | None, device: str | torch.device | None) -> Recognizer:
+def load_recognizer(
+    path_or_name: str | os.PathLike[str] | None,
+    device: str | torch.device | None,
+    rhythm: str | os.PathLike[str] | None = None,
+) -> Recognizer:
     with limited_threads():
-        return Recognizer(find_model(path_or_name), choose_device(device))
+        return Recognizer(find_model(path_or_name), choose_device(device), rhythm=rhythm)

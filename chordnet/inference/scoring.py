@@ -33,7 +33,7 @@ def padded(sequences: Sequence[Tensor]) -> tuple[Tensor, Tensor | None]:
     return pad_sequence(list(sequences), batch_first=True), lengths
 
 
-def _in_blocks(compute: Callable[[slice], Outputs], count: int, radius: int | None) -> Outputs:
+def in_blocks(compute: Callable[[slice], Outputs], count: int, radius: int | None) -> Outputs:
     """Join ``compute``'s results (B, frames, width) on blocks that overlap by ``radius``, so there are no seams."""
     if radius is None or count <= _BLOCK:
         return compute(slice(0, count))
@@ -59,7 +59,7 @@ def _frontend_outputs(model: Hybrid, songs: Sequence[Tensor]) -> list[Outputs]:
         inside = None if lengths is None else (lengths - block.start).clamp(1, features.shape[1])
         return model.outputs(features, inside, recognition=True)
 
-    outputs = _in_blocks(compute, batch.shape[1], model.frontend.radius)
+    outputs = in_blocks(compute, batch.shape[1], model.frontend.radius)
     return [{name: x[row, : len(features)] for name, x in outputs.items()} for row, features in enumerate(songs)]
 
 
@@ -79,7 +79,7 @@ def force_silence(model: Hybrid, features: Tensor, scores: Tensor) -> Tensor:
 
 def _scored(model: Hybrid, features: Tensor, outputs: Outputs) -> Scored:
     pooled = pool_repeats(model, features, model.frontend.packed(outputs))
-    blocks = _in_blocks(lambda block: {"": model.scores(pooled[None, block])}, len(pooled), model.decoder.width // 2)
+    blocks = in_blocks(lambda block: {"": model.scores(pooled[None, block])}, len(pooled), model.decoder.width // 2)
     return Scored(outputs | model.frontend.named(pooled), force_silence(model, features, blocks[""][0]))
 
 

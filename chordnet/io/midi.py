@@ -4,18 +4,19 @@ from __future__ import annotations
 
 import io
 from collections import defaultdict, deque
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import mido
+import numpy as np
 
 from chordnet.errors import InputError
 from chordnet.io.files import require_file
 
 MIDI_SUFFIXES = (".mid", ".midi")
 DRUM_CHANNEL = 9
-_TICKS_PER_SECOND = 960  # 480 ticks a beat at MIDI's default tempo
+TICKS_PER_QUARTER = 480
 
 
 class Note(NamedTuple):
@@ -25,6 +26,26 @@ class Note(NamedTuple):
     velocity: int
     channel: int = 0
     program: int = 0
+
+
+class TempoMap(NamedTuple):
+    """The ``ticks`` at some ``seconds``, from 0. The last tempo goes on."""
+
+    seconds: np.ndarray
+    ticks: np.ndarray
+
+    def ticks_at(self, times: Sequence[float]) -> list[int]:
+        rate = (self.ticks[-1] - self.ticks[-2]) / (self.seconds[-1] - self.seconds[-2])
+        beyond = (np.array(times) - self.seconds[-1]).clip(0)
+        return np.rint(np.interp(times, self.seconds, self.ticks) + rate * beyond).astype(int).tolist()
+
+    def changes(self) -> list[tuple[float, mido.MetaMessage]]:
+        tempi = np.rint(1e6 * TICKS_PER_QUARTER * np.diff(self.seconds) / np.diff(self.ticks)).clip(1, 2**24 - 1)
+        rows = zip(self.seconds.tolist(), tempi.tolist(), np.diff(tempi, prepend=0), strict=False)
+        return [(time, mido.MetaMessage("set_tempo", tempo=int(tempo))) for time, tempo, change in rows if change]
+
+
+_DEFAULT_TEMPO = TempoMap(np.array([0, 0.5]), np.array([0, TICKS_PER_QUARTER]))
 
 
 def open_midi(path: Path) -> mido.MidiFile:
@@ -68,9 +89,17 @@ def read_midi(path: Path) -> list[Note]:
     return sorted(notes)
 
 
-def midi_bytes(notes: Iterable[Note], markers: Iterable[tuple[float, str]] = (), end: float = 0.0) -> bytes:
+def midi_bytes(
+    notes: Iterable[Note],
+    markers: Iterable[tuple[float, str]] = (),
+    end: float = 0.0,
+    tempo_map: TempoMap | None = None,
+    messages: Iterable[tuple[float, mido.MetaMessage]] = (),
+) -> bytes:
     """A one-track MIDI file that lasts until ``end`` or its last note."""
+    tempo_map = tempo_map or _DEFAULT_TEMPO
     events: list[tuple[float, int, mido.Message | mido.MetaMessage]] = []
+    events += [(time, -1, message) for time, message in (*messages, *tempo_map.changes())]
     events += [(time, 1, mido.MetaMessage("marker", text=text)) for time, text in markers]
     programs: dict[int, int] = {}
     following: dict[tuple[int, int], float] = {}
@@ -87,14 +116,14 @@ def midi_bytes(notes: Iterable[Note], markers: Iterable[tuple[float, str]] = (),
         for time, order, loudness in ((start, 2, min(127, max(1, velocity))), (stop, 0, 0)):
             message = mido.Message("note_on", skip_checks=True, channel=channel, note=pitch, velocity=loudness)
             events.append((time, order, message))
+    events.sort(key=lambda event: event[:2])
+    events.append((max(end, events[-1][0]), 0, mido.MetaMessage("end_of_track")))
     track, last = mido.MidiTrack(), 0
-    for time, _, message in sorted(events, key=lambda event: event[:2]):
-        tick = max(last, round(time * _TICKS_PER_SECOND))
+    for tick, (_, _, message) in zip(tempo_map.ticks_at([event[0] for event in events]), events, strict=True):
         message.time, last = tick - last, tick
         track.append(message)
-    track.append(mido.MetaMessage("end_of_track", time=max(0, round(end * _TICKS_PER_SECOND) - last)))
     buffer = io.BytesIO()
-    mido.MidiFile(type=0, ticks_per_beat=480, tracks=[track]).save(file=buffer)
+    mido.MidiFile(type=0, ticks_per_beat=TICKS_PER_QUARTER, tracks=[track]).save(file=buffer)
     return buffer.getvalue()
 
 

@@ -18,7 +18,7 @@ _OPPOSED = -0.7  # the correlation below which a channel is out of phase
 class Sink(Protocol):
     """Takes a recording's mono samples as they are decoded. ``reset`` comes before each attempt at decoding."""
 
-    sample_rate: int
+    sample_rate: float
 
     def reset(self) -> None: ...
 
@@ -28,7 +28,7 @@ class Sink(Protocol):
 class Samples:
     """A sink that keeps the samples."""
 
-    def __init__(self, sample_rate: int) -> None:
+    def __init__(self, sample_rate: float) -> None:
         self.sample_rate = sample_rate
         self._parts: list[np.ndarray] = []
 

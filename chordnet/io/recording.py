@@ -28,7 +28,7 @@ class Recording:
             raise UsageError("give either a path, or samples together with their sample_rate")
         self.path = Path(audio) if is_path else None
         self._audio, self._sample_rate, self._keep = audio, sample_rate, keep
-        self._kept: dict[int, np.ndarray] = {}
+        self._kept: dict[float, np.ndarray] = {}
 
     def __str__(self) -> str:
         return str(self.path or "samples")

@@ -1,34 +1,60 @@
-"""Result files in every format but the HTML player."""
+"""A result, and its files for other programs: lab, JSON, CSV and JAMS."""
 
 from __future__ import annotations
 
 import csv
 import io
-import itertools
 import json
-from typing import NamedTuple
-
-import numpy as np
+from typing import Any, NamedTuple
 
 from chordnet import __version__
 from chordnet.io.labels import format_lab
 from chordnet.theory import chords
 from chordnet.theory.beats import Beats
-from chordnet.theory.keys import Key, key_at, roman
-from chordnet.theory.segments import Segment, labels_at
+from chordnet.theory.keys import Key, key_at, roman, spell
+from chordnet.theory.metre import Metre, positions, tempo
+from chordnet.theory.segments import Segment
 from chordnet.theory.symbols import to_symbol
 
-SUFFIXES = {"midi": ".mid", "chart": ".chart.txt"}  # the other formats are their own suffix
+SUFFIXES = {"midi": ".mid", "chart": ".chart.txt", "chordpro": ".cho"}  # the other formats are their own suffix
 
 
 class Result(NamedTuple):
-    """``local_keys`` are segments labelled with keys. A chart needs ``beats`` with downbeats."""
+    """``local_keys`` are segments labelled with keys, and ``beats`` have downbeats.
+
+    With a ``capo``, the chords and keys are the shapes that are played, and sound so many semitones higher.
+    """
 
     name: str
     segments: list[Segment]
     key: Key | None
     local_keys: list[Segment]
     beats: Beats | None = None
+    metre: Metre | None = None
+    sections: list[Segment] | None = None
+    tuning: float | None = None
+    capo: int = 0
+
+    @property
+    def title(self) -> str:
+        return " ".join(self.name.splitlines())
+
+    def transposed(self, steps: int) -> Result:
+        """In another key, and spelt for it."""
+        if steps % 12 == 0:
+            return self
+        local_keys = [span._replace(label=str(Key.parse(span.label).transposed(steps))) for span in self.local_keys]
+        moved = self._replace(key=self.key and self.key.transposed(steps), local_keys=local_keys)
+        labels = [spell(chords.transpose(s.label, steps), moved.key_of(s)) for s in self.segments]
+        return moved._replace(segments=[s._replace(label=x) for s, x in zip(self.segments, labels, strict=True)])
+
+    def beat_rows(self) -> list[dict[str, Any]]:
+        """Bars count from 1, and a pick-up is bar 0."""
+        if self.beats is None or self.beats.downbeat is None:
+            return []
+        columns = self.beats.times.round(6), self.beats.downbeat.cumsum(), positions(self.beats.downbeat)
+        rows = zip(*(column.tolist() for column in columns), strict=True)
+        return [{"time": time, "bar": bar, "position": place} for time, bar, place in rows]
 
     def key_of(self, segment: Segment) -> Key | None:
         return key_at(self.local_keys, (segment.start + segment.end) / 2) or self.key
@@ -49,7 +75,9 @@ class Result(NamedTuple):
 
 
 def as_lab(result: Result) -> str:
-    return format_lab(result.segments)
+    """Sections are comments, which readers of labels pass over."""
+    comments = "".join(f"# section {line}\n" for line in format_lab(result.sections or []).splitlines())
+    return comments + format_lab(result.segments)
 
 
 def as_roman_lab(result: Result) -> str:
@@ -58,9 +86,28 @@ def as_roman_lab(result: Result) -> str:
     return "".join(f"{x}\t{r['roman']}\t{r['key'] or '-'}\n" for x, r in zip(lines, result.rows(), strict=True))
 
 
+def _spans(spans: list[Segment]) -> list[dict[str, object]]:
+    return [{"start": round(span.start, 6), "end": round(span.end, 6), "label": span.label} for span in spans]
+
+
 def as_json(result: Result) -> str:
-    document = {"format_version": 1, "file": result.name, "duration": round(result.segments[-1].end, 6)}
-    return json.dumps(document | {"key": result.key and str(result.key), "segments": result.rows()}, indent=2) + "\n"
+    document: dict[str, object] = {
+        "format_version": 1,
+        "file": result.name,
+        "duration": round(result.segments[-1].end, 6),
+    }
+    document |= {
+        "key": result.key and str(result.key),
+        "tuning": result.tuning and round(result.tuning, 1),
+        "capo": result.capo,
+        "tempo": result.beats and round(tempo(result.beats), 1),
+        "metre": result.metre and str(result.metre),
+        "segments": result.rows(),
+        "local_keys": _spans(result.local_keys),
+        "sections": result.sections and _spans(result.sections),
+        "beats": result.beat_rows() or None,
+    }
+    return json.dumps(document, indent=2) + "\n"
 
 
 def _text_cell(value: object) -> object:
@@ -70,7 +117,7 @@ def _text_cell(value: object) -> object:
 
 
 def as_csv(result: Result) -> str:
-    rows, buffer = [row | {"file": " ".join(result.name.splitlines())} for row in result.rows()], io.StringIO()
+    rows, buffer = [row | {"file": result.title} for row in result.rows()], io.StringIO()
     writer = csv.writer(buffer, lineterminator="\n")
     writer.writerows([list(rows[0]), *([_text_cell(value) for value in row.values()] for row in rows)])
     return buffer.getvalue()
@@ -79,7 +126,7 @@ def as_csv(result: Result) -> str:
 def as_jams(result: Result) -> str:
     duration = result.segments[-1].end
 
-    def annotation(namespace: str, data: list[tuple[float, float, str, float | None]]) -> dict[str, object]:
+    def annotation(namespace: str, data: list[tuple[float, float, Any, float | None]]) -> dict[str, object]:
         return {
             "namespace": namespace,
             "time": 0,
@@ -93,39 +140,14 @@ def as_jams(result: Result) -> str:
     if result.local_keys or result.key:
         spans = result.local_keys or [Segment(0.0, duration, str(result.key))]
         annotations.append(annotation("key_mode", [(k.start, k.end, k.label.replace(" ", ":"), None) for k in spans]))
+    if result.beats:
+        annotations.append(
+            annotation("beat", [(x["time"], x["time"], x["position"], None) for x in result.beat_rows()])
+        )
+        annotations.append(annotation("tempo", [(0.0, duration, tempo(result.beats), 1.0)]))
+    if result.sections:
+        annotations.append(annotation("segment_open", [(*section[:3], None) for section in result.sections]))
+    # JAMS has no namespace for these.
+    sandbox = {"tuning": result.tuning, "metre": result.metre and str(result.metre), "capo": result.capo}
     about = {"title": result.name, "duration": duration, "jams_version": "0.3.5"}
-    return json.dumps({"file_metadata": about, "annotations": annotations, "sandbox": {}}, indent=2) + "\n"
-
-
-def as_midi(result: Result) -> bytes:
-    """Each chord on a piano, over its bass note, with its name as a marker."""
-    from chordnet.io.midi import Note, midi_bytes
-
-    notes = []
-    for start, end, label, _ in result.segments:
-        if chord := chords.parse(label):
-            pitches = [36 + (chord.root + chord.bass) % 12, *(55 + (pc - 55) % 12 for pc in chord.pitch_classes)]
-            notes += [Note(start, end, pitch, 80) for pitch in pitches]
-    return midi_bytes(notes, [(s.start, to_symbol(s.label)) for s in result.segments], result.segments[-1].end)
-
-
-def as_chart(result: Result) -> str:
-    """Four bars a line. In a bar with several chords of unequal length, a slash holds the chord for a beat."""
-    assert result.beats is not None and result.beats.downbeat is not None
-    times, downbeat = result.beats.times, result.beats.downbeat
-    period, duration = float(np.median(np.diff(times))), result.segments[-1].end
-    sounding = times + period / 2 < duration
-    sounding[0] = True
-    names = [
-        to_symbol(x) for x in labels_at(result.segments, np.clip(times[sounding] + period / 2, 0, duration * 0.9999))
-    ]
-    starts = sorted({0, *np.flatnonzero(downbeat[sounding]).tolist()})
-    bars = []
-    for first, last in itertools.pairwise([*starts, len(names)]):
-        held = [(name, len(list(beats))) for name, beats in itertools.groupby(names[first:last])]
-        even = len({count for _, count in held}) == 1
-        bars.append(" ".join(name + " /" * (0 if even else count - 1) for name, count in held))
-    width = max(6, *map(len, bars))
-    lines = ["| " + " | ".join(bar.ljust(width) for bar in bars[i : i + 4]) + " |" for i in range(0, len(bars), 4)]
-    heading = f"Key: {result.key or 'none'}    Tempo: {60 / period:.0f} beats a minute"
-    return "\n".join([" ".join(result.name.splitlines()), heading, "", *lines, ""])
+    return json.dumps({"file_metadata": about, "annotations": annotations, "sandbox": sandbox}, indent=2) + "\n"

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 from chordnet.errors import InputError, warn
 from chordnet.io.audio import AUDIO_SUFFIXES
+from chordnet.io.beats import beats_beside
 from chordnet.io.chroma import MCGILL_NAME, is_chroma_file
 from chordnet.io.files import find_files
 from chordnet.io.labels import LABEL_SUFFIXES
@@ -109,3 +110,15 @@ def find_songs(root: Path, *, or_midi: bool = False) -> list[Song]:
     if not pairs:
         raise InputError(f"{root}: no audio or chroma file in it has labels of the same name (song.wav and song.lab)")
     return [Song(name, sources[name], labels[pairs[name]]) for name in sorted(pairs)]
+
+
+def find_songs_with_beats(root: Path) -> list[Song]:
+    """As ``find_songs``, with each song's beat file for its labels."""
+    if not root.is_dir():
+        raise InputError(f"{root}: no such folder")
+    check_corpus(root)
+    beats = {path: beats_beside(path) for path in find_sources(root)}
+    _name_them([path for path, found in beats.items() if found is None], "having no beat file")
+    if not any(beats.values()):
+        raise InputError(f"{root}: no audio or chroma file in it has a beat file (song.wav and song.beats.txt)")
+    return [Song(song_name(path, root), path, found) for path, found in beats.items() if found]

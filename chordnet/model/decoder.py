@@ -17,8 +17,8 @@ class Decoder:
     the most expected agreement under the HMM's posteriors, less ``change_cost`` seconds for each change.
 
     ``scale`` multiplies the scores, and is where training starts from. ``smoothing`` and ``width`` filter
-    them over time. ``key`` is ``chords`` or a profile to match the chroma with. ``beat_synchronous``
-    averages the features within each beat. ``repeats`` is the weight of a passage's repeats in its outputs.
+    them over time. ``key`` is ``chords``, ``learned``, or a profile to match the chroma with.
+    ``beat_synchronous`` averages the features within each beat. ``repeats`` is the weight of a passage's repeats.
     """
 
     method: str = "viterbi"
@@ -37,4 +37,4 @@ class Decoder:
         check_smoothing(self.smoothing, self.width)
         within("change_cost", self.change_cost, 1e-3, 1.0)
         within("repeats", self.repeats, 0, 1)
-        one_of("key", self.key, ("chords", *PROFILES))
+        one_of("key", self.key, ("chords", "learned", *PROFILES))

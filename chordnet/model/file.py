@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import os
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 
@@ -17,6 +17,7 @@ from chordnet.model.hybrid import REGISTERED_PARTS, Hybrid
 
 FORMAT_VERSION = 1
 MODEL_NAME = "model.safetensors"
+Network = TypeVar("Network", bound=torch.nn.Module)
 
 
 def save_model(model: Hybrid, path: str | os.PathLike[str]) -> None:
@@ -70,3 +71,21 @@ def load_model(path: Path) -> Hybrid:
     except (KeyError, TypeError, ValueError, AttributeError, IndexError, RuntimeError) as error:
         raise InputError(f"{path}: not a usable model: {' '.join(str(error).split())[:300]}") from None
     return model.eval()
+
+
+def save_network(network: Any, kind: str, path: Path) -> None:
+    """For a module with a ``spec`` of its constructor's keywords, and an ``about``."""
+    description = {"written_by": __version__, "spec": network.spec, "about": network.about}
+    write_tensors(path, kind, FORMAT_VERSION, description, with_prefix("weights", network.state_dict()))
+
+
+def load_network(factory: type[Network], kind: str, path: Path) -> Network:
+    header, tensors = read_tensors(path, kind, FORMAT_VERSION)
+    try:
+        with torch.random.fork_rng(devices=[]):
+            network = registry.construct(kind, factory, header["spec"])
+        network.load_state_dict(under_prefix("weights", tensors))
+        network.about = dict(header["about"])
+    except (KeyError, TypeError, ValueError, AttributeError, RuntimeError) as error:
+        raise InputError(f"{path}: not a usable {kind}: {' '.join(str(error).split())[:300]}") from None
+    return network.eval()

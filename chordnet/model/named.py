@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import os
 from importlib import resources
 from pathlib import Path
@@ -12,6 +13,7 @@ from chordnet.model.file import MODEL_NAME, load_model
 from chordnet.model.hybrid import PARTS, Hybrid
 
 BUNDLED = Path(__file__).with_name("bundled.safetensors")
+FIRST_BUNDLED = "bundled-1"  # what release 0.1 called bundled
 
 
 def experiment_names() -> list[str]:
@@ -43,14 +45,22 @@ def experiment_spec(name: str) -> dict[str, Any]:
     return spec
 
 
+def _bundled() -> Hybrid:
+    model = load_model(BUNDLED)
+    model.decoder = dataclasses.replace(model.decoder, key="learned")
+    return model
+
+
 def find_model(path_or_name: str | os.PathLike[str] | None) -> Hybrid:
     """A model file, a run folder, ``bundled`` (the default), or an experiment that needs no training."""
     if path_or_name is None:
-        return load_model(BUNDLED)
+        return _bundled()
     path, name = Path(path_or_name), os.fspath(path_or_name)
     if path.is_file() or (path / MODEL_NAME).exists():
         return load_model(path / MODEL_NAME if path.is_dir() else path)
     if name == "bundled":
+        return _bundled()
+    if name == FIRST_BUNDLED:
         return load_model(BUNDLED)
     if name in experiment_names():
         model = Hybrid(**experiment_spec(name))
@@ -59,4 +69,6 @@ def find_model(path_or_name: str | os.PathLike[str] | None) -> Hybrid:
         return model.eval()
     if path.is_dir():
         raise InputError(f"{path}: there is no {MODEL_NAME} in it. If its training stopped, run that command again")
-    raise UsageError(f"{name!r} is no model file, run folder or name.{suggest(name, ['bundled', *experiment_names()])}")
+    raise UsageError(
+        f"{name!r} is no model file, run folder or name.{suggest(name, ['bundled', FIRST_BUNDLED, *experiment_names()])}"
+    )

@@ -47,7 +47,7 @@ def _window(rng: Generator, piece: Piece, seconds: float) -> Piece:
 
 
 def _shaped(rng: Generator, material: Material, piece: Piece, seconds: float) -> Piece:
-    if not material.varied:
+    if not material.varied or len(piece.beats) < 2:
         return piece
     piece = timing.shaped(rng, piece)
     return piece.cut(0, float(piece.beats[np.abs(piece.beats[1:] - seconds).argmin() + 1]))

@@ -65,6 +65,18 @@ class Key(NamedTuple):
         return _TONICS[self.minor][self.tonic]
 
     @property
+    def symbol(self) -> str:
+        return f"{self.note}m" if self.minor else self.note
+
+    @property
+    def fifths(self) -> int:
+        """The signature's sharps, or minus its flats."""
+        return "FCGDAEB".index(self.note[0]) - 1 + 7 * (self.note.count("#") - self.note.count("b")) - 3 * self.minor
+
+    def transposed(self, steps: int) -> Key:
+        return Key((self.tonic + steps) % 12, self.minor)
+
+    @property
     def steps_to_home(self) -> int:
         """Semitones up to C major or A minor."""
         return (9 * self.minor - self.tonic) % 12
@@ -105,6 +117,11 @@ def key_of_chords(segments: Sequence[Segment]) -> Key | None:
     """The key that fits a chord sequence best; None without chords."""
     evidence = sum((chord_evidence(s.label) * (s.end - s.start) for s in segments), np.zeros(24))
     return Key.from_number(int(evidence.argmax())) if evidence.any() else None
+
+
+def longest_key(local_keys: Sequence[Segment]) -> Key:
+    names = sorted({span.label for span in local_keys})
+    return Key.parse(max(names, key=lambda name: sum(k.end - k.start for k in local_keys if k.label == name)))
 
 
 def key_at(local_keys: Sequence[Segment], time: float) -> Key | None:

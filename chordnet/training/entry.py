@@ -34,9 +34,11 @@ class Run:
 
     @cached_property
     def recognizer(self) -> Recognizer:
-        """The trained model, ready to predict."""
+        """The trained model, ready to predict. A rhythm model comes with the bundled chord model."""
         if "folds" in self.metrics:
             raise UsageError(f"cross-validation leaves a model for each fold; load one, such as {self.path / 'fold0'}")
+        if "rhythm" in self.metrics["stages"]:
+            return load_recognizer(None, self.device, rhythm=self.path)
         return load_recognizer(self.path, self.device)
 
 

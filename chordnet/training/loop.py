@@ -17,13 +17,12 @@ from tqdm import tqdm
 
 from chordnet.errors import ChordnetError
 from chordnet.io.files import write_file
-from chordnet.model.file import save_model
 from chordnet.training import step as steps
-from chordnet.training.job import Job
+from chordnet.training.job import BaseJob
 from chordnet.training.optimiser import Optimiser
 from chordnet.training.run_folder import Progress, RunFolder, State, load_state, save_state
 from chordnet.training.signals import STOP_SIGNALS, Signals
-from chordnet.training.stages import Scores, Stage
+from chordnet.training.stages import BaseStage, Scores
 
 Listener = Callable[[dict[str, Any]], None]
 _CHECK_EVERY = 10  # steps between looks at the loss, each of which waits for the device and the other ranks
@@ -40,7 +39,7 @@ class Trainer:
     """
 
     def __init__(
-        self, job: Job, folder: RunFolder, listeners: Sequence[Listener] = (), signals: Signals | None = None
+        self, job: BaseJob, folder: RunFolder, listeners: Sequence[Listener] = (), signals: Signals | None = None
     ) -> None:
         self.job, self.model, self.group, self.settings = job, job.model, job.group, job.settings.trainer
         self.folder, self.listeners, self.signals = folder, listeners, signals or Signals()
@@ -97,7 +96,7 @@ class Trainer:
         mine = rows[self.group.rank :: self.group.size]
         return [piece for piece in np.array_split(mine, self.settings.accumulate) if len(piece)]
 
-    def _steps(self, stage: Stage, optimiser: Optimiser, objective: nn.Module) -> float:
+    def _steps(self, stage: BaseStage, optimiser: Optimiser, objective: nn.Module) -> float:
         """The rest of this epoch's gradient steps. Returns their mean loss."""
         progress, tracks = self.progress, self.job.corpus.train
         position = [stage.seed, progress.epoch, *stage.name.encode()]
@@ -134,7 +133,7 @@ class Trainer:
         self.group.broadcast([*self.model.state_dict().values(), *self.average.values()])
         return progress.loss_sum / len(batches)
 
-    def _judge(self, stage: Stage, loss: float | None) -> None:
+    def _judge(self, stage: BaseStage, loss: float | None) -> None:
         """Validate the weights, or their running average, and keep them if they are the best."""
         progress, latest = self.progress, _copy(self.model)
         self.model.load_state_dict(self.average or latest)
@@ -145,7 +144,7 @@ class Trainer:
         progress.stale = 0 if gain > self.settings.min_delta else progress.stale + 1
         if gain > 0:
             progress.best, self.best = merit, _copy(self.model)
-            self.group.on_rank_zero(lambda: save_model(self.model, self.folder.best))
+            self.group.on_rank_zero(lambda: self.job.save(self.folder.best))
         self.model.load_state_dict(latest)
         record = {"stage": stage.name, "epoch": progress.epoch, "train_loss": loss, "valid": scores, "merit": merit}
         progress.history.append(record)
@@ -155,7 +154,7 @@ class Trainer:
             for listener in self.listeners:
                 listener(record)
 
-    def _begin(self, stage: Stage) -> None:
+    def _begin(self, stage: BaseStage) -> None:
         self.optimiser, self.criterion = stage.optimiser(), stage.criterion
         if self.progress.stage == stage.name:
             self.criterion.load_state_dict(self._stored.criterion)
@@ -168,7 +167,7 @@ class Trainer:
         stage.start(self.progress.notes)
         self._save()
 
-    def run(self, stage: Stage) -> Scores:
+    def run(self, stage: BaseStage) -> Scores:
         """Run or resume a stage, and leave the model at its best weights."""
         self.model.eval()
         if stage.name in self.progress.stages:

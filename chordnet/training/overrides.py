@@ -64,7 +64,7 @@ def for_hydra(overrides: Sequence[str]) -> list[str]:
         section, dot, _ = override.partition("=")[0].partition(".")
         if override.startswith("criterion="):
             override = f"joint.{override}"
-        elif dot and section in OPEN_SECTIONS:
+        elif (dot and section in OPEN_SECTIONS) or override.startswith("rhythm.network."):
             override = f"++{override}"
         result.append(override)
     return result

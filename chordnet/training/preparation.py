@@ -6,6 +6,7 @@ import copy
 import dataclasses
 import math
 from pathlib import Path
+from typing import Any
 
 import torch
 
@@ -17,6 +18,7 @@ from chordnet.io.songs import find_sources
 from chordnet.model.decoder import Decoder
 from chordnet.model.hybrid import PARTS, Hybrid
 from chordnet.model.named import find_model, read_config
+from chordnet.model.rhythm import RhythmModel, find_rhythm_model
 from chordnet.training.config import Config
 from chordnet.training.settings import Data, Settings, parse
 
@@ -56,8 +58,35 @@ def _check_combination(settings: Settings, model: Hybrid, trains_hmm: bool) -> N
         raise UsageError("these features are not pitches, and cannot be transposed; set augment.transpose=0")
 
 
-def prepare(config: Config) -> tuple[Settings, Hybrid, Config]:
-    """Check a config before any work. Returns its settings, the initial model, and the config in full."""
+def _chord_model(config: Config, settings: Settings) -> tuple[Hybrid, Config]:
+    """The model, and the parts of the config that it fills in."""
+    if settings.init_from:
+        model = _for_fine_tuning(settings.init_from, config["decoder"])
+    else:
+        parts = {part: config[part] for part in PARTS}
+        parts["features"] = _matching_chroma_files(config["features"], settings.data)
+        model = Hybrid(**parts)
+    criterion, options = registry.build("criterion", settings.criterion | {"kind": settings.joint.criterion})
+    _check_combination(settings, model, criterion.trains_hmm)
+    del options["kind"]
+    return model, model.spec | {"criterion": options}
+
+
+def _rhythm_model(config: Config, settings: Settings) -> tuple[RhythmModel, Config]:
+    if settings.init_from and settings.rhythm.network:
+        raise UsageError("with init_from the network comes from its file, so rhythm.network would have no effect")
+    if settings.init_from:
+        model = find_rhythm_model(settings.init_from)
+    else:
+        model = registry.construct("rhythm.network", RhythmModel, settings.rhythm.network)
+    return model, {"rhythm": config["rhythm"] | {"network": model.spec}}
+
+
+def prepare(config: Config) -> tuple[Settings, Any, Config]:
+    """Check a config before any work. Returns its settings, the initial model, and the config in full.
+
+    The model is a ``Hybrid`` or, if ``rhythm.epochs`` is above 0, a ``RhythmModel``.
+    """
     settings = parse(Settings, {key: value for key, value in config.items() if key not in PARTS})
     if settings.data.kind == "folder":
         for folder in (settings.data.root, *settings.data.extra):
@@ -67,16 +96,8 @@ def prepare(config: Config) -> tuple[Settings, Hybrid, Config]:
         import_extra("tensorboard", "tensorboard")
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(settings.seed)
-        if settings.init_from:
-            model = _for_fine_tuning(settings.init_from, config["decoder"])
-        else:
-            parts = {part: config[part] for part in PARTS}
-            parts["features"] = _matching_chroma_files(config["features"], settings.data)
-            model = Hybrid(**parts)
-        criterion, options = registry.build("criterion", settings.criterion | {"kind": settings.joint.criterion})
-    _check_combination(settings, model, criterion.trains_hmm)
-    del options["kind"]
-    full = copy.deepcopy(config) | model.spec | {"criterion": options, "augment": dataclasses.asdict(settings.augment)}
+        model, filled = _rhythm_model(config, settings) if settings.rhythm.epochs else _chord_model(config, settings)
+    full = copy.deepcopy(config) | filled | {"augment": dataclasses.asdict(settings.augment)}
     for section, key in (("data", "root"), ("language", "arpa")):
         if full[section].get(key):
             full[section][key] = str(Path(full[section][key]).resolve())

@@ -18,15 +18,17 @@ from chordnet.io.files import write_file, write_json
 from chordnet.model.file import save_model
 from chordnet.model.hybrid import Hybrid
 from chordnet.model.named import find_model
+from chordnet.model.rhythm import RhythmModel
 from chordnet.ranks import job_rank
 from chordnet.training import distributed, validation
 from chordnet.training.config import Config
-from chordnet.training.datasets import read_corpus
+from chordnet.training.datasets import Corpus, read_corpus
 from chordnet.training.distributed import ProcessGroup
 from chordnet.training.job import Job
 from chordnet.training.loop import Listener, Trainer
 from chordnet.training.optimiser import describe_precision
 from chordnet.training.preparation import prepare
+from chordnet.training.rhythm import RhythmJob, RhythmStage
 from chordnet.training.run_folder import FORMAT_VERSION, RunFolder, as_begun, differences, read_record
 from chordnet.training.settings import Settings
 from chordnet.training.signals import Signals
@@ -81,14 +83,8 @@ def _finish(job: Job, folder: RunFolder, trainer: Trainer, config: Config) -> Me
     metrics["objective"] = loop.objective(metrics["valid"])
     metrics["calibration_error"] = validation.calibration_errors(outcomes, model.calibration)
     metrics["test"] = overall(job.score(corpus.test, METRICS).values()) if loop.test else {}
-    hours = sum(track.features.duration for track in corpus.train) / 3600
-    model.about = {
-        "seed": job.settings.seed,
-        "songs": len(corpus.train),
-        "chroma_files": sum(track.is_chroma_file for track in corpus.train),
-        "hours": round(hours, 2),
-        "valid": metrics["valid"],
-    }
+    chroma_files = sum(track.is_chroma_file for track in corpus.train)
+    model.about = job.summary | {"chroma_files": chroma_files, "valid": metrics["valid"]}
 
     def write() -> None:
         save_model(model, folder.model)
@@ -113,18 +109,29 @@ def _cross_validate(config: Config, group: ProcessGroup, train_fold: Callable[[C
     ]
     metrics: Metrics = {"format_version": FORMAT_VERSION, "stages": {}, "folds": folds}
     for part in ("valid", "test"):
-        shared = [name for name in METRICS if all(name in fold[part] for fold in folds)]
+        shared = [name for name in folds[0][part] if all(name in fold[part] for fold in folds)]
         metrics[part] = {name: float(np.mean([fold[part][name] for fold in folds])) for name in shared}
     metrics["objective"] = float(np.mean([fold["objective"] for fold in folds]))
     group.on_rank_zero(lambda: write_json(root / "metrics.json", metrics))
     return metrics
 
 
-def _run(job: Job, folder: RunFolder, config: Config, listeners: Sequence[Listener], signals: Signals) -> Metrics:
+def _job(model: Hybrid | RhythmModel, corpus: Corpus, settings: Settings, group: ProcessGroup) -> Job | RhythmJob:
+    if isinstance(model, RhythmModel):
+        return RhythmJob(model, corpus, settings, group)
+    return Job(model, corpus, settings, group, find_model(settings.init_from) if settings.init_from else None)
+
+
+def _run(
+    job: Job | RhythmJob, folder: RunFolder, config: Config, listeners: Sequence[Listener], signals: Signals
+) -> Metrics:
     with contextlib.ExitStack() as stack:
         if job.settings.trainer.tensorboard and job.group.is_rank_zero:
             listeners = [*listeners, stack.enter_context(_tensorboard(folder.path))]
         trainer = Trainer(job, folder, listeners, signals)
+        if isinstance(job, RhythmJob):
+            trainer.run(RhythmStage(job))
+            return job.finish(folder, dict(trainer.progress.stages))
         for stage in stages_of(job):
             trainer.run(stage)
         return _finish(job, folder, trainer, config)
@@ -183,8 +190,7 @@ def train_in_folder(
         group.on_rank_zero(lambda: _announce(folder, settings, model, group.size))
         corpus = read_corpus(settings.data, model, group)
         group.on_rank_zero(lambda: folder.record_split(corpus.split, corpus.fingerprint))
-        start = find_model(settings.init_from) if settings.init_from else None
-        return folder.path, _run(Job(model, corpus, settings, group, start), folder, full, listeners, signals)
+        return folder.path, _run(_job(model, corpus, settings, group), folder, full, listeners, signals)
 
 
 def train(config: Config, listeners: Sequence[Listener] = ()) -> Metrics:

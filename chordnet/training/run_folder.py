@@ -20,6 +20,7 @@ from chordnet.errors import InputError, UsageError
 from chordnet.io.files import WriteError, write_file, write_json
 from chordnet.io.tensors import read_tensors, under_prefix, with_prefix, write_tensors
 from chordnet.model.file import MODEL_NAME
+from chordnet.model.named import FIRST_BUNDLED
 from chordnet.training.config import Config, flatten
 
 FORMAT_VERSION = 1  # of the JSON records
@@ -88,15 +89,17 @@ def read_record(path: Path) -> dict[str, Any] | None:
 
 def differences(before: Config, now: Config) -> str:
     """The settings that changed. One that a later release added is no change."""
-    old, new = dict(flatten(before)), dict(flatten(now))
+    old, new = dict(flatten(as_begun(before, before))), dict(flatten(now))
     changed = [key for key in old if key not in _FREE_KEYS and old[key] != new.get(key)]
     return "; ".join(f"{key} was {old[key]!r} and is now {new.get(key)!r}" for key in changed[:8])
 
 
 def as_begun(config: Config, recorded: Config) -> Config:
     """``config``, for a run or sweep that an earlier release began with the config ``recorded``."""
+    if "average_epochs" not in recorded["joint"] and config["init_from"] == "bundled":  # release 0.1
+        config = config | {"init_from": FIRST_BUNDLED}
     for (section, key), value in _ADDED_KEYS.items():
-        if key not in recorded[section]:
+        if key not in recorded[section] and key in config[section]:
             config = config | {section: config[section] | {key: value}}
     return config
 

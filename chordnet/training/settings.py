@@ -77,6 +77,16 @@ class Joint(Epochs):
 
 
 @dataclass(frozen=True)
+class Rhythm(Epochs):
+    learning_rate: float = 1.0
+    network: dict[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        within("learning_rate", self.learning_rate, 1e-12)
+
+
+@dataclass(frozen=True)
 class Loop:
     batch_size: int
     crop_seconds: float
@@ -180,6 +190,7 @@ class Settings:
     trainer: Loop
     augment: Augmentation
     criterion: dict[str, Any] = field(default_factory=dict)
+    rhythm: Rhythm = Rhythm(0, 1)
 
     def __post_init__(self) -> None:
         within("seed", self.seed, 0, 2**63 - 1)

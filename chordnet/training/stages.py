@@ -19,7 +19,7 @@ from chordnet.inference.scoring import score
 from chordnet.model.frontends import PITCH_HEADS, Outputs
 from chordnet.model.hybrid import Hybrid
 from chordnet.training import criteria, estimation, validation
-from chordnet.training.job import Job
+from chordnet.training.job import BaseJob, Job
 from chordnet.training.optimiser import Optimiser
 from chordnet.training.settings import Epochs
 
@@ -34,18 +34,25 @@ def learns_chroma(model: Hybrid) -> bool:
     return has_weights and any(name in PITCH_HEADS for name in model.frontend.head_sizes())
 
 
-class Stage:
+class BaseStage:
     """``notes`` and ``criterion`` are saved with the resume state."""
 
     name: str
     keeps_start = False  # whether the weights it starts from compete for best
     average_epochs = 0.0  # the time constant of the average of the weights that is validated and kept; 0 for none
 
-    def __init__(self, job: Job, limits: Epochs) -> None:
+    def __init__(self, job: BaseJob, limits: Epochs) -> None:
         self.job, self.limits = job, limits
         self.model, self.corpus, self.group = job.model, job.corpus, job.group
         self.loop, self.seed = job.settings.trainer, job.settings.seed
         self.criterion = nn.Module()
+
+    def trained_modules(self) -> nn.Module:
+        """All that a step can change."""
+        raise NotImplementedError
+
+    def outputs(self, batch: Batch) -> Outputs:
+        raise NotImplementedError
 
     def optimiser(self) -> Optimiser | None:
         """None for a stage that takes no gradient steps."""
@@ -64,13 +71,8 @@ class Stage:
     def finish(self) -> None:
         """Called with the best weights in place."""
 
-    def rescale(self, factors: Sequence[float]) -> None:
-        """Multiply the emissions' weight against the transitions by the factor that validates best."""
-        factor = validation.best_factor(self.model, self.corpus.valid, factors, self.loop.monitor, self.group)
-        self.model.log_scale.data.add_(math.log(factor))
-
     def validate(self, metrics: Sequence[str]) -> Scores:
-        return overall(self.job.score(self.corpus.valid, metrics).values())
+        raise NotImplementedError
 
     def merit(self, scores: Scores) -> float:
         return self.loop.objective(scores)
@@ -78,6 +80,29 @@ class Stage:
     def summary(self) -> Scores:
         """What metrics.json says of the finished stage."""
         return self.validate(COMPARISONS)
+
+
+class Stage(BaseStage):
+    """One of a chord model's."""
+
+    job: Job
+    model: Hybrid
+
+    def trained_modules(self) -> nn.Module:
+        modules = nn.ModuleList([self.model.frontend, self.model.emissions, self.model.transitions, self.criterion])
+        modules.log_scale = self.model.log_scale
+        return modules
+
+    def outputs(self, batch: Batch) -> Outputs:
+        return self.model.outputs(batch.features, batch.lengths)
+
+    def rescale(self, factors: Sequence[float]) -> None:
+        """Multiply the emissions' weight against the transitions by the factor that validates best."""
+        factor = validation.best_factor(self.model, self.corpus.valid, factors, self.loop.monitor, self.group)
+        self.model.log_scale.data.add_(math.log(factor))
+
+    def validate(self, metrics: Sequence[str]) -> Scores:
+        return overall(self.job.score(self.corpus.valid, metrics).values())
 
 
 class Pretraining(Stage):

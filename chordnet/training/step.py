@@ -12,26 +12,24 @@ from torch.nn.parallel import DistributedDataParallel
 
 from chordnet.data.batches import Batch
 from chordnet.training.optimiser import Optimiser
-from chordnet.training.stages import Stage
+from chordnet.training.stages import BaseStage
 
 
 class Objective(nn.Module):
     """From a batch to its summed loss. It holds all that a step can change, so DistributedDataParallel can wrap it."""
 
-    def __init__(self, stage: Stage, optimiser: Optimiser) -> None:
+    def __init__(self, stage: BaseStage, optimiser: Optimiser) -> None:
         super().__init__()
-        model = stage.model
-        self.stage, self.optimiser, self.log_scale = stage, optimiser, model.log_scale
-        self.parts = nn.ModuleList([model.frontend, model.emissions, model.transitions, stage.criterion])
+        self.stage, self.optimiser, self.parts = stage, optimiser, stage.trained_modules()
 
     def forward(self, batch: Batch) -> Tensor:
         with self.optimiser.autocast():
-            outputs = self.stage.model.outputs(batch.features, batch.lengths)
+            outputs = self.stage.outputs(batch)
         return self.stage.loss(batch, outputs)
 
 
 @contextlib.contextmanager
-def objective_of(stage: Stage, optimiser: Optimiser) -> Iterator[nn.Module]:
+def objective_of(stage: BaseStage, optimiser: Optimiser) -> Iterator[nn.Module]:
     """The stage's objective, shared with the other ranks. Meanwhile, what the stage does not train is frozen."""
     objective, trained = Objective(stage, optimiser), set(optimiser.parameters)
     frozen = [parameter for parameter in objective.parameters() if parameter.requires_grad and parameter not in trained]
@@ -58,7 +56,7 @@ def seed_step(device: torch.device, position: Sequence[int]) -> None:
 
 
 def gradient_step(
-    stage: Stage,
+    stage: BaseStage,
     optimiser: Optimiser,
     batches: Sequence[Batch],
     frames: float,

@@ -1,3 +1,4 @@
+import importlib.util
 import json
 import warnings
 
@@ -68,7 +69,8 @@ def test_pt2_holds_all_that_decoding_needs(tmp_path, tiny_run):
 
 
 def test_the_model_is_left_as_it_was_and_pt2_moves_to_a_device(tmp_path):
-    model = chordnet.Hybrid(frontend={"kind": "gru", "hidden": 4}).train()
+    exports_loops = importlib.util.find_spec("torch.export._patches")
+    model = chordnet.Hybrid(frontend={"kind": "gru" if exports_loops else "mlp", "hidden": 4}).train()
     model.emissions.weight.data.normal_()
     second_pass = model.second_pass = train_second_pass(model.vocabulary, [timed()])
     with pytest.warns(chordnet.ChordnetWarning, match="language models"):

@@ -187,3 +187,26 @@ def test_the_kernels_exponential_is_right_to_the_last_digit():
     values = np.empty_like(logs)
     _exponentials(logs, -60.0, values)
     np.testing.assert_allclose(values, np.exp(logs.astype(float)) * (logs >= -60), rtol=1.5e-7)
+
+
+@given(st.integers(0, 10**6), st.integers(1, 30), st.integers(1, 3), st.integers(1, 3), st.integers(1, 4))
+def test_the_best_events_are_the_best_path_of_the_sparse_hmm(seed, frames, kinds, intervals, shortest):
+    generator = torch.Generator().manual_seed(seed)
+    shapes = (frames, kinds), (frames, intervals), (kinds, kinds), (intervals, intervals)
+    scores = log_kind, log_interval, kind_change, interval_change = [
+        torch.randn(x, generator=generator) for x in shapes
+    ]
+    states = [(k, d, age) for k in range(kinds) for d in range(intervals) for age in range(shortest + d)]
+    edges = [
+        (i, j, 0.0 if new_age else kind_change[k, new_k] + interval_change[d, new_d])
+        for i, (k, d, age) in enumerate(states)
+        for j, (new_k, new_d, new_age) in enumerate(states)
+        if (new_k, new_d, new_age) == (k, d, age + 1) or (age, new_age) == (shortest + d - 1, 0)
+    ]
+    transition = hmm.sparse(*map(torch.tensor, zip(*edges, strict=True)), len(states))
+    emission = torch.stack([(log_kind[:, k] + log_interval[:, d]) * (age == 0) for k, d, age in states], 1)
+    # One frame more at the front, in which the path may be anywhere.
+    path, score = hmm.viterbi(torch.cat([0 * emission[:1], emission])[None], transition, 0 * emission[0])
+    events = hmm.best_events(*scores, shortest)
+    expected = [(t, *states[state][:2]) for t, state in enumerate(path[0, 1:].tolist()) if states[state][2] == 0]
+    assert list(zip(*events[:3], strict=True)) == expected and events.score == pytest.approx(score.item(), abs=1e-4)

@@ -1,4 +1,6 @@
+import hashlib
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -9,10 +11,14 @@ from chordnet.evaluation.metrics import overall
 from chordnet.evaluation.systems import score_model
 from chordnet.io.labels import format_lab, read_labels
 from chordnet.io.midi import DRUM_CHANNEL, read_midi
-from chordnet.io.results import Result, as_midi
-from chordnet.synth import arrange, guitar, tools
+from chordnet.io.midi_result import as_midi
+from chordnet.io.results import Result
+from chordnet.synth import arrange, guitar, progressions, timing, tools
+from chordnet.synth.drums import drum_part
+from chordnet.synth.generate import generate
 from chordnet.synth.material import Material
 from chordnet.theory import chords
+from chordnet.theory.metre import Metre
 
 SOUNDFONT = tools.SOUNDFONTS["timgm6mb-soundfont"]
 
@@ -23,7 +29,7 @@ def sources(tmp_path):
     folder.mkdir()
     (folder / "song.mid").write_bytes(as_midi(Result("song", labels, None, [])))
     (folder / "song.lab").write_text(format_lab(labels))
-    (folder / "song.beats.txt").write_text("0.5\n1.0\n")
+    (folder / "song.beats.txt").write_text("".join(f"{n / 2} {n % 4 + 1}\n" for n in range(33)))
     (folder / "bare.txt").write_text("0 2 Dm\n2 4 G7\n4 8 C\n")
     return folder
 
@@ -83,3 +89,30 @@ def test_missing_tools_say_how_to_get_them(tmp_path, monkeypatch, capsys):
     monkeypatch.setitem(sys.modules, "torchaudio", None)
     assert cli("synth", "--built-in", "--seconds", 2, "--out", tmp_path) == 1
     assert "--force-reinstall torch torchaudio" in capsys.readouterr().err
+
+
+def test_the_built_in_corpus_is_that_of_release_0_1(tmp_path):
+    settings = {"styles": ("ensemble", "guitar", "solo", "none"), "soundfonts": (), "seconds": 6, "sample_rate": 11025}
+    clips = list(generate(tmp_path, 12, material=Material(varied=False), **settings))
+    labels = b"".join(path.with_suffix(".lab").read_bytes() for path in clips)
+    assert hashlib.sha256(labels).hexdigest()[:16] == "381c8821bd293b77"
+    assert [soundfile.read(path)[0].std() for path in clips[2:5]] == pytest.approx([0.0982, 0.0978, 0.0615], rel=0.02)
+
+
+def test_bars_stay_true_through_every_change_of_timing(sources):
+    """The source has a chord to a bar, so each chord begins on a downbeat, or is pushed to half a beat before one."""
+    (sources / "bars.beats.txt").write_text("".join(f"{n / 2} {n % 4 + 1}\n" for n in range(97)))
+    source, seen = progressions.annotated(timed(PROGRESSION * 6), sources / "bars.lab"), set()
+    for seed in range(120):
+        rng = np.random.default_rng(seed)
+        piece = timing.shaped(rng, source)
+        piece = timing.performed(rng, replace(piece, notes=drum_part(rng, piece, [])))
+        places = np.interp([s.start for s in piece.labels[1:]], piece.beats, np.arange(len(piece.beats)))
+        beats = np.ceil(places - 1e-6).astype(int)
+        assert piece.bar_starts[beats].all() and (beats - places < 0.51).all()
+        crashes = np.array([note.start for note in piece.notes if note.pitch == 49 and note.start > 0])
+        assert (np.abs(crashes[:, None] - piece.beats[piece.bar_starts]).min(1) < 1e-6).all()
+        features = {"pushed": (beats - places > 0.2).any(), "pick-up": not piece.bar_starts[0], "swing": piece.swing}
+        features |= {"odd": len({length for _, length in piece.bars}) > 1, "drift": np.diff(piece.beats).std() > 1e-3}
+        seen |= {str(Metre(piece.metre, piece.compound)), *filter(features.get, features)}
+    assert seen == {"4/4", "3/4", "6/8", "12/8", "pushed", "pick-up", "swing", "odd", "drift"}

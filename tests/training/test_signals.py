@@ -52,9 +52,11 @@ def start(corpus, tmp_path):
         environment = os.environ | {"PYTHONPATH": str(tmp_path), "MARK": str(tmp_path / "mark"), "WHEN": "step"}
         command = [sys.executable, "-m", "chordnet", "train", *SLOW, f"data.root={corpus}", "run_dir=run", *arguments]
         options = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True, "start_new_session": True}
-        default = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background shell passes on "ignore"
+        # A background shell and nohup pass on "ignore".
+        before = {number: signal.signal(number, signal.SIG_DFL) for number in (signal.SIGINT, signal.SIGHUP)}
         processes.append(subprocess.Popen(command, cwd=tmp_path, env=environment | variables, **options))
-        signal.signal(signal.SIGINT, default)
+        for number, handler in before.items():
+            signal.signal(number, handler)
         return processes[-1]
 
     yield start

@@ -27,7 +27,11 @@ from chordnet.training.run_folder import FORMAT_VERSION, as_begun, differences
 from chordnet.training.search.ranking import Ranked, ranking
 from chordnet.training.search.space import Space, extremes, values_in
 
-_STAGE_STEPS = {"hmm": 0, "joint": 1000}  # where each stage's epochs begin, in the steps that the pruner compares
+_STAGE_STEPS = {
+    "hmm": 0,
+    "joint": 1000,
+    "rhythm": 1000,
+}  # where each stage's epochs begin, in the steps that the pruner compares
 _FAILURES_IN_A_ROW = 5  # after so many, the cause is hardly the sampled values
 
 
