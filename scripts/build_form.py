@@ -1,4 +1,4 @@
-"""Rebuilds the bundled networks for keys and sections, from Billboard and POP909. It takes about ten minutes."""
+"""Rebuilds the bundled networks for keys and sections, from Billboard and POP909. It takes about 20 minutes."""
 
 from __future__ import annotations
 
@@ -165,7 +165,8 @@ def validate(model: FormModel, songs: Sequence[Song]) -> dict[str, float]:
     for song in songs:
         found = keys.learned_keys(model.keys, song.harmony)
         bars = sections.bar_profiles(song.harmony, song.edges, keys.longest_key(found))
-        decoded = sections.decode_sections(*model.sections(bars), model.sections.lengths, sections.Weights())
+        boundary, same = model.sections(bars)
+        decoded = sections.decode_sections(boundary, same, model.sections.lengths, sections.Weights())
         rows.append(
             score_keys(song.tonics, found) | score_sections(song.sections, sections.as_segments(decoded, song.edges))
         )

@@ -62,7 +62,7 @@ def score_sections(reference: Sequence[Segment], estimate: Sequence[Segment]) ->
 
 def score_form(reference: Annotations, estimate: Annotations) -> dict[str, float]:
     """Of whatever both have."""
-    scores = {}
+    scores: dict[str, float] = {}
     if reference.beats is not None and estimate.beats is not None:
         scores |= score_beats(reference.beats, estimate.beats)
     if reference.keys and estimate.keys is not None:

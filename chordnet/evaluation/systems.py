@@ -118,7 +118,7 @@ def score_model(
     form: bool = False,
     annotations: Path | None = None,
 ) -> SystemScore:
-    """``reference`` holds audio or chroma files with their labels. With ``form``, any beats, keys and sections count."""
+    """``reference`` holds audio or chroma files with their labels. ``form`` scores beats, keys and sections too."""
     songs = {song.name: song for song in sorted(find_songs(reference))}
     sections = form and any(
         has_annotations(annotations / x.labels.name if annotations else x.labels) for x in songs.values()

@@ -24,7 +24,7 @@ class MelSpectrum(STFT):
     def __init__(self) -> None:
         super().__init__(sample_rate=SAMPLE_RATE, hop=HOP, window=_WINDOW)
         mel = np.log1p(np.arange(self.bins) * SAMPLE_RATE / _WINDOW / 700)
-        centres, step = np.linspace(*np.log1p(np.array([_LOWEST, _HIGHEST]) / 700), BANDS, retstep=True)
+        centres, step = np.linspace(np.log1p(_LOWEST / 700), np.log1p(_HIGHEST / 700), BANDS, retstep=True)
         triangles = (1 - np.abs(mel[:, None] - centres) / step).clip(0)
         self.register_buffer("pooling", torch.tensor(triangles / triangles.sum(0)).float(), persistent=False)
 

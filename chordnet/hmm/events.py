@@ -29,7 +29,8 @@ def _traced(table: np.ndarray, kind_change: np.ndarray, interval_change: np.ndar
     reaches_the_end = np.arange(-longest, 0)[:, None] + shortest + index >= 0
     last = np.where(reaches_the_end[..., None], table[-longest:], -np.inf)
     row, interval, kind = np.unravel_index(last.argmax(), last.shape)
-    row, events = row + len(table) - longest, []
+    row += len(table) - longest
+    events: list[tuple[int, int, int]] = []
     while row >= longest:
         events.insert(0, (int(row - longest), int(kind), int(interval)))
         options = table[row - shortest - index, index] + kind_change[:, kind] + interval_change[:, interval, None]

@@ -19,7 +19,7 @@ _PLAIN, _DOWNBEAT, _OFFBEAT = 0.15, 0.02, 0.35
 
 
 class Costs(NamedTuple):
-    """Of a change on tracked beats, in seconds of full agreement. Chosen on validation clips and Billboard's."""
+    """Of a change on tracked beats, in seconds of full agreement."""
 
     downbeat: float = 0.01
     half_bar: float = 0.04

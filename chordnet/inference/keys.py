@@ -18,7 +18,7 @@ from chordnet.theory.keys import Key, longest_key
 from chordnet.theory.segments import Segment, path_segments
 
 KEY_STEP = 0.75  # seconds
-KEY_CHANGE_COST = 40.0  # chosen on Billboard's validation songs
+KEY_CHANGE_COST = 40.0  # nats
 _NAMES = [str(Key.from_number(number)) for number in range(24)]
 
 

@@ -26,8 +26,6 @@ _TIMBRE_BARS, _TIMBRE_WEIGHT = 4, 0.4  # Billboard has no audio, so these are se
 
 
 class Weights(NamedTuple):
-    """Chosen on Billboard's validation songs."""
-
     boundary_bonus: float = 2.0  # nats
     length: float = 0.5  # the weight of how usual a section's number of bars is
     alike: float = 0.5  # the mean probability from which two sections get one letter

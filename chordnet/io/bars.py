@@ -49,7 +49,7 @@ def metre_of(result: Result) -> Metre:
 def _beat_edges(result: Result) -> tuple[np.ndarray, np.ndarray]:
     """The edges of the beats, counted on through any chords before the first and after the last; and the downbeats."""
     assert result.beats is not None and result.beats.downbeat is not None
-    (times, downbeat), metre = result.beats, metre_of(result).beats
+    times, downbeat, metre = result.beats.times, result.beats.downbeat, metre_of(result).beats
     period = float(np.median(np.diff(times)))
     sounding = [s for s in result.segments if s.label != NO_CHORD] or result.segments
     before = max(0, int((times[0] - sounding[0].start) / period + 0.3))

@@ -34,7 +34,8 @@ def _bar_text(bar: Bar) -> str:
 
 
 def _rows(bars: list[Bar], opening: Key | None) -> list[str]:
-    lines, rows = in_lines(bars), []
+    lines = in_lines(bars)
+    rows: list[str] = []
     texts = [[_bar_text(bar) for bar in line] for line in lines]
     widths = [max(6, *(len(line[n]) for line in texts if n < len(line))) for n in range(max(map(len, texts)))]
     for line, text in zip(lines, texts, strict=True):

@@ -46,7 +46,7 @@ def program_of(instrument: str) -> int:
 def _tempo_map(result: Result) -> tuple[TempoMap, list[tuple[float, mido.MetaMessage]]]:
     """With its time signatures. What comes before the first downbeat is a bar of its own."""
     assert result.beats is not None and result.beats.downbeat is not None
-    (times, downbeat), metre = result.beats, metre_of(result)
+    times, downbeat, metre = result.beats.times, result.beats.downbeat, metre_of(result)
     period = float(np.median(np.diff(times)))
     lead_in = max(1, round(times[0] / period)) if times[0] > _LEAST_LEAD_IN else 0
     times = (

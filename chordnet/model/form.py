@@ -43,7 +43,7 @@ def _similarities(bars: Tensor) -> Tensor:
 
 
 def _pair_features(bars: Tensor) -> Tensor:
-    """(N, N, F): how alike the passages are that begin at two bars, and those that end before them; and their distance."""
+    """(N, N, F): the likeness of the passages that begin at two bars, and of those before; and their distance."""
     count, most = len(bars), _SPANS[-1]
     padded = functional.pad(_similarities(bars), (most,) * 4)
     shifted = torch.stack([padded[:, n : n + count, n : n + count] for n in range(2 * most)])

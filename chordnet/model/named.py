@@ -69,6 +69,5 @@ def find_model(path_or_name: str | os.PathLike[str] | None) -> Hybrid:
         return model.eval()
     if path.is_dir():
         raise InputError(f"{path}: there is no {MODEL_NAME} in it. If its training stopped, run that command again")
-    raise UsageError(
-        f"{name!r} is no model file, run folder or name.{suggest(name, ['bundled', FIRST_BUNDLED, *experiment_names()])}"
-    )
+    hint = suggest(name, ["bundled", FIRST_BUNDLED, *experiment_names()])
+    raise UsageError(f"{name!r} is no model file, run folder or name.{hint}")

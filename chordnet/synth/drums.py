@@ -63,7 +63,8 @@ def _played(path: Path) -> Played | None:
 
 def _written(rng: Generator, piece: Piece) -> list[Bar]:
     """Four bars, of which the last may end in a fill."""
-    backbeats = {2: (1,), 3: pick(rng, ((1, 2), (1, 2), (2,), (1,)))}.get(piece.metre, (1, 3))
+    by_metre: dict[int, tuple[int, ...]] = {2: (1,), 3: pick(rng, ((1, 2), (1, 2), (2,), (1,)))}
+    backbeats = by_metre.get(piece.metre, (1, 3))
     kicks = pick(rng, _KICKS) if piece.metre > 3 else pick(rng, ((0,), (0,), (0, piece.metre - 0.5)))
     parts = (
         (0, 0.25, 0.5)

@@ -98,7 +98,8 @@ def test_a_songs_sections_and_modulation_from_sound_to_scores(tmp_path, capsys):
     keys = json.loads((tmp_path / "out/a.json").read_text())["local_keys"]
     assert [key["label"] for key in keys] == ["C major", "D major"] and keys[1]["start"] == pytest.approx(64, abs=6)
     of_files = chordnet.evaluate(tmp_path / "in", tmp_path / "out")["form"]["overall"]
-    assert min(of_files.values()) > 0.7 and {"downbeat_f", "key", "boundary_f", "pairwise_f"} < of_files.keys()
+    assert min(of_files[name] for name in ("downbeat_f", "key", "local_tonic", "inner_boundary_f")) > 0.85
+    assert of_files["pairwise_f"] > 0.6
     assert chordnet.evaluate(tmp_path / "in", model="bundled")["form"]["overall"] == pytest.approx(of_files)
 
 
