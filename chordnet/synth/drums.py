@@ -17,7 +17,7 @@ from chordnet.synth.piece import Piece, pick
 _KICK, _CRASH = 36, 49
 _BACKBEATS = (38, 38, 38, 40, 40, 37, 39, 54)  # snares, side stick, clap, tambourine
 _TIMEKEEPERS = (42, 42, 42, 42, 44, 46, 51, 51, 54, 69, 70, 45)  # hi-hats, ride, tambourine, shakers, a tom
-_KICKS = (
+_KICKS: Sequence[tuple[float, ...]] = (
     (0, 2),
     (0, 2),
     (0, 2, 2.5),
@@ -65,7 +65,8 @@ def _written(rng: Generator, piece: Piece) -> list[Bar]:
     """Four bars, of which the last may end in a fill."""
     by_metre: dict[int, tuple[int, ...]] = {2: (1,), 3: pick(rng, ((1, 2), (1, 2), (2,), (1,)))}
     backbeats = by_metre.get(piece.metre, (1, 3))
-    kicks = pick(rng, _KICKS) if piece.metre > 3 else pick(rng, ((0,), (0,), (0, piece.metre - 0.5)))
+    short_bars: list[tuple[float, ...]] = [(0,), (0,), (0, piece.metre - 0.5)]
+    kicks = pick(rng, _KICKS if piece.metre > 3 else short_bars)
     parts = (
         (0, 0.25, 0.5)
         if piece.compound
