@@ -73,7 +73,7 @@ def _written(rng: Generator, piece: Piece) -> list[Bar]:
         else pick(rng, ((0, 0.5), (0, 0.5), (0, 0.5), (0,), (0.5,), (0, 0.25, 0.5, 0.75)))
     )
     keeper, snare, lean = pick(rng, _TIMEKEEPERS), pick(rng, _BACKBEATS), int(rng.integers(-12, 25))
-    voices = [
+    voices: list[Bar] = [
         [(place, _KICK, 105) for place in kicks if not (piece.compound and place % 1 == 0.75)],
         [(place, snare, 100) for place in backbeats],
         [(beat + part, keeper, 62 + lean * (part == 0)) for beat in range(piece.metre) for part in parts],
