@@ -6,6 +6,7 @@ import torch
 from helpers import PROGRESSION, chroma_corpus, chroma_song, cli
 
 import chordnet
+from chordnet.model.file import save_model
 
 QUICK = ["joint.epochs=1", "trainer.report=false", "trainer.crop_seconds=5", "trainer.batch_size=2", "device=cpu"]
 
@@ -25,11 +26,16 @@ def misheard(tmp_path):
 
 
 def test_it_learns_what_the_starting_model_has_wrong(misheard, tmp_path, tiny_run):
+    start = chordnet.load(tiny_run).model
+    start.calibration["majmin"] = (0.3, -1.5)
+    save_model(start, tmp_path / "start.safetensors")
     before = chordnet.evaluate(misheard, model=tiny_run)["overall"]["majmin"]
-    run = tuned(misheard, tmp_path / "run", "joint.fine_tune_factor=5", "joint.epochs=3", start=tiny_run)
+    run = tuned(
+        misheard, tmp_path / "run", "joint.fine_tune_factor=5", "joint.epochs=3", start=tmp_path / "start.safetensors"
+    )
     assert before < 0.8 and chordnet.evaluate(misheard, model=run.recognizer)["overall"]["majmin"] > 0.9
     assert list(run.metrics["stages"]) == ["joint"]
-    start, model = chordnet.load(tiny_run).model, run.recognizer.model
+    model = run.recognizer.model
     assert model.spec == start.spec and model.calibration != start.calibration
     # One validation song moves the calibration a twenty-first of the way to its own fit.
     assert model.calibration["majmin"] == pytest.approx(start.calibration["majmin"], abs=0.15)
