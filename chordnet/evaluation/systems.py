@@ -65,9 +65,9 @@ def _score_each(names: Iterable[str], score: Callable[[str], tuple[TrackScore, d
     return SystemScore(tracks, failures, {name: scores for name, scores in form.items() if scores})
 
 
-def _annotations(labels: Path, apart: Path | None) -> Annotations:
-    """Those beside the labels or, if it is given, in the folder ``apart``."""
-    return annotations_of(apart / labels.name if apart else labels)
+def _annotated_at(labels: Path, apart: Path | None) -> Path:
+    """A song's annotations lie beside its labels or, if it is given, in the folder ``apart``."""
+    return apart / labels.name if apart else labels
 
 
 def _found(analysis: Analysis) -> Annotations:
@@ -104,7 +104,8 @@ def score_files(reference: Path, estimate: Path, annotations: Path | None = None
         if name not in pairs:
             raise InputError(f"{references[name]}: there is no estimate for it in {estimate}")
         truth = read_labels(references[name])
-        form = score_form(_annotations(references[name], annotations), annotations_of(estimates[pairs[name]]))
+        annotated = annotations_of(_annotated_at(references[name], annotations))
+        form = score_form(annotated, annotations_of(estimates[pairs[name]]))
         return score_track(truth, read_labels(estimates[pairs[name]], truth[-1].end)), form
 
     return _score_each((name for name, path in references.items() if name in pairs or _holds_labels(path)), score)
@@ -120,9 +121,7 @@ def score_model(
 ) -> SystemScore:
     """``reference`` holds audio or chroma files with their labels. ``form`` scores beats, keys and sections too."""
     songs = {song.name: song for song in sorted(find_songs(reference))}
-    sections = form and any(
-        has_annotations(annotations / x.labels.name if annotations else x.labels) for x in songs.values()
-    )
+    sections = form and any(has_annotations(_annotated_at(x.labels, annotations)) for x in songs.values())
     analyses = recognizer.analyse_many(
         [song.source for song in songs.values()], vocabulary=vocabulary, sections=sections
     )
@@ -132,7 +131,9 @@ def score_model(
         if isinstance(analysis, ChordnetError):
             raise InputError(str(analysis))
         chords = score_track(read_labels(labels, analysis.segments[-1].end), analysis.segments)
-        return chords, score_form(_annotations(labels, annotations), _found(analysis)) if sections else {}
+        return chords, score_form(
+            annotations_of(_annotated_at(labels, annotations)), _found(analysis)
+        ) if sections else {}
 
     return _score_each(songs, score)
 
