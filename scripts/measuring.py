@@ -83,10 +83,11 @@ def two_hours_of_clips(work: Path) -> Path:
 
 def unpacked(data: Path, name: str, work: Path) -> Path:
     """A set's folder, from its archive if need be."""
-    if (data / name).exists() or not (data / f"{name}.tar.xz").exists():
+    packed = [path for suffix in (".tar", ".tar.xz") if (path := data / f"{name}{suffix}").exists()]
+    if (data / name).exists() or not packed:
         return require(data, name)
     if not (work / name).exists():
-        with tarfile.open(data / f"{name}.tar.xz") as archive:
+        with tarfile.open(packed[0]) as archive:
             archive.extractall(work / "unpacking", filter="data")
         (work / "unpacking" / name).rename(work / name)
     return work / name

@@ -16,7 +16,11 @@ from pathlib import Path
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("name", metavar="NAME", help="billboard, pop909, groove, guitarset, or a corpus of mirdata's that has chords")
+    add(
+        "name",
+        metavar="NAME",
+        help="billboard, pop909, groove, guitarset, pjs, or a corpus of mirdata's that has chords",
+    )
     add("folder", type=Path, metavar="DIR", help="a new folder for it")
     add("--from", dest="own", type=Path, metavar="PATH", help="a folder of its archives, packed or unpacked")
 

@@ -8,6 +8,7 @@ chordnet synth midi_songs/ --as-written --out rendered
 from __future__ import annotations
 
 import argparse
+from dataclasses import replace
 from pathlib import Path
 
 from chordnet.cli.common import complain, positive
@@ -25,6 +26,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--drums", type=Path, metavar="DIR", help="MIDI drum tracks to use in place of plain beats")
     add("--soundfont", type=Path, action="append", metavar="FILE", help="may be repeated (default: Debian's three)")
+    add("--kit", type=Path, action="append", metavar="FILE", help="a soundfont of drums alone; may be repeated")
+    add("--voices", type=Path, metavar="DIR", help="unaccompanied singing, each take with a MIDI file of its notes")
     add("--built-in", action="store_true", help="use the built-in synthesiser, which needs no programs")
     add("--as-written", action="store_true", help="render each input whole, at its own times and without effects")
     add("--no-augment", action="store_true", help="leave out the singer, effects and detuning")
@@ -38,7 +41,7 @@ def run(options: argparse.Namespace) -> int:
 
     from chordnet.synth import generate, render, tools
     from chordnet.synth.arrange import STYLES
-    from chordnet.synth.material import gather
+    from chordnet.synth.material import find_voices, gather
 
     within("--seconds", options.seconds, 2, 120)
     within("--sample-rate", options.sample_rate, 8000, 96000)
@@ -58,7 +61,10 @@ def run(options: argparse.Namespace) -> int:
     if not options.built_in:
         tools.require_program("fluidsynth")
         soundfonts = options.soundfont or tools.default_soundfonts()
-    for soundfont in soundfonts:
+    if options.kit and options.built_in:
+        raise UsageError("--kit is played by FluidSynth, so it cannot go with --built-in")
+    material = replace(material, voices=find_voices(options.voices) if options.voices else (), kits=options.kit or ())
+    for soundfont in (*soundfonts, *material.kits):
         render.check_soundfont(soundfont)
     if "mma" in styles and not options.as_written:
         tools.require_program("mma")

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import heapq
 import io
+import itertools
+import operator
 from collections import defaultdict, deque
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -17,6 +20,7 @@ from chordnet.io.files import require_file
 MIDI_SUFFIXES = (".mid", ".midi")
 DRUM_CHANNEL = 9
 TICKS_PER_QUARTER = 480
+_DEFAULT_MICROSECONDS = 500_000  # of a quarter note
 
 
 class Note(NamedTuple):
@@ -52,23 +56,36 @@ def open_midi(path: Path) -> mido.MidiFile:
     require_file(path)
     try:
         midi = mido.MidiFile(path, clip=True)
-        midi.merged_track  # noqa: B018  # it fails for tracks that are not played together
     except (OSError, EOFError, ValueError, KeyError, IndexError, TypeError, mido.KeySignatureError) as error:
         raise InputError(f"{path}: not a readable MIDI file ({error or 'cut short'})") from None
+    if midi.type == 2:
+        raise InputError(f"{path}: not a readable MIDI file (its tracks are separate pieces)")
     return midi
+
+
+def timed_messages(midi: mido.MidiFile) -> Iterator[tuple[float, mido.Message | mido.MetaMessage]]:
+    """Every track's messages in order, with their seconds. mido's own merge copies each, which takes far longer."""
+    by_track = (zip(itertools.accumulate(x.time for x in track), track, strict=True) for track in midi.tracks)
+    now, last, tempo = 0.0, 0, _DEFAULT_MICROSECONDS
+    for tick, message in heapq.merge(*by_track, key=operator.itemgetter(0)):
+        now, last = now + mido.tick2second(tick - last, midi.ticks_per_beat, tempo), tick
+        tempo = message.tempo if message.type == "set_tempo" else tempo
+        yield now, message
 
 
 def read_midi(path: Path) -> list[Note]:
     """The notes of a file, sorted. The pedal lengthens them, and channel volume scales their velocity."""
-    messages = open_midi(path)
+    return notes_of(open_midi(path))
+
+
+def notes_of(midi: mido.MidiFile) -> list[Note]:
     notes: list[Note] = []
     program = [0] * 16
     control = [{7: 100, 11: 127, 64: 0} for _ in range(16)]
     sounding: dict[tuple[int, int], deque[Note]] = defaultdict(deque)
     held: list[list[Note]] = [[] for _ in range(16)]
     now = 0.0
-    for message in messages:
-        now += message.time
+    for now, message in timed_messages(midi):
         if message.type == "program_change":
             program[message.channel] = message.program
         elif message.type == "control_change":
@@ -127,7 +144,11 @@ def midi_bytes(
     return buffer.getvalue()
 
 
-def beat_seconds(path: Path) -> float:
+def first_beat_seconds(midi: mido.MidiFile) -> float:
     """The length of a beat at the file's first tempo."""
-    tempi = (m.tempo for track in mido.MidiFile(path, clip=True).tracks for m in track if m.type == "set_tempo")
-    return next(tempi, 500_000) / 1e6
+    tempi = (message.tempo for track in midi.tracks for message in track if message.type == "set_tempo")
+    return next(tempi, _DEFAULT_MICROSECONDS) / 1e6
+
+
+def beat_seconds(path: Path) -> float:
+    return first_beat_seconds(open_midi(path))

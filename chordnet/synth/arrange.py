@@ -63,6 +63,10 @@ def _progression(rng: Generator, material: Material, seconds: float, jazz: float
         piece = progressions.invented(rng, seconds / stretch)
     if rng.random() < jazz:
         piece = replace(piece, labels=progressions.enriched(rng, piece.labels))
+    if material.varied and rng.random() < 0.2:
+        piece = replace(piece, labels=progressions.with_rare_qualities(rng, piece.labels))
+    if material.varied and rng.random() < 0.2:
+        piece = progressions.with_bass_lines(rng, piece)
     return _shaped(rng, material, piece.changed(steps=int(rng.integers(12)), stretch=stretch), seconds)
 
 
@@ -190,7 +194,7 @@ def no_chord(rng: Generator, material: Material, seconds: float) -> Piece:
     return replace(piece, labels=[Segment(0.0, piece.duration, NO_CHORD)], notes=notes, has_pulse=bool(notes))
 
 
-def with_break(rng: Generator, piece: Piece) -> Piece:
+def with_break(rng: Generator, piece: Piece, keep_singer: bool = False) -> Piece:
     """Let the pitched instruments rest for a while, with or without the drums."""
     start = pick(rng, [s.start for s in piece.labels])
     end, keep_drums = min(piece.duration, start + rng.uniform(2, 7)), rng.random() < 0.6
@@ -206,7 +210,7 @@ def with_break(rng: Generator, piece: Piece) -> Piece:
     released = min(start + 0.3, resume)
     labels = excerpt(piece.labels, 0, start) + [Segment(start, released, UNKNOWN), Segment(released, resume, NO_CHORD)]
     labels += [s for s in piece.labels if s.start >= resume]
-    return replace(piece, labels=labels, notes=rest(piece.notes), sung=rest(piece.sung))
+    return replace(piece, labels=labels, notes=rest(piece.notes), sung=piece.sung if keep_singer else rest(piece.sung))
 
 
 # Each style with its share of the clips.

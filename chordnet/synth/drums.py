@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from chordnet.io.midi import DRUM_CHANNEL, Note, beat_seconds, open_midi, read_midi
+from chordnet.io.midi import DRUM_CHANNEL, Note, first_beat_seconds, notes_of, open_midi
 from chordnet.synth.parts import DRUM_KITS, ROLAND_NOTES
 from chordnet.synth.piece import Piece, pick
 
@@ -45,9 +45,10 @@ class Played(NamedTuple):
 @lru_cache(maxsize=4096)
 def _played(path: Path) -> Played | None:
     """None for a fill, and for a metre that is not counted in quarters."""
-    stated = (x for track in open_midi(path).tracks for x in track if x.type == "time_signature")
+    midi = open_midi(path)
+    stated = (x for track in midi.tracks for x in track if x.type == "time_signature")
     metre, unit = next(((x.numerator, x.denominator) for x in stated), (4, 4))
-    beat, notes = beat_seconds(path), read_midi(path)
+    beat, notes = first_beat_seconds(midi), notes_of(midi)
     places = np.array([note.start / beat for note in notes])
     if unit != 4 or not notes or (count := int(places.max() + 0.5) // metre) < _LEAST_BARS:
         return None

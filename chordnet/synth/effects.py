@@ -90,6 +90,51 @@ class Effects:
     def gain(self, audio: Tensor) -> Tensor:
         return audio / audio.abs().amax(1, keepdim=True).clamp_min(1e-6) * 10 ** (self.uniform(audio, -20, -1) / 20)
 
+    def _delayed(self, audio: Tensor, seconds: Tensor) -> Tensor:
+        """By ``seconds``, which is (B, 1) or (B, samples)."""
+        place = (torch.arange(audio.shape[1], device=audio.device) - seconds * self.sample_rate).clamp_min(0)
+        before = place.long()
+        after = (before + 1).clamp_max(audio.shape[1] - 1)
+        return torch.lerp(audio.gather(1, before), audio.gather(1, after), place - before)
+
+    def chorus(self, audio: Tensor) -> Tensor:
+        """A copy whose pitch wavers by up to 25 cents. At full weight it is a tape's wow."""
+        time = torch.arange(audio.shape[1], device=audio.device) / self.sample_rate
+        turning = 2 * torch.pi * self.uniform(audio, 0.3, 3)
+        sway = self.uniform(audio, 0.003, 0.015) / turning
+        copy = self._delayed(audio, 0.005 + sway * (1 + torch.sin(turning * time)))
+        return torch.lerp(audio, copy, self.uniform(audio, 0.3, 1))
+
+    def echo(self, audio: Tensor) -> Tensor:
+        seconds, gain = self.uniform(audio, 0.07, 0.45), self.uniform(audio, 0.1, 0.45)
+        once = gain * self._delayed(audio, seconds)
+        return audio + once + gain * self._delayed(once, seconds)
+
+    def compress(self, audio: Tensor) -> Tensor:
+        """Quiet passages and dying notes come up, by at most 20 dB."""
+        step = self.sample_rate // 50
+        power = functional.avg_pool1d(audio.square()[:, None], step, ceil_mode=True)
+        envelope = functional.avg_pool1d(power, 7, 1, 3).sqrt()[:, 0] / level(audio)
+        gain = envelope.clamp_min(0.07) ** -self.uniform(audio, 0.3, 0.85)
+        return audio * functional.interpolate(gain[:, None], audio.shape[1], mode="linear")[:, 0]
+
+    def narrow(self, audio: Tensor) -> Tensor:
+        """The band of an old record, a radio or a telephone's microphone."""
+        filters, low, high = _torchaudio().functional, self.uniform(audio, 80, 260), self.uniform(audio, 1800, 3900)
+        rows = [
+            filters.lowpass_biquad(filters.highpass_biquad(row, self.sample_rate, bottom), self.sample_rate, top)
+            for row, bottom, top in zip(0.05 * audio / level(audio), low[:, 0], high[:, 0], strict=True)
+        ]
+        return torch.stack(rows)
+
+    def master(self, audio: Tensor) -> Tensor:
+        """What is done to some records and not to others. It goes before ``produce``."""
+        audio = audio.clone()
+        for effect, share in ((self.chorus, 0.2), (self.echo, 0.12), (self.compress, 0.5), (self.narrow, 0.1)):
+            if (rows := self.uniform(audio, 0, 1)[:, 0] < share).any():
+                audio[rows] = effect(audio[rows])
+        return audio
+
     def produce(self, audio: Tensor) -> Tensor:
         """The whole chain."""
         wet = self.equalise(self.reverberate(self.distort(audio)))

@@ -16,7 +16,7 @@ from chordnet.errors import InputError
 from chordnet.io.beats import format_beats
 from chordnet.io.files import write_file
 from chordnet.io.labels import format_lab
-from chordnet.synth import arrange, render, timing, voice
+from chordnet.synth import arrange, decoration, render, studio, timing, voice
 from chordnet.synth.arrange import STYLES
 from chordnet.synth.effects import Effects, level
 from chordnet.synth.material import Material
@@ -44,7 +44,12 @@ def write_clip(path: Path, audio: np.ndarray, piece: Piece, sample_rate: int) ->
 
 
 def augment(
-    rng: Generator, pieces: Sequence[Piece], clips: Sequence[np.ndarray], sample_rate: int, resonance: float = 0.0
+    rng: Generator,
+    pieces: Sequence[Piece],
+    clips: Sequence[np.ndarray],
+    sample_rate: int,
+    resonance: float = 0.0,
+    material: Material = Material(varied=False),  # noqa: B008  # it is frozen
 ) -> list[np.ndarray]:
     """Add the singer and the effects. Pieces with no notes become noise, speech or silence."""
     size = max(map(len, clips))
@@ -54,7 +59,10 @@ def augment(
         audio = effects.resonate(audio)
     contours = {}
     for row, piece in enumerate(pieces):
-        if piece.sung:
+        if piece.sung and material.varied:
+            vocals = torch.from_numpy(studio.vocals(rng, piece, material.voices, size, sample_rate))
+            audio[row] = effects.mix(audio[row : row + 1], vocals[None], -8, 5)[0]
+        elif piece.sung:
             contours[row] = voice.singing(rng, piece.sung, size / sample_rate)
         elif not piece.notes and all(segment.label == NO_CHORD for segment in piece.labels):
             audio[row] = effects.noise(audio[row : row + 1])[0] * pick(rng, (0, 1, 1))
@@ -65,14 +73,18 @@ def augment(
         voices = voice.synthesise(list(contours.values()), sample_rate, effects.generator)[:, :size]
         sings = torch.tensor([[bool(pieces[row].sung)] for row in rows])
         audio[rows] = torch.where(sings, effects.mix(audio[rows], voices, -8, 5), audio[rows] + voices / level(voices))
+    if material.varied:
+        audio = effects.master(audio)
     return [row[: len(clip)] for row, clip in zip(effects.produce(audio).numpy(), clips, strict=True)]
 
 
 def _arranged(rng: Generator, material: Material, styles: Sequence[str], seconds: float) -> Piece:
     shares = np.array([STYLES[style][1] for style in styles])
     piece = STYLES[styles[rng.choice(len(styles), p=shares / shares.sum())]][0](rng, material, seconds)
+    if material.varied:
+        piece = decoration.decorated(rng, piece)
     if len(piece.labels) > 4 and rng.random() < 0.1:
-        piece = arrange.with_break(rng, piece)
+        piece = arrange.with_break(rng, piece, keep_singer=material.varied and rng.random() < 0.5)
     return timing.performed(rng, piece) if material.varied else piece
 
 
@@ -127,10 +139,15 @@ def generate(
             continue
         rng = np.random.default_rng([seed, first])
         pieces = sorted((_arranged(rng, material, styles, seconds) for _ in paths), key=lambda p: p.duration)
-        audio = _play(rng, pieces, soundfonts, first // GROUP, sample_rate)
+        if soundfonts and augmented and material.varied:
+            audio = studio.record(rng, pieces, soundfonts[first // GROUP % len(soundfonts)], material.kits, sample_rate)
+        else:
+            audio = _play(rng, pieces, soundfonts, first // GROUP, sample_rate)
         for start in range(0, len(paths), _BATCH):
             batch = slice(start, start + _BATCH)
-            finished = augment(rng, pieces[batch], audio[batch], sample_rate, resonance) if augmented else audio[batch]
+            finished = audio[batch]
+            if augmented:
+                finished = augment(rng, pieces[batch], finished, sample_rate, resonance, material)
             for path, clip, piece in zip(paths[batch], finished, pieces[batch], strict=True):
                 detune = float(np.clip(rng.normal(0, 0.15), -_MAX_DETUNE, _MAX_DETUNE))
                 if not augmented:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from chordnet.errors import InputError
+from chordnet.io.audio import AUDIO_SUFFIXES
 from chordnet.io.beats import beats_beside, read_beats
 from chordnet.io.files import find_files
 from chordnet.io.labels import LABEL_SUFFIXES, read_labels
@@ -16,16 +17,18 @@ from chordnet.io.songs import check_corpus, find_labels
 
 @dataclass(frozen=True)
 class Material:
-    """(MIDI, labels) pairs, bare chord files, and drum MIDI.
+    """(MIDI, labels) pairs, bare chord files, drum MIDI, (recording, MIDI) pairs of singing, and drum soundfonts.
 
-    Without ``varied``, pieces keep one tempo and plain bars. The built-in corpus is made so, and must stay as it is
-    for its stopped runs to resume.
+    Without ``varied``, pieces keep one tempo, plain bars and a plain production. The built-in corpus is made so, and
+    must stay as it is for its stopped runs to resume.
     """
 
     songs: Sequence[tuple[Path, Path]] = ()
     chord_files: Sequence[Path] = ()
     drum_files: Sequence[Path] = ()
     varied: bool = True
+    voices: Sequence[tuple[Path, Path]] = ()
+    kits: Sequence[Path] = ()
 
 
 def _labels_of(midi: Path) -> Path:
@@ -33,6 +36,16 @@ def _labels_of(midi: Path) -> Path:
     if labels is None:
         raise InputError(f"{midi}: it has no labels of the same name")
     return labels
+
+
+def find_voices(folder: Path) -> list[tuple[Path, Path]]:
+    """Recordings that have a MIDI file of the same name."""
+    check_corpus(folder)
+    tunes = {path.with_suffix(""): path for path in find_files(folder, MIDI_SUFFIXES)}
+    takes = [(x, tunes[x.with_suffix("")]) for x in find_files(folder, AUDIO_SUFFIXES) if x.with_suffix("") in tunes]
+    if not takes:
+        raise InputError(f"{folder}: no recording in it has a MIDI file of the same name, with the notes that are sung")
+    return takes
 
 
 def gather(inputs: Sequence[Path], drums: Path | None) -> tuple[Material, list[str]]:

@@ -29,14 +29,14 @@ RHYTHMS = (
 )
 
 
-def _scale_notes(chord: Chord, key: Key) -> frozenset[int]:
+def scale_notes(chord: Chord, key: Key) -> frozenset[int]:
     """The key's notes, bent to agree with the chord."""
     scale = {(key.tonic + 3 * key.minor + step) % 12 for step in MAJOR_SCALE}
     foreign = chord.pitch_classes - scale
     return chord.pitch_classes | {pc for pc in scale if not {(pc + 1) % 12, (pc - 1) % 12} & foreign}
 
 
-def _nearest(pitch: float, classes: frozenset[int]) -> int:
+def nearest(pitch: float, classes: frozenset[int]) -> int:
     return min((p for p in range(int(pitch) - 7, int(pitch) + 8) if p % 12 in classes), key=lambda p: abs(p - pitch))
 
 
@@ -55,10 +55,10 @@ def bass_line(rng: Generator, piece: Piece, swing: float) -> list[Note]:
         elif count and style == "octaves":
             pitch += 12 * (count % 2)
         elif count % 2 and style == "fifths" and chord.bass == 0:
-            pitch = _nearest(pitch + (7 if pitch < 35 else -5), chord.pitch_classes)
+            pitch = nearest(pitch + (7 if pitch < 35 else -5), chord.pitch_classes)
         elif count % 4 and chord.bass == 0 and (style == "walk" or (style == "riff" and rng.random() < 0.5)):
-            classes = chord.pitch_classes if rng.random() < 0.65 else _scale_notes(chord, key)
-            pitch = _nearest(pitch + rng.uniform(-3, 11), classes)
+            classes = chord.pitch_classes if rng.random() < 0.65 else scale_notes(chord, key)
+            pitch = nearest(pitch + rng.uniform(-3, 11), classes)
         notes.append(Note(start, start + (end - start) * legato, pitch, int(velocity), 0, program))
     return notes
 
@@ -109,7 +109,7 @@ def melody(rng: Generator, piece: Piece, channel: int, swing: float) -> list[Not
         if chord:
             stable = rng.random() < consonance + 0.3 * (length >= 1.5)
             target = pitch + rng.normal(0.2 * (centre - pitch), 2.5)
-            pitch = _nearest(target, chord.pitch_classes if stable else _scale_notes(chord, key))
+            pitch = nearest(target, chord.pitch_classes if stable else scale_notes(chord, key))
             notes.append(Note(start, end, pitch - (length < 1 and rng.random() < 0.04), velocity, channel, program))
         beat += length + (pick(rng, (1, 2, 3, 4)) if rng.random() < 0.12 else 0)
     return notes

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -40,6 +41,15 @@ _RICHER = {
     "min": ("min7", "min7", "min7", "min9", "min6", "min"),
     "7": ("7", "7", "9", "7(13)", "7(b9)", "7(#9)"),
 }
+_RARER = {
+    "maj": ("sus2", "sus2", "sus2", "sus4", "maj6", "maj6", "aug", "maj7", "7"),
+    "min": ("min6", "min6", "minmaj7", "dim", "dim7", "hdim7", "sus2"),
+    "7": ("aug", "sus4(b7)", "dim7"),
+    "min7": ("hdim7", "hdim7", "min6"),
+}
+# The notes that a bass passes through under a chord, beside its root.
+_BASS_NOTES = {"maj": (4, 7), "min": (3, 7), "7": (4, 7, 10), "min7": (3, 7, 10), "maj7": (4, 7)}
+_PASSING_NOTES = {"maj": (11, 10, 4), "min": (10, 3), "7": (10, 4), "min7": (10, 3)}
 
 
 def on_grid(bars: Sequence[tuple[str, int]], period: float, metre: int = 4) -> Piece:
@@ -82,3 +92,46 @@ def enriched(rng: Generator, labels: Sequence[Segment]) -> list[Segment]:
         root, rest = chords.split_root(label)
         richer[label] = f"{root}:{pick(rng, _RICHER[rest[1:]])}" if rest[1:] in _RICHER else label
     return [s._replace(label=richer[s.label]) for s in labels]
+
+
+def with_rare_qualities(rng: Generator, labels: Sequence[Segment]) -> list[Segment]:
+    """Give some of the chords a quality that songs have too seldom to learn it from."""
+    rarer = {}
+    for label in dict.fromkeys(s.label for s in labels):
+        root, rest = chords.split_root(label)
+        rarer[label] = f"{root}:{pick(rng, _RARER[rest[1:]])}" if rest[1:] in _RARER and rng.random() < 0.4 else label
+    return [s._replace(label=rarer[s.label]) for s in labels]
+
+
+def _bass_of(label: str) -> int | None:
+    chord = chords.parse(label)
+    return None if chord is None else (chord.root + chord.bass) % 12
+
+
+def _stepping(label: str, intervals: Sequence[int], neighbours: Sequence[int | None]) -> list[str]:
+    """The inversions of ``label`` whose bass is at most a tone from every one of ``neighbours``."""
+    inversions = [chords.invert(label, interval) for interval in intervals]
+    basses = [_bass_of(inversion) or 0 for inversion in inversions]
+    return [
+        inversion
+        for inversion, bass in zip(inversions, basses, strict=True)
+        if all(other is not None and (bass - other + 2) % 12 <= 4 for other in neighbours)
+    ]
+
+
+def with_bass_lines(rng: Generator, piece: Piece) -> Piece:
+    """Let the bass move by step: C G/B Am through an inversion, or C C/B Am through a passing note."""
+    labels: list[Segment] = []
+    for segment, following in zip(piece.labels, [*piece.labels[1:], piece.labels[0]], strict=True):
+        quality, before = chords.split_root(segment.label)[1][1:], _bass_of(labels[-1].label) if labels else None
+        inverted = _stepping(segment.label, _BASS_NOTES.get(quality, ()), [before])
+        passing = _stepping(segment.label, _PASSING_NOTES.get(quality, ()), [_bass_of(following.label)])
+        inside = piece.beats[(piece.beats > segment.start + 0.1) & (piece.beats < segment.end - 0.1)]
+        if inverted and rng.random() < 0.35:
+            labels.append(segment._replace(label=pick(rng, inverted)))
+        elif passing and len(inside) > 2 and rng.random() < 0.4:
+            turn = float(inside[-2])
+            labels += [segment._replace(end=turn), segment._replace(start=turn, label=pick(rng, passing))]
+        else:
+            labels.append(segment)
+    return replace(piece, labels=labels)

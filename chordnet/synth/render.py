@@ -6,6 +6,7 @@ import tempfile
 from collections.abc import Sequence
 from pathlib import Path
 
+import mido
 import numpy as np
 import soxr
 from numpy.random import Generator
@@ -18,6 +19,7 @@ from chordnet.synth import tools
 from chordnet.synth.piece import Piece
 
 _GAP = 3.0  # seconds for one piece to die away before the next
+_BEND_PER_CENT = 8192 / 200
 
 
 def check_soundfont(path: Path) -> None:
@@ -28,8 +30,13 @@ def check_soundfont(path: Path) -> None:
             raise InputError(f"{path}: not a soundfont (.sf2 or .sf3)")
 
 
-def with_fluidsynth(pieces: Sequence[Piece], soundfont: Path, sample_rate: int) -> list[np.ndarray]:
-    """Render the pieces in one run, since loading a soundfont takes longer than playing a clip."""
+def with_fluidsynth(
+    pieces: Sequence[Piece], soundfont: Path, sample_rate: int, *, cents: np.ndarray | None = None
+) -> list[np.ndarray]:
+    """Render the pieces in one run, since loading a soundfont takes longer than playing a clip.
+
+    ``cents`` (pieces, 16) detunes each one's channels.
+    """
     starts = np.cumsum([0.0] + [np.ceil(piece.duration + _GAP) for piece in pieces])
     notes = [
         note._replace(start=note.start + start, end=min(note.end, piece.duration) + start)
@@ -37,8 +44,12 @@ def with_fluidsynth(pieces: Sequence[Piece], soundfont: Path, sample_rate: int) 
         for note in piece.notes
         if note.start < piece.duration
     ]
+    bends = [
+        (float(starts[number]), mido.Message("pitchwheel", channel=channel, pitch=round(offset * _BEND_PER_CENT)))
+        for (number, channel), offset in np.ndenumerate(np.zeros((0, 16)) if cents is None else cents)
+    ]
     with tempfile.TemporaryDirectory() as name:
-        Path(name, "in.mid").write_bytes(midi_bytes(notes, end=starts[-1]))
+        Path(name, "in.mid").write_bytes(midi_bytes(notes, end=starts[-1], messages=bends))
         options = ["-ni", "-q", "-R0", "-C0", "-O", "float", "-r", str(max(22050, sample_rate)), "-F", "out.wav"]
         tools.run(["fluidsynth", *options, str(soundfont.resolve()), "in.mid"], Path(name))
         audio = read_audio(Path(name, "out.wav"), sample_rate)

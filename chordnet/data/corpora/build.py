@@ -16,13 +16,14 @@ from chordnet.data.corpora.download import download, has_checksum, size_of
 from chordnet.data.corpora.groove import Groove
 from chordnet.data.corpora.guitarset import GuitarSet
 from chordnet.data.corpora.mirdata_corpus import MirdataCorpus
+from chordnet.data.corpora.pjs import Pjs
 from chordnet.data.corpora.pop909 import Pop909
 from chordnet.errors import ChordnetError, InputError, UsageError, warn
 from chordnet.io.files import write_json
 from chordnet.io.songs import CORPUS_RECORD, UNFINISHED, corpus_record
 
 FORMAT_VERSION = 1
-CORPORA: dict[str, type[Corpus]] = {kind.name: kind for kind in (Billboard, Pop909, Groove, GuitarSet)}
+CORPORA: dict[str, type[Corpus]] = {kind.name: kind for kind in (Billboard, Pop909, Groove, GuitarSet, Pjs)}
 Say = Callable[[str], None]
 
 

@@ -1,0 +1,41 @@
+"""PJS: one unaccompanied singer, with the tunes as MIDI. It has no chords, and serves ``chordnet synth --voices``."""
+
+from __future__ import annotations
+
+import io
+from collections.abc import Sequence
+from pathlib import Path, PurePosixPath
+
+import soundfile
+
+from chordnet.data.corpora.corpus import Converted, Corpus, Source, convert_each, index_files, split_of
+from chordnet.errors import UsageError
+from chordnet.io.audio import read_audio
+from chordnet.io.files import write_file
+
+_PAGE = "https://sites.google.com/site/shinnosuketakamichi/research-topics/pjs_corpus"
+_RATE = 22050
+
+
+class Pjs(Corpus):
+    name = "pjs"
+    credit = "PJS: phoneme-balanced Japanese singing-voice corpus, version 1.1 (Koguchi and Takamichi 2020)"
+    licence = "CC BY-SA 4.0"
+    archive_stems = ("pjs",)
+
+    def sources(self) -> list[Source]:
+        raise UsageError(f"PJS has no address that a program can fetch. Get it from {_PAGE} and give it with --from")
+
+    def wants(self, member: PurePosixPath) -> bool:
+        return member.suffix == ".mid" or member.name.endswith("_song.wav")
+
+    def convert(self, folders: Sequence[Path], out: Path) -> Converted:
+        files = index_files(folders, ".mid", ".wav")
+
+        def convert_song(song: str) -> None:
+            tune, buffer = files[f"{song}.mid"], io.BytesIO()
+            soundfile.write(buffer, read_audio(files[f"{song}_song.wav"], _RATE).clip(-1, 1), _RATE, format="FLAC")
+            write_file(out / f"{song}.flac", buffer.getvalue())
+            write_file(out / f"{song}.mid", tune.read_bytes())
+
+        return convert_each(split_of("pjs"), convert_song)
