@@ -42,6 +42,7 @@ joint:
   criterion: mmi
   frame_weight: 0.0
   chroma_weight: 0.0
+  bass_weight: 0.0
   hmm_learning_rate: 0.003
   learn_transitions: true
   collapse_ratio: 0.1

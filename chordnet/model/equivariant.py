@@ -138,6 +138,9 @@ class Convolutional(FrontEnd):
     ``context`` is the radius in frames of the long mean, and ``filters`` the width of the CQT stem; 0 turns
     either off. The HMM reads the logits through a sigmoid.
 
+    With a ``stride`` of 2 or 4, the layers take that many frames as one step, and ``dilations`` and ``context`` count
+    steps. Neighbouring frames share most of their window, so a wider network then costs no more.
+
     Recognition runs the network with and without the CQT, and averages the two, with the weight ``chroma_share``
     on the second. They err differently, as different data teaches them. It needs ``augment.drop_cqt`` in training.
     """
@@ -155,6 +158,7 @@ class Convolutional(FrontEnd):
         filters: int = 12,
         extra: int = 0,
         chroma_share: float = 0.5,
+        stride: int = 1,
     ) -> None:
         super().__init__()
         within("channels", channels, 1, 256, whole=True)
@@ -162,32 +166,45 @@ class Convolutional(FrontEnd):
         within("filters", filters, 0, 128, whole=True)
         within("extra", extra, 0, 32, whole=True)
         within("chroma_share", chroma_share, 0, 1)
-        self.chroma_share = chroma_share
+        if stride not in (1, 2, 4):
+            raise UsageError(f"stride must be 1, 2 or 4, not {stride!r}")
+        self.chroma_share, self.stride = chroma_share, stride
         if inputs % 12:
             raise UsageError(f"it needs features in groups of 12 pitch classes, not {inputs} values")
         if not 1 <= len(dilations) <= 64:
             raise UsageError(f"dilations must list 1 to 64 numbers, not {len(dilations)}")
         for dilation in dilations:
             within("each of dilations", dilation, 1, 512, whole=True)
-        self.inputs, self.size, self.radius = inputs, 12 * (3 + extra), sum(dilations) + context
-        self.chroma_stem = PitchMix(inputs // 12, channels)
+        self.inputs, self.size = inputs, 12 * (3 + extra)
+        self.radius = stride * (sum(dilations) + context)
+        self.chroma_stem = PitchMix(stride * inputs // 12, channels)
         self.spectrum_stem = SpectrumStem(filters, channels) if filters else None
         layers: list[nn.Module] = [Block(channels, dilation) for dilation in dilations]
         if context:
             layers.insert(len(layers) // 2, Surroundings(channels, context))
-        self.layers, self.head = nn.ModuleList(layers), PitchMix(channels, 3 + extra, 0.3)
+        self.layers, self.head = nn.ModuleList(layers), PitchMix(channels, stride * (3 + extra), 0.3)
+
+    def _steps(self, features: Tensor) -> Tensor:
+        """From (B, T, D) to (B, steps, stride, D), with zeros after the last frame."""
+        if self.stride == 1:
+            return features[:, :, None]
+        padded = functional.pad(features, (0, 0, 0, self.stride - 1))
+        return padded.unfold(1, self.stride, self.stride).transpose(2, 3)
 
     def forward(self, features: Tensor, lengths: Tensor | None = None) -> Tensor:
-        values = self.chroma_stem(features[..., : self.inputs].unflatten(2, (-1, 12)).transpose(2, 3) - _CHROMA_MEAN)
+        steps = self._steps(features)
+        chroma = steps[..., : self.inputs].flatten(2).unflatten(2, (-1, 12)).transpose(2, 3)
+        values = self.chroma_stem(chroma - _CHROMA_MEAN)
         if self.spectrum_stem is not None and features.shape[2] > self.inputs:
-            values = values + self.spectrum_stem(features[..., self.inputs :])
+            values = values + self.spectrum_stem(steps[..., self.inputs :].mean(2))
         mask = None
         if lengths is not None:
-            inside = torch.arange(features.shape[1], device=features.device) < lengths[:, None]
+            inside = self.stride * torch.arange(steps.shape[1], device=features.device) < lengths[:, None]
             mask = inside[..., None, None].to(values.dtype)
         for layer in self.layers:
             values = layer(values, mask)
-        return self.head(_normalised(values, None)).float().transpose(2, 3).flatten(2) + _INITIAL_LOGIT
+        logits = self.head(_normalised(values, None)).float().transpose(2, 3) + _INITIAL_LOGIT
+        return logits.reshape(len(features), -1, self.size)[:, : features.shape[1]]
 
     def infer(self, features: Tensor, lengths: Tensor | None = None) -> Tensor:
         outputs = self(features, lengths)

@@ -10,6 +10,7 @@ from chordnet import hmm
 from chordnet.data.batches import Batch
 from chordnet.hmm.structure import Structure
 from chordnet.inference.paths import agreement
+from chordnet.model.bass import bass_given_chord
 from chordnet.model.frontends import Outputs
 from chordnet.model.hybrid import Hybrid
 from chordnet.registry import register
@@ -117,3 +118,11 @@ def chroma_loss(model: Hybrid, batch: Batch, outputs: Outputs | Tensor, targets:
     profile = model.features.profile(batch.features)
     profile = profile / profile.amax(-1, keepdim=True).clamp_min(1e-6)
     return (model.frontend.chroma_loss(named, {"chroma": profile}) * batch.real).sum()
+
+
+def bass_loss(model: Hybrid, batch: Batch, outputs: Outputs) -> Tensor:
+    """Minus the log probability of the labelled bass, given the labelled chord. One that it cannot have is left out."""
+    bass = model.frontend.bass(outputs)
+    assert bass is not None
+    probability = (bass_given_chord(bass, batch.labels, model.vocabulary) * batch.targets["bass"]).sum(-1)
+    return -torch.where((batch.labels >= 0) & (probability > 0), probability, 1).log().sum()

@@ -54,6 +54,8 @@ def _check_combination(settings: Settings, model: Hybrid, trains_hmm: bool) -> N
         raise UsageError("these emissions are learned by gradient alone; set joint.epochs above 0")
     if settings.init_from and not (joint.epochs or settings.language.kind != "none"):
         raise UsageError("init_from runs the joint stage alone; set joint.epochs above 0")
+    if joint.bass_weight and "bass" not in model.frontend.head_sizes():
+        raise UsageError("this front end predicts no bass; set joint.bass_weight=0")
     if settings.augment.transpose and next(iter(model.features.groups())) not in TRANSPOSABLE:
         raise UsageError("these features are not pitches, and cannot be transposed; set augment.transpose=0")
 

@@ -63,13 +63,14 @@ class Joint(Epochs):
     max_initial_scale: float
     scales: list[float]
     average_epochs: float = 0.0
+    bass_weight: float = 0.0
 
     def __post_init__(self) -> None:
         super().__post_init__()
         one_of("criterion", self.criterion, registry.names("criterion"))
         for name in ("learning_rate", "fine_tune_factor", "max_initial_scale"):
             within(name, getattr(self, name), 1e-12)
-        for name in ("frame_weight", "chroma_weight", "hmm_learning_rate", "average_epochs"):
+        for name in ("frame_weight", "chroma_weight", "bass_weight", "hmm_learning_rate", "average_epochs"):
             within(name, getattr(self, name), 0)
         for scale in self.scales:
             within("scales", scale, 1e-4, 1e4)

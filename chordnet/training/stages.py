@@ -205,6 +205,8 @@ class JointTraining(Stage):
             loss = loss + self.settings.frame_weight * criteria.frame_loss(batch, scores)
         if self.chroma_weight:
             loss = loss + self.chroma_weight * criteria.chroma_loss(self.model, batch, outputs, self.chroma_targets)
+        if self.settings.bass_weight:
+            loss = loss + self.settings.bass_weight * criteria.bass_loss(self.model, batch, outputs)
         return loss
 
     def _spread(self) -> float:
