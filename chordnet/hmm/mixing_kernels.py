@@ -1,7 +1,7 @@
 """Compiled recursions under mixing transitions, from log emissions to the results.
 
 Sums run for a group of up to ``GROUP`` sequences (G, T, S) in step, so that each row of the matrix is read once for
-all of them. Viterbi skips most rows anyway, and takes one sequence (T, S).
+all of them. Viterbi skips most rows anyway, but each of its frames waits for the last, and a group fills those waits.
 
 Rows that are "padded" fill whole vectors. A matrix comes as tiles: row ``tile * S + i`` holds ``LANES`` columns of
 its row ``i``, with zeros past the last.
@@ -218,35 +218,73 @@ def _best_of_sum(scores: ndarray, t: int, other: ndarray, row: int) -> tuple[int
     return state, top
 
 
+@inlined
+def _small_max_step(scores: ndarray, row: int, arriving: ndarray, member: int, tiles: ndarray) -> Any:
+    """As ``_max_step`` for states that fit one vector, where taking every row is faster than choosing some."""
+    behind = load(scores, row, 0) + load(arriving, member, 0)
+    store(scores, row, 0, behind)
+    last = len(tiles) - 1
+    one = other = load(tiles, last, 0) + scores[row, last]
+    for state in range(0, last, 2):
+        one = maximum(one, load(tiles, state, 0) + scores[row, state])
+        other = maximum(other, load(tiles, state + 1, 0) + scores[row, state + 1])
+    top = vectors.peak(behind)
+    store(arriving, member, 0, maximum(one, other) - top)
+    return top
+
+
+@inlined
+def _max_step(scores: ndarray, row: int, arriving: ndarray, member: int, tables: tuple, rows: ndarray) -> Any:
+    """Add what is ``arriving`` to the frame ``scores[row]``, and move on. Returns the peak, which is taken away."""
+    tiles, bounds = tables
+    states, count = len(tiles) // (scores.shape[1] // LANES), 0
+    best, top = _best_of_sum(scores, row, arriving, member)
+    for column in range(0, scores.shape[1], LANES):
+        behind = load(scores, row, column) + load(arriving, member, column) - top
+        store(scores, row, column, behind)
+        # A state whose best switch loses to the leader's worst can only stay where it is.
+        count = _note_lanes(at_least(behind + load(bounds, 1, column), bounds[0, best]), column, rows, count)
+    rows[count] = best
+    for column in range(0, scores.shape[1], LANES):
+        tile = column // LANES * states
+        one = other = load(scores, row, column) + load(bounds, 2, column)
+        for k in range(0, count, 2):
+            one = maximum(one, load(tiles, tile + rows[k], 0) + scores[row, rows[k]])
+            other = maximum(other, load(tiles, tile + rows[k + 1], 0) + scores[row, rows[k + 1]])
+        store(arriving, member, column, maximum(one, other))
+    return top
+
+
 @kernel
 def viterbi(
-    log_emission: ndarray, log_initial: ndarray, tiles: ndarray, into: ndarray, bounds: ndarray, path: ndarray
-) -> float:
-    """The best score. ``into`` is the padded transpose; ``bounds`` has each row's least, best switch and stay."""
-    frames, states = log_emission.shape
-    first, score = _first_frame(log_emission, log_initial)
-    scores, vector = np.empty((frames, into.shape[1]), into.dtype), _padded(log_emission, 1, 0.0)
-    score += _shifted(first, scores) + _shifted(log_emission[1:], scores[1:])
-    if not np.isfinite(score):
-        return score
-    rows = np.zeros(into.shape[1] + 1, np.uint32)
-    for t in range(frames):
-        best, top = _best_of_sum(scores, t, vector, 0)
-        score, count = score + top, 0
-        for column in range(0, scores.shape[1], LANES):
-            behind = load(scores, t, column) + load(vector, 0, column) - top
-            store(scores, t, column, behind)
-            # A state whose best switch loses to the leader's worst can only stay where it is.
-            count = _note_lanes(at_least(behind + load(bounds, 1, column), bounds[0, best]), column, rows, count)
-        rows[count] = best
-        for column in range(0, scores.shape[1], LANES):
-            tile = column // LANES * states
-            one = other = load(scores, t, column) + load(bounds, 2, column)
-            for k in range(0, count, 2):
-                one = maximum(one, load(tiles, tile + rows[k], 0) + scores[t, rows[k]])
-                other = maximum(other, load(tiles, tile + rows[k + 1], 0) + scores[t, rows[k + 1]])
-            store(vector, 0, column, maximum(one, other))
-    path[frames - 1] = best
-    for t in range(frames - 2, -1, -1):
-        path[t] = best = _best_of_sum(scores, t, into, best)[0]
-    return score
+    log_emission: ndarray,
+    lengths: ndarray,
+    log_initial: ndarray,
+    tiles: ndarray,
+    into: ndarray,
+    bounds: ndarray,
+    path: ndarray,
+) -> ndarray:
+    """(G,) best scores. ``into`` is the padded transpose; ``bounds`` has each row's least, best switch and stay."""
+    members, frames, _ = log_emission.shape
+    scores, totals = np.empty((members * frames, into.shape[1]), into.dtype), np.empty(members)
+    for member, length in enumerate(lengths):
+        first, totals[member] = _first_frame(log_emission[member], log_initial)
+        own = scores[member * frames :]
+        totals[member] += _shifted(first, own) + _shifted(log_emission[member, 1:length], own[1:])
+    lengths = lengths * np.isfinite(totals)
+    arriving, rows = _padded(log_emission[0], members, 0.0), np.zeros(into.shape[1] + 1, np.uint32)
+    for t in range(lengths.max()):
+        for member in range(members):
+            if t < lengths[member] and scores.shape[1] == LANES:
+                totals[member] += _small_max_step(scores, member * frames + t, arriving, member, tiles)
+            elif t < lengths[member]:
+                totals[member] += _max_step(scores, member * frames + t, arriving, member, (tiles, bounds), rows)
+    arriving[:] = 0
+    for t in range(lengths.max() - 1, -1, -1):
+        for member in range(members):
+            if t == lengths[member] - 1:
+                path[member, t] = _best_of_sum(scores, member * frames + t, arriving, 0)[0]
+            elif t < lengths[member]:
+                path[member, t] = _best_of_sum(scores, member * frames + t, into, path[member, t + 1])[0]
+    return totals

@@ -2,10 +2,7 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from functools import cache
 
 import numpy as np
 import torch
@@ -15,18 +12,13 @@ from chordnet.hmm import mixing_kernels, torch_backend
 from chordnet.hmm import numba_kernels as kernels
 from chordnet.hmm.mixing_kernels import GROUP
 from chordnet.hmm.numerics import NEG_INF, Mode
+from chordnet.hmm.parallel import on_threads
 from chordnet.hmm.structure import Dense, Edges, Structure
 from chordnet.hmm.trellis import EMISSION_CUT, BestPath, Settings, Trellis
 from chordnet.hmm.vectors import LANES
 
 _WORTH_A_THREAD = 1 << 22  # edges times frames
 _FLOOR = {torch.float32: 1e-19, torch.float64: 1e-200}  # the share of a frame's total below which a state is left out
-
-
-@cache
-def _pool(_process: int) -> ThreadPoolExecutor:
-    """One pool for each process, since threads do not survive a fork."""
-    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="chordnet-hmm")
 
 
 def _lengths(emission: Tensor, lengths: Tensor | None) -> np.ndarray:
@@ -43,10 +35,7 @@ def _each(job: Callable[[int], None], emission: Tensor, edges: int, stride: int 
             job(sequence)
 
     threads = min(-(-batch // stride), torch.get_num_threads(), batch * frames * edges // _WORTH_A_THREAD)
-    helpers = [_pool(os.getpid()).submit(work) for _ in range(threads - 1)]
-    work()
-    for helper in helpers:
-        helper.result()
+    on_threads(work, threads)
 
 
 def _padded(matrix: np.ndarray) -> np.ndarray:
@@ -132,10 +121,11 @@ class MixingTrellis(Trellis):
         bounds = _padded(np.stack([matrix.min(1), switches.max(1), matrix.diagonal()]))
         tables, scores = (self._initial, _tiles(matrix), _padded(matrix.T), bounds), np.empty(len(given))
 
-        def job(b: int) -> None:
-            scores[b] = mixing_kernels.viterbi(given[b, : self._sizes[b]], *tables, path[b])
+        def job(first: int) -> None:
+            group = slice(first, first + GROUP)
+            scores[group] = mixing_kernels.viterbi(given[group], self._sizes[group], *tables, path[group])
 
-        _each(job, self._given, self.transition.edges)
+        _each(job, self._given, self.transition.edges, GROUP)
         return BestPath(torch.from_numpy(path), self._checked(scores))
 
     def forward(self) -> Tensor:
