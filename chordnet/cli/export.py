@@ -2,6 +2,7 @@
 
 chordnet export runs/mine --format safetensors --out mine.safetensors
 chordnet export bundled --format onnx --out chords.onnx
+chordnet export bundled --format onnx --stream --out live.onnx
 """
 
 from __future__ import annotations
@@ -10,26 +11,38 @@ import argparse
 from pathlib import Path
 
 from chordnet.cli.common import add_overwrite, complain, require_free
+from chordnet.errors import UsageError
 
 _FORMATS = ("safetensors", "onnx", "pt2")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("model", metavar="MODEL", help="a model file, run folder or name")
+    parser.add_argument("model", nargs="?", metavar="MODEL", help="a model file, run folder or name (default: bundled)")
     parser.add_argument("--format", choices=_FORMATS, help="default: by the suffix of --out, else safetensors")
     parser.add_argument("--out", required=True, type=Path, metavar="FILE", help="the file to write")
+    parser.add_argument("--stream", action="store_true", help="for onnx: one step of live recognition, with its state")
+    parser.add_argument("--delay", type=float, metavar="S", help="for --stream (default: 0.5)")
     add_overwrite(parser)
 
 
 def run(options: argparse.Namespace) -> int:
-    from chordnet.export.formats import description_path, export_model
-    from chordnet.model.named import find_model
+    from chordnet.export.formats import description_path, export_model, export_stream
+    from chordnet.model.named import find_live_model, find_model
 
     suffix = options.out.suffix[1:].lower()
     form = options.format or (suffix if suffix in _FORMATS else "safetensors")
+    if options.stream and form != "onnx":
+        raise UsageError("--stream is for --format onnx")
+    if options.delay is not None and not options.stream:
+        raise UsageError("--delay is for --stream")
     require_free(options.out, options.overwrite)
     if form == "onnx":
         require_free(description_path(options.out), options.overwrite)
-    export_model(find_model(options.model), form, options.out)
+    if options.stream:
+        export_stream(
+            find_live_model(options.model), options.out, delay=0.5 if options.delay is None else options.delay
+        )
+    else:
+        export_model(find_model(options.model), form, options.out)
     complain(f"wrote and checked {options.out}")
     return 0

@@ -1,6 +1,6 @@
 """Export to ONNX and to torch's pt2: samples in, chord scores out. docs/export.md describes the files."""
 
-from chordnet.export.formats import export_model, load_pt2
+from chordnet.export.formats import export_model, export_stream, load_pt2
 from chordnet.export.program import FORMAT_VERSION
 
-__all__ = ["FORMAT_VERSION", "export_model", "load_pt2"]
+__all__ = ["FORMAT_VERSION", "export_model", "export_stream", "load_pt2"]

@@ -19,6 +19,8 @@ from torch import nn
 from chordnet.errors import ChordnetError, import_extra, one_of, warn
 from chordnet.export.checks import verify
 from chordnet.export.program import describe, trace
+from chordnet.export.stream import FlatStep, describe_step, trace_step, verify_step
+from chordnet.inference.live import LiveStep
 from chordnet.io.files import write_file
 from chordnet.model.file import load_model, save_model
 from chordnet.model.hybrid import Hybrid
@@ -56,24 +58,56 @@ def _fix_casts(exported: Any) -> None:
             node.op_type = "Cast"
 
 
-def _as_onnx(model: Hybrid) -> bytes:
-    onnx, _, runtime = (import_extra(name, "onnx") for name in ("onnx", "onnxscript", "onnxruntime"))
-    from chordnet.export.onnx_decoder import add_decoder
-
-    names: dict[str, Any] = {"input_names": ["samples"], "output_names": ["scores", "bass_probability"]}
+def _converted(program: torch.export.ExportedProgram, inputs: list[str], outputs: list[str]) -> Any:
+    for name in ("onnx", "onnxscript", "onnxruntime"):
+        import_extra(name, "onnx")
     # The optimiser would fold the weights into their much larger circulant matrices.
-    result = torch.onnx.export(trace(model), opset_version=18, verbose=False, optimize=False, **names)
+    settings: dict[str, Any] = {"opset_version": 18, "verbose": False, "optimize": False}
+    result = torch.onnx.export(program, input_names=inputs, output_names=outputs, **settings)
     assert result is not None
     exported = result.model_proto
     _fix_casts(exported)
-    add_decoder(exported, model)
-    onnx.helper.set_model_props(exported, {name: json.dumps(value) for name, value in describe(model).items()})
+    for node in exported.graph.node:
+        del node.metadata_props[:]  # stack traces, with the paths of this installation
+    return exported
+
+
+def _session(exported: Any, description: dict[str, Any]) -> Any:
+    """Give the graph its description, check it, and load it."""
+    import onnx
+    import onnxruntime
+
+    onnx.helper.set_model_props(exported, {name: json.dumps(value) for name, value in description.items()})
     onnx.checker.check_model(exported)
-    options = runtime.SessionOptions()
+    options = onnxruntime.SessionOptions()
     options.log_severity_level = 3
-    session = runtime.InferenceSession(exported.SerializeToString(), options, providers=["CPUExecutionProvider"])
+    return onnxruntime.InferenceSession(exported.SerializeToString(), options, providers=["CPUExecutionProvider"])
+
+
+def _as_onnx(model: Hybrid) -> bytes:
+    import_extra("onnx", "onnx")
+    from chordnet.export.onnx_decoder import add_decoder
+
+    exported = _converted(trace(model), ["samples"], ["scores", "bass_probability"])
+    add_decoder(exported, model)
+    session = _session(exported, describe(model))
     verify(model, lambda samples: session.run(None, {"samples": samples}))
     return exported.SerializeToString()
+
+
+@contextlib.contextmanager
+def _explaining_failure(model: Hybrid, what: str) -> Iterator[None]:
+    try:
+        with _quietly():
+            yield
+    except ChordnetError:
+        raise
+    except Exception as error:  # the exporters have many kinds of error
+        cause = " ".join(str(error.__cause__ or error).split())[:300]
+        raise ChordnetError(
+            f"torch cannot export this model, with its front end {model.spec['frontend']['kind']!r}, as {what} "
+            f"({cause}). The format safetensors takes every model"
+        ) from error
 
 
 def description_path(path: Path) -> Path:
@@ -99,20 +133,32 @@ def export_model(model: Hybrid, form: str, path: str | os.PathLike[str]) -> None
         warn("language models and beat tracking are not exported; the file holds the acoustic model and its HMM")
     model = copy.deepcopy(model).cpu().eval().requires_grad_(False)
     model.second_pass = None
-    try:
-        with _quietly():
-            content = _as_onnx(model) if form == "onnx" else _as_pt2(model)
-    except ChordnetError:
-        raise
-    except Exception as error:  # the exporters have many kinds of error
-        cause = " ".join(str(error.__cause__ or error).split())[:300]
-        raise ChordnetError(
-            f"torch cannot export this model, with its front end {model.spec['frontend']['kind']!r}, as {form} for "
-            f"audio of any length ({cause}). The format safetensors takes every model"
-        ) from error
+    with _explaining_failure(model, f"{form} for audio of any length"):
+        content = _as_onnx(model) if form == "onnx" else _as_pt2(model)
     write_file(path, content)
     if form == "onnx":
         write_file(description_path(path), json.dumps(describe(model)))
+
+
+def export_stream(
+    model: Hybrid, path: str | os.PathLike[str], *, delay: float = 0.5, vocabulary: str | None = None
+) -> None:
+    """Write one step of a live model as ONNX, and its description as ``PATH.json``.
+
+    Args:
+        model: One that can stream, such as ``chordnet.load("bundled-live").model``.
+        path: The file to write.
+        delay: As for ``Recognizer.stream``, in seconds. Resampling is the caller's, and comes on top.
+        vocabulary: A smaller one to decode in.
+    """
+    model = copy.deepcopy(model).cpu().eval().requires_grad_(False)
+    flat = FlatStep(LiveStep(model, delay, vocabulary=vocabulary))
+    with _explaining_failure(model, "one step of a stream"):
+        exported = _converted(trace_step(flat), ["samples", "state"], ["chord", "confidence", "next_state"])
+        session = _session(exported, describe_step(flat, delay))
+        verify_step(flat, lambda samples, state: session.run(None, {"samples": samples, "state": state}))
+    write_file(Path(path), exported.SerializeToString())
+    write_file(description_path(Path(path)), json.dumps(describe_step(flat, delay)))
 
 
 def load_pt2(path: str | os.PathLike[str], device: str | torch.device = "cpu") -> tuple[nn.Module, dict[str, Any]]:

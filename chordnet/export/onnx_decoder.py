@@ -117,7 +117,6 @@ def add_decoder(exported: Any, model: Hybrid) -> None:
     for node in graph.node:
         for names in (node.input, node.output):
             names[:] = [name if name in kept else f"net/{name}" for name in names]
-        del node.metadata_props[:]  # stack traces, with the paths of this installation
     for value in (*graph.initializer, *graph.value_info):
         value.name = value.name if value.name in kept else f"net/{value.name}"
     graph.node.extend(decoder.node)

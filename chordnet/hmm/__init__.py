@@ -12,6 +12,7 @@ from chordnet.hmm.categorical import Categorical
 from chordnet.hmm.estimation import baum_welch, count_transitions, expected_counts
 from chordnet.hmm.events import Events, best_events
 from chordnet.hmm.gaussian import GaussianMixture, Tying
+from chordnet.hmm.online import FilterState, OnlineFilter
 from chordnet.hmm.structure import Dense, factored, sparse, stay_or_switch
 
 __all__ = [
@@ -19,7 +20,9 @@ __all__ = [
     "Categorical",
     "Dense",
     "Events",
+    "FilterState",
     "GaussianMixture",
+    "OnlineFilter",
     "Tying",
     "baum_welch",
     "best_events",

@@ -34,7 +34,7 @@ def _integers(name: str, values: Tensor, shape: tuple[int, ...], low: int, high:
     return clamped
 
 
-def _validate(
+def validate(
     emission: Tensor, transition: Tensor | Structure, initial: Tensor, lengths: Lengths, check: bool
 ) -> tuple[Structure, Tensor | None]:
     structure = transition if isinstance(transition, Dense | Staged) else Dense(transition)
@@ -72,10 +72,10 @@ def _prepared(
     check: bool,
 ) -> tuple[Settings, Tensor, Tensor]:
     """The settings, emissions and initial distribution, on the device that will do the work."""
-    structure, sizes = _validate(emission, transition, initial, lengths, check)
+    structure, sizes = validate(emission, transition, initial, lengths, check)
     if backends.runs_on_host(backend, emission.device, structure):
         emission, initial = emission.cpu(), initial.cpu()
-        structure, sizes = _validate(emission, structure.cpu(), initial, sizes, check)
+        structure, sizes = validate(emission, structure.cpu(), initial, sizes, check)
     return Settings(structure, sizes, backends.choose(backend, emission.device, structure), check), emission, initial
 
 
@@ -157,7 +157,7 @@ def path_score(
     check: bool = True,
 ) -> Tensor:
     """(B,) the differentiable score of ``path`` (B, T). A forbidden path: -inf, gradient 0."""
-    structure, sizes = _validate(log_emission, log_transition, log_initial, lengths, check)
+    structure, sizes = validate(log_emission, log_transition, log_initial, lengths, check)
     real, wide = _real_frames(log_emission, sizes), widest(log_emission.device)
     path = _states("path", path, log_emission, real, 0, check)
     pairs = path[:, :-1] * structure.states + path[:, 1:]
@@ -184,7 +184,7 @@ def labelled_log_likelihood(
     ``labels`` is (B, T) states, with -1 for frames that are summed over, or (B, T, S) of bool that marks
     the states allowed in each frame.
     """
-    _, sizes = _validate(log_emission, log_transition, log_initial, lengths, check)
+    _, sizes = validate(log_emission, log_transition, log_initial, lengths, check)
     if labels.dtype != torch.bool or labels.shape != log_emission.shape:
         states = _states("labels", labels, log_emission, _real_frames(log_emission, sizes), -1, check)[..., None]
         labels = (states < 0) | (states == torch.arange(log_emission.shape[2], device=states.device))

@@ -17,11 +17,12 @@ from chordnet.inference.analysis import Analysis
 from chordnet.inference.analyst import Analyst, Request
 from chordnet.inference.inputs import Loaded
 from chordnet.inference.paths import reduction
+from chordnet.inference.stream import Stream
 from chordnet.io.beats import read_beats, read_metre
 from chordnet.io.labels import read_progression
 from chordnet.io.recording import Recording
 from chordnet.model.hybrid import Hybrid
-from chordnet.model.named import find_model
+from chordnet.model.named import LIVE, find_model, is_bundled
 from chordnet.theory.beats import Beats
 from chordnet.theory.segments import Segment
 from chordnet.theory.symbols import to_harte
@@ -85,6 +86,7 @@ class Recognizer:
         self.model = model.to(device or model.device).eval()
         self._analyst, self._work = Analyst(self.model, rhythm), 0
         self._warning = _mismatch_warning(model)
+        self._live: Hybrid | str = self.model  # or the name of a model that streams in its place
 
     def predict(
         self,
@@ -236,6 +238,29 @@ class Recognizer:
             [frames] = inputs.extract(features, [inputs.load(features, self._checked(_recording(audio, sample_rate)))])
             return align(self.model, frames, labels, repeat=repeat, backend=self._backend(len(frames.values)))
 
+    def stream(self, sample_rate: float, delay: float = 0.5, *, vocabulary: str | None = None) -> Stream:
+        """Recognise chords while the audio still arrives.
+
+        The bundled model has a live one beside it for this. Any other must itself be able to stream, as one from
+        ``experiment=live`` is, or ``UsageError`` says why it cannot.
+
+        Args:
+            sample_rate: Of the audio to come, in Hz.
+            delay: The whole delay in seconds: resampler, window, the network's look-ahead and the HMM's smoothing.
+                A longer one is more accurate. The bundled model needs 0.25.
+            vocabulary: As for ``predict``.
+
+        Examples:
+            >>> import chordnet, numpy as np
+            >>> stream = chordnet.load().stream(8000)
+            >>> early, rest = stream.push(np.zeros(16000)), stream.close()
+            >>> early[-1].end > 1.5, rest[-1].end, rest[-1].label
+            (True, 2.0, 'N')
+        """
+        if isinstance(self._live, str):
+            self._live = find_model(self._live).to(self.model.device)
+        return Stream(self._live, sample_rate, delay, vocabulary=vocabulary)
+
     def _checked(self, recording: Recording) -> Recording:
         if self._warning and not recording.is_chroma:
             message, self._warning = self._warning, None
@@ -254,4 +279,7 @@ def load_recognizer(
     rhythm: str | os.PathLike[str] | None = None,
 ) -> Recognizer:
     with limited_threads():
-        return Recognizer(find_model(path_or_name), choose_device(device), rhythm=rhythm)
+        recognizer = Recognizer(find_model(path_or_name), choose_device(device), rhythm=rhythm)
+    if is_bundled(path_or_name):
+        recognizer._live = LIVE
+    return recognizer

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import math
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from chordnet.theory import chords
@@ -27,10 +27,9 @@ class Steps(NamedTuple):
     bass: Tensor | None
 
 
-def _calibrated(probability: float, slope: float, offset: float) -> float:
-    probability = min(max(probability, 1e-6), 1 - 1e-6)
-    logit = slope * math.log(probability / (1 - probability)) + offset
-    return 0.5 + 0.5 * math.tanh(logit / 2)
+def calibrated(probability: Tensor, slope: float, offset: float) -> Tensor:
+    probability = probability.clamp(1e-6, 1 - 1e-6)
+    return (slope * (probability / (1 - probability)).log() + offset).sigmoid()
 
 
 def _inversion(label: str, bass: np.ndarray) -> str:
@@ -46,11 +45,11 @@ def make_segments(steps: Steps, vocabulary: Vocabulary, calibration: tuple[float
     path = steps.path.cpu().numpy()
     probability = steps.posterior.gather(1, steps.path[:, None])[:, 0].cpu().numpy()
     bass = None if steps.bass is None else steps.bass.cpu().numpy()
-    segments = []
-    for first, last in runs(path):
+    stretches, segments = runs(path), []
+    means = torch.tensor([float(probability[first:last].mean()) for first, last in stretches], dtype=torch.float64)
+    for (first, last), confidence in zip(stretches, calibrated(means, *calibration).tolist(), strict=True):
         label = vocabulary.labels[path[first]]
         if bass is not None:
             label = _inversion(label, bass[first:last].mean(0))
-        confidence = _calibrated(float(probability[first:last].mean()), *calibration)
         segments.append(Segment(float(steps.edges[first]), float(steps.edges[last]), label, confidence))
     return merge_equal(segments)

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from chordnet.model.equivariant import Block, PitchMix, Surroundings
 from chordnet.model.file import load_network
+from chordnet.model.pitch_layers import Block, PitchMix, Surroundings
 
 BUNDLED_FORM = Path(__file__).with_name("form.safetensors")
 PROFILES = 5  # of 12 pitch classes: the learned root, bass and chroma, and NNLS bass and treble chroma

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import torch
 from torch import Tensor, nn
@@ -35,6 +35,7 @@ class FrontEnd(nn.Module):
             through it together in recognition.
         reads_cqt: True to be given the log CQT too, after the ``inputs`` columns, whenever the features have it.
         pitched: False if its outputs are not pitch classes.
+        lookaheads: For a front end that can stream, the numbers of frames by which the rows of ``step`` lag.
     """
 
     inputs: int
@@ -43,6 +44,18 @@ class FrontEnd(nn.Module):
     masks_padding = False
     reads_cqt = False
     pitched = True
+
+    @property
+    def lookaheads(self) -> Sequence[int]:
+        return (0,) if self.radius == 0 else ()
+
+    def start(self) -> list[Tensor]:
+        """The state before a stream's first frame: floating-point tensors that keep their shapes."""
+        return []
+
+    def step(self, frame: Tensor, state: list[Tensor]) -> tuple[Tensor, list[Tensor]]:
+        """From one frame (D,) to outputs (len(lookaheads), size) and the next state."""
+        return self.packed(self.infer(frame[None, None]))[0], state
 
     def head_sizes(self) -> dict[str, int]:
         """The names and widths of the outputs that the HMM reads, in order."""

@@ -14,6 +14,8 @@ from chordnet.model.hybrid import PARTS, Hybrid
 
 BUNDLED = Path(__file__).with_name("bundled.safetensors")
 FIRST_BUNDLED = "bundled-1"  # what release 0.1 called bundled
+LIVE = "bundled-live"
+_BUNDLED_NAMES = ("bundled", FIRST_BUNDLED, LIVE)
 
 
 def experiment_names() -> list[str]:
@@ -62,6 +64,8 @@ def find_model(path_or_name: str | os.PathLike[str] | None) -> Hybrid:
         return _bundled()
     if name == FIRST_BUNDLED:
         return load_model(BUNDLED)
+    if name == LIVE:
+        return load_model(BUNDLED.with_name(f"{LIVE}.safetensors"))
     if name in experiment_names():
         model = Hybrid(**experiment_spec(name))
         if model.needs_training:
@@ -69,5 +73,18 @@ def find_model(path_or_name: str | os.PathLike[str] | None) -> Hybrid:
         return model.eval()
     if path.is_dir():
         raise InputError(f"{path}: there is no {MODEL_NAME} in it. If its training stopped, run that command again")
-    hint = suggest(name, ["bundled", FIRST_BUNDLED, *experiment_names()])
+    hint = suggest(name, [*_BUNDLED_NAMES, *experiment_names()])
     raise UsageError(f"{name!r} is no model file, run folder or name.{hint}")
+
+
+def is_bundled(path_or_name: str | os.PathLike[str] | None) -> bool:
+    """Whether ``find_model`` gives the default model, which has a live one beside it."""
+    if path_or_name is None:
+        return True
+    return os.fspath(path_or_name) == "bundled" and not (
+        Path("bundled").is_file() or Path("bundled", MODEL_NAME).exists()
+    )
+
+
+def find_live_model(path_or_name: str | os.PathLike[str] | None) -> Hybrid:
+    return find_model(LIVE if is_bundled(path_or_name) else path_or_name)
