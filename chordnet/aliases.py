@@ -24,6 +24,8 @@ ALIASES = {
     "features.spectral:SemitoneFeatures": "features.semitones:SemitoneFeatures",
     "hmm.structure:Stage": "hmm.structure:Edges",
     "io.corpus": "io.songs",
+    "io.labels:read_chord_sequence": "io.sheets:read_chord_sequence",
+    "io.labels:read_progression": "io.sheets:read_progression",
     "io.results:as_chart": "io.chart:as_chart",
     "io.results:as_midi": "io.midi_result:as_midi",
     "model.alignment": "inference.alignment",

@@ -1,54 +1,108 @@
-"""Find the times of a known chord sequence: the quick way to label your own songs.
+"""Find the times of a chord sheet's chords: the quick way to label your own songs.
 
-chordnet align song.mp3 "C G Am F"
 chordnet align song.mp3 "C G Am F" --repeat
-chordnet align song.mp3 chords.txt --out my_songs
+chordnet align song.mp3 sheet.txt --out my_songs
+chordnet align song.mp3 song.cho --format html --out my_songs
 """
 
 from __future__ import annotations
 
 import argparse
 import os
+import re
+import sys
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import chordnet
 from chordnet.cli import outputs
-from chordnet.cli.common import IN_BARS, add_model_arguments, as_file, deliver, require_free
-from chordnet.errors import InputError
+from chordnet.cli.common import IN_BARS, STDIN, add_model_arguments, as_file, complain, deliver, require_free
+from chordnet.errors import InputError, UsageError
+from chordnet.theory.notation import NOTATIONS
+
+if TYPE_CHECKING:
+    from chordnet.inference.alignment import Alignment
+    from chordnet.theory.sheet import Sheet
+
+_MOST_NAMED = 12  # times in one message
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("input", metavar="INPUT", help="an audio or chroma file, or - for standard input")
-    parser.add_argument("chords", nargs="+", metavar="CHORDS", help="the chords in order, or a file of them")
-    parser.add_argument("--repeat", action="store_true", help="the sequence goes round until the song ends")
-    parser.add_argument("--out", type=Path, metavar="DIR", help="write DIR/<stem>.<ext> (default: print)")
+    add = parser.add_argument
+    add("input", metavar="INPUT", help="an audio or chroma file, or - for standard input")
+    add("chords", nargs="+", metavar="CHORDS", help="the chords in order, a sheet's file, or - to paste one")
+    add("--repeat", action="store_true", help="the sequence goes round until the song ends")
+    add("--strict", action="store_true", help="keep the sheet's key and order, though another may fit better")
+    add("--notation", choices=NOTATIONS, help="of the notes (default: the one that the whole sheet shows)")
+    add("--out", type=Path, metavar="DIR", help="write DIR/<stem>.<ext> (default: print)")
     outputs.add_format_arguments(parser)
     add_model_arguments(parser)
 
 
+def _sheet(options: argparse.Namespace) -> Sheet:
+    from chordnet.io.sheet_text import parse_sheet
+    from chordnet.io.sheets import read_sheet
+
+    text = " ".join(options.chords)
+    if text == STDIN == options.input:
+        raise UsageError("standard input can hold the audio or the sheet, but not both")
+    if text == STDIN and sys.stdin.isatty():
+        complain("paste the sheet, then press Ctrl-D")
+    if text == STDIN or os.path.exists(text) or re.search(r"[^\s.]\.[A-Za-z][a-z]{1,7}$|\.[A-Z]{3}$", text):
+        with as_file(text) as path:
+            return read_sheet(path, options.notation)
+    try:
+        return parse_sheet(text, "chords", options.notation)
+    except InputError as error:
+        if len(text.split()) > 1:
+            raise
+        raise InputError(f"{text}: no such file; and as {error}") from None
+
+
+def _clock(seconds: float) -> str:
+    return f"{int(seconds) // 60}:{int(seconds) % 60:02d}"
+
+
+def _listed(items: list[str]) -> str:
+    return ", ".join(items[:_MOST_NAMED]) + (f" and {len(items) - _MOST_NAMED} more" if items[_MOST_NAMED:] else "")
+
+
+def _report(found: Alignment, sheet: Sheet, strict: bool) -> None:
+    if sheet.capo:
+        complain(f"the sheet has a capo on fret {sheet.capo}, so its chords are written as they sound")
+    if problem := found.problem(strict):
+        complain(f"warning: {problem}")
+    if found.jumps:
+        complain(f"the recording repeats or skips a passage of the sheet at {_listed(list(map(_clock, found.jumps)))}")
+    if found.doubtful and found.fits:
+        passages = [f"{_clock(start)} to {_clock(end)}" for start, end in found.doubtful]
+        complain(f"doubtful, as the sheet's chords are not heard there: {_listed(passages)}")
+
+
 def run(options: argparse.Namespace) -> int:
-    from chordnet.io.labels import LABEL_SUFFIXES, read_chord_sequence, read_progression
     from chordnet.io.results import Result
     from chordnet.io.songs import song_name
     from chordnet.theory.keys import key_of_chords
 
     outputs.check_format_arguments(options)
-    text = " ".join(options.chords)
-    is_file = os.path.isfile(text) or text.lower().endswith(LABEL_SUFFIXES)
-    labels = read_chord_sequence(Path(text)) if is_file else read_progression(text, "chords")
+    sheet = _sheet(options)
     with as_file(options.input) as source:
         if source.is_dir():
             raise InputError(f"{source}: align takes one song, not a folder")
-        target = options.out and options.out / (song_name(source, source.parent) + outputs.suffix_of(options.format))
+        folder = options.out or (Path() if options.format in ("midi", "html") and sys.stdout.isatty() else None)
+        target = folder and folder / (song_name(source, source.parent) + outputs.suffix_of(options.format))
         if target:
             require_free(target, options.overwrite)
         recording = outputs.recording_for(options.format, source)
         recognizer = chordnet.load(options.model, options.device)
-        segments = recognizer.align(recording, labels, repeat=options.repeat)
-        result = Result(source.name, segments, key_of_chords(segments), [])
-        if options.format in IN_BARS:
-            found = recognizer.analyse(recording, sections=True)
-            result = result._replace(beats=found.beats, metre=found.metre, sections=found.sections)
-        content = outputs.render(result, options, recording)
+        found = recognizer.align_sheet(recording, sheet, repeat=options.repeat, strict=options.strict)
+        result, analysis = Result(source.name, found.segments, key_of_chords(found.segments), []), None
+        if options.format in (*IN_BARS, "html"):
+            analysis = recognizer.analyse(recording, sections=True)
+            result = outputs.result_of(source.name, analysis)._replace(
+                segments=found.segments, key=result.key, local_keys=[]
+            )
+        content = outputs.render(result, options, recording, analysis)
     deliver(content, target)
-    return 0
+    _report(found, sheet, options.strict)
+    return int(not found.fits)

@@ -14,6 +14,7 @@ from chordnet.errors import UsageError, within
 
 if TYPE_CHECKING:
     from chordnet.inference.analysis import Analysis
+    from chordnet.io.player import Candidates
     from chordnet.io.recording import Recording
     from chordnet.io.results import Result
 
@@ -108,13 +109,24 @@ def result_of(name: str, analysis: Analysis) -> Result:
     return Result(name, *found, analysis.tuning)
 
 
-def render(result: Result, options: argparse.Namespace, source: Recording | Path) -> str | bytes:
+def candidates_of(analysis: Analysis) -> Candidates:
+    from chordnet.io.player import candidates
+
+    frames = analysis.frames
+    return candidates(
+        analysis.posterior.cpu().numpy(), analysis.vocabulary.labels, frames.hop, frames.start, frames.duration
+    )
+
+
+def render(
+    result: Result, options: argparse.Namespace, source: Recording | Path, analysis: Analysis | None = None
+) -> str | bytes:
     from chordnet.io import chart, midi_result, musicxml, player, results
 
     steps, capo = getattr(options, "transpose", 0), getattr(options, "capo", 0)
+    if options.format == "html":  # the page transposes what it shows, and saves what sounds
+        return player.as_html(result, source, analysis and candidates_of(analysis), transpose=steps - capo)
     result = result.transposed(steps - capo)._replace(capo=capo)
-    if options.format == "html":
-        return player.as_html(result, source)
     if options.format == "midi":
         return midi_result.as_midi(result, midi_result.program_of(getattr(options, "instrument", None) or "piano"))
     writers = {

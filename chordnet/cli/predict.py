@@ -28,8 +28,6 @@ if TYPE_CHECKING:
     from chordnet.inference.recognizer import Recognizer
     from chordnet.io.recording import Recording
 
-_BEAT_SUFFIXES = (".txt", ".beats", ".csv", ".tsv", ".lab")
-
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("inputs", nargs="*", metavar="INPUT", help="a file, a folder, or - for standard input")
@@ -70,7 +68,7 @@ def _write(recognizer: Recognizer, task: _Task, analysis: Analysis, options: arg
     from chordnet.io.labels import read_labels
 
     name = task.recording.name
-    deliver(outputs.render(outputs.result_of(name, analysis), options, task.recording), task.target)
+    deliver(outputs.render(outputs.result_of(name, analysis), options, task.recording, analysis), task.target)
     if options.plot:
         from chordnet.evaluation import plots
 
@@ -84,7 +82,7 @@ def _predict(recognizer: Recognizer, tasks: deque[_Task], options: argparse.Name
     recordings = (waiting.popleft() for _ in range(len(waiting)))
     settings = {name: getattr(options, name) for name in ("vocabulary", "tuning", "workers", "memory")}
     settings["beats"] = options.beats or options.format in IN_BARS
-    settings["sections"] = options.sections or options.format in ("chart", "chordpro", "musicxml")
+    settings["sections"] = options.sections or options.format in ("chart", "chordpro", "musicxml", "html")
     for analysis in recognizer.analyse_many(recordings, **settings):
         task = tasks.popleft()
         try:
@@ -121,8 +119,14 @@ def _predict_all(inputs: list[outputs.Input], folder: Path | None, options: argp
         return sum(tqdm(outcomes, total=len(inputs), unit="file", leave=False, disable=len(inputs) == 1 or None))
 
 
+def _is_input(word: str) -> bool:
+    from chordnet.io.songs import is_source
+
+    return word == STDIN or os.path.isdir(word) or is_source(Path(word))
+
+
 def run(options: argparse.Namespace) -> int:
-    if isinstance(options.beats, str) and not options.beats.lower().endswith(_BEAT_SUFFIXES):
+    if isinstance(options.beats, str) and _is_input(options.beats):
         options.inputs, options.beats = [options.beats, *options.inputs], True  # as in --beats song.mp3
     if not options.inputs:
         raise UsageError("give at least one audio file or folder, as in: chordnet predict song.mp3")

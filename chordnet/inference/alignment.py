@@ -1,29 +1,64 @@
-"""Forced alignment: the times of a known chord sequence."""
+"""Forced alignment: the times of a sheet's chords."""
 
 from __future__ import annotations
 
 import itertools
-import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from chordnet import hmm
 from chordnet.errors import InputError
 from chordnet.features.extractor import Frames
 from chordnet.inference.paths import agreement
 from chordnet.inference.scoring import score
+from chordnet.inference.sheet_graph import Slot, graph_of, slots_of
 from chordnet.model.hybrid import Hybrid
 from chordnet.theory import chords
-from chordnet.theory.chords import NO_CHORD
-from chordnet.theory.segments import Segment, runs
+from chordnet.theory.keys import key_of_chords, spell
+from chordnet.theory.segments import Segment, merge_equal, runs
+from chordnet.theory.sheet import Sheet
 from chordnet.theory.vocabulary import UNSCORED, Vocabulary
 
-_MAX_CELLS = 60_000_000  # frames times chords
+_MAX_CELLS = 60_000_000  # frames times states
 _SHORTEST = 3  # frames for each chord, where the recording is long enough
 _SHARPNESS = 6  # frames are judged alone: the HMM would smooth away short chords that are known to be there
 _DOUBT = 0.01  # the probability left to a chord that the model does not hear at all
+# In nats a frame: how much better another key or jumps must fit, and how far a misfit is below the model's own choice.
+_OTHER_KEY, _JUMPS, _MISFIT = 0.2, 0.03, 1.3
+_DOUBTFUL, _DOUBTFUL_SECONDS = 0.2, 2.0
+
+
+class Alignment(NamedTuple):
+    """A sheet's chords with their times.
+
+    Attributes:
+        segments: They cover the recording.
+        transposition: The semitones up, from -5 to 6, by which the sheet fits best; 0 unless that is much better.
+        fits: False if the sheet seems to be another song's. Its chords are then kept as they are written.
+        jumps: The times at which the recording leaves the sheet's order, to repeat or skip a passage.
+        doubtful: The starts and ends of passages whose chords are not heard.
+    """
+
+    segments: list[Segment]
+    transposition: int
+    fits: bool
+    jumps: list[float]
+    doubtful: list[tuple[float, float]]
+
+    def problem(self, strict: bool) -> str | None:
+        """What the user should know of the sheet as a whole."""
+        if not self.fits:
+            return "these chords do not fit the recording in any key; are they another song's?"
+        if not self.transposition:
+            return None
+        size, up = abs(self.transposition), self.transposition > 0
+        distance = f"{size} semitone{'s' if size > 1 else ''} {'higher' if up else 'lower'}"
+        capo = f", as with a capo on fret {self.transposition % 12}" if self.transposition % 12 <= 7 else ""
+        done = "they are kept as written" if strict else "they are transposed to it"
+        return f"the chords fit the recording much better {distance}{capo}; {done}"
 
 
 def _meaning(label: str, vocabulary: Vocabulary) -> torch.Tensor:
@@ -36,42 +71,95 @@ def _meaning(label: str, vocabulary: Vocabulary) -> torch.Tensor:
     return torch.tensor([0.7 * (other.root == chord.root) for other in vocabulary.chords] + [0.1])
 
 
+def _matches(posterior: Tensor, labels: Sequence[str], vocabulary: Vocabulary) -> Tensor:
+    """(T, labels) how far each frame is heard as each label."""
+    names = {name: place for place, name in enumerate(dict.fromkeys(labels))}
+    return (posterior @ torch.stack([_meaning(name, vocabulary) for name in names], 1))[:, [names[x] for x in labels]]
+
+
+def _scores_by_key(
+    posterior: Tensor, slots: list[Slot], vocabulary: Vocabulary, repeat: bool, backend: str | None
+) -> Tensor:
+    """(12,) the score a frame of the sheet moved up by each number of semitones, on frames taken in threes."""
+    pooled = min(_SHORTEST, len(posterior) // (len(slots) - 3))
+    coarse = posterior[: len(posterior) // pooled * pooled].unflatten(0, (-1, pooled)).mean(1)
+    graph, scores = graph_of(slots, 1, repeat=repeat, jumps=1 / pooled), []
+    for group in torch.arange(12).split(max(1, _MAX_CELLS // 8 // (len(coarse) * len(slots)))):
+        moved = ([chords.transpose(slot.label, steps) for slot in slots] for steps in group.tolist())
+        emission = torch.stack([(_matches(coarse, labels, vocabulary) + _DOUBT).log() for labels in moved])
+        scores.append(graph.best_paths(emission, backend)[1])
+    best = ((coarse @ agreement(vocabulary)).amax(1) + _DOUBT).log().sum()
+    return (torch.cat(scores) - best) / len(coarse)
+
+
+def _doubtful(segments: Sequence[Segment]) -> list[tuple[float, float]]:
+    groups = (
+        list(group) for is_low, group in itertools.groupby(segments, lambda x: x.confidence < _DOUBTFUL) if is_low
+    )
+    return [(group[0].start, group[-1].end) for group in groups if group[-1].end - group[0].start >= _DOUBTFUL_SECONDS]
+
+
+def _jump_times(path: np.ndarray, edges: np.ndarray, closing: int, repeat: bool) -> list[float]:
+    """A pause is no jump, nor is going round a loop."""
+    visits = [(int(path[first]), float(edges[first])) for first, _ in runs(path) if 0 < path[first] < closing]
+    steps = itertools.pairwise([(0, 0.0), *visits, *([] if repeat else [(closing, float(edges[-1]))])])
+    return [time for (a, _), (b, time) in steps if b - a not in (0, 1) and not (repeat and (a, b) == (closing - 1, 1))]
+
+
 @torch.no_grad()
+def align_sheet(
+    model: Hybrid,
+    frames: Frames,
+    sheet: Sheet,
+    *,
+    repeat: bool = False,
+    strict: bool = False,
+    backend: str | None = None,
+) -> Alignment:
+    """Give the sheet's chords their times. N may come before and after them.
+
+    Equal neighbours become one segment, since nothing can be heard between them. With ``repeat`` the sequence goes
+    round as often as the recording needs, and may stop anywhere. Unless it is ``strict``, the sheet is moved to the key
+    that fits, and passages are repeated or skipped where that fits clearly better.
+    """
+    slots, count, vocabulary = slots_of(sheet), len(frames.values), model.vocabulary
+    if not 0 < (given := len(slots) - 3) <= count:
+        raise InputError(f"{given} chords do not fit into {frames.duration:.1f} s")
+    copies = min(_SHORTEST, count // given)
+    if count * (given + 2) * copies > _MAX_CELLS:
+        raise InputError(f"{given} chords in {frames.duration / 60:.0f} minutes are too many; align it in parts")
+    posterior = (_SHARPNESS * score(model, [frames.values])[0].scores).softmax(1).cpu()
+    by_key = _scores_by_key(posterior, slots, vocabulary, repeat, backend)
+    fits = bool(by_key.max() > -_MISFIT)
+    steps = (int(by_key.argmax()) + 5) % 12 - 5 if fits and by_key.max() - by_key[0] > _OTHER_KEY else 0
+    labels = [chords.transpose(slot.label, steps) if steps and not strict else slot.label for slot in slots]
+    match = _matches(posterior, labels, vocabulary)
+    emission = (match + _DOUBT).log()[None]
+    path, total = graph_of(slots, copies, repeat=repeat, jumps=None).best_paths(emission, backend)
+    if fits and not strict:
+        free, free_total = graph_of(slots, copies, repeat=repeat, jumps=1.0).best_paths(emission, backend)
+        path = free if free_total - total > _JUMPS * count else path
+    visited, edges = path[0].numpy(), frames.edges
+    segments = merge_equal(
+        Segment(float(edges[a]), float(edges[b]), labels[visited[a]], float(match[a:b, visited[a]].mean().clamp(0, 1)))
+        for a, b in runs(visited)
+    )
+    if sheet.capo or (steps and not strict):
+        key = key_of_chords(segments)
+        segments = [segment._replace(label=spell(segment.label, key)) for segment in segments]
+    return Alignment(segments, steps, fits, _jump_times(visited, edges, given + 1, repeat), _doubtful(segments))
+
+
 def align(
     model: Hybrid, frames: Frames, labels: Sequence[str], *, repeat: bool = False, backend: str | None = None
 ) -> list[Segment]:
-    """Give each of ``labels`` a stretch, in order. N may come before and after them.
+    """Give each of ``labels`` a stretch, in order."""
+    return align_sheet(model, frames, Sheet.of_labels(labels), repeat=repeat, strict=True, backend=backend).segments
 
-    Equal neighbours become one segment, since nothing can be heard between them. With ``repeat`` the
-    sequence goes round as often as the recording needs, and may stop anywhere.
-    """
-    given = [label for label, _ in itertools.groupby(labels)]
-    count = len(frames.values)
-    if not 0 < len(given) <= count:
-        raise InputError(f"{len(given)} chords do not fit into {frames.duration:.1f} s")
-    names = [NO_CHORD, *given, NO_CHORD]
-    copies = min(_SHORTEST, count // len(given))
-    if count * len(names) * copies > _MAX_CELLS:
-        raise InputError(f"{len(given)} chords in {frames.duration / 60:.0f} minutes are too many; align it in parts")
-    posterior = (_SHARPNESS * score(model, [frames.values])[0].scores).softmax(1).cpu()
-    match = posterior @ torch.stack([_meaning(name, model.vocabulary) for name in names], 1)
-    slot = torch.tensor([0, *np.repeat(np.arange(1, len(names) - 1), copies), len(names) - 1])
-    last = len(slot) - 1
-    emission = (match + _DOUBT).log()[:, slot]
-    step = -5.0 if repeat else -1.0  # in a loop the number of changes is free, so each must earn its place
-    moves = {(s, s): 0.0 for s in range(last + 1)} | {(s, s + 1): step for s in range(last)}
-    if repeat:
-        moves = {(last - 1, 1): step} | {(s, last): step for s in range(copies, last, copies)} | moves
-    else:
-        emission[-1, : last - 1] = -math.inf
-    source, target = torch.tensor(list(moves)).T
-    transition = hmm.sparse(source, target, torch.tensor(list(moves.values())), last + 1)
-    initial = (torch.arange(last + 1) < 2).float().log()
-    path = slot[hmm.viterbi(emission[None], transition, initial, backend=backend).path[0]].numpy()
-    edges = frames.edges
-    first_of_name = np.array([names.index(name) for name in names])
-    return [
-        Segment(float(edges[a]), float(edges[b]), names[path[a]], float(match[a:b, path[a]].mean().clamp(0, 1)))
-        for a, b in runs(first_of_name[path])
-        if edges[b] > edges[a]
-    ]
+
+def confidences(posterior: Tensor, vocabulary: Vocabulary, frames: Frames, labels: list[Segment]) -> list[Segment]:
+    """``labels``, each with how far the model agrees."""
+    match, times = _matches(posterior.cpu(), [x.label for x in labels], vocabulary), frames.times
+    spans = (np.searchsorted(times, (segment.start, segment.end)) for segment in labels)
+    agreeing = (match[min(a, len(times) - 1) : max(b, a + 1), place].mean() for place, (a, b) in enumerate(spans))
+    return [x._replace(confidence=float(share.clamp(0, 1))) for x, share in zip(labels, agreeing, strict=True)]

@@ -22,6 +22,7 @@ from chordnet.inference.inputs import Loaded
 from chordnet.inference.keys import learned_keys
 from chordnet.inference.scoring import score
 from chordnet.inference.sections import find_sections
+from chordnet.io.columns import fits_audio
 from chordnet.io.recording import Recording
 from chordnet.model.form import FormModel, load_form_model
 from chordnet.model.hybrid import Hybrid
@@ -93,6 +94,9 @@ class Analyst:
         if request.beats is not None:
             if request.beats.times[0] >= frames.duration:
                 raise InputError(f"{song.name}: the beats begin after its end, at {frames.duration:.1f} s")
+            if not fits_audio(max(frames.duration, request.beats.times[-1]), frames.duration):
+                last = request.beats.times[-1]
+                warn(f"{song.name}: it lasts {frames.duration:.1f} s, but the beats go on until {last:.1f} s")
             return pipeline.Context(
                 request.beats, bars.given_grid(request.beats, frames.duration), local_keys
             ), request.metre

@@ -12,25 +12,28 @@ import torch
 from chordnet.device import choose_device
 from chordnet.errors import ChordnetError, UsageError, warn, within
 from chordnet.inference import batching, inputs
-from chordnet.inference.alignment import align
+from chordnet.inference.alignment import Alignment, align_sheet
 from chordnet.inference.analysis import Analysis
 from chordnet.inference.analyst import Analyst, Request
 from chordnet.inference.inputs import Loaded
 from chordnet.inference.paths import reduction
 from chordnet.inference.stream import Stream
 from chordnet.io.beats import read_beats, read_metre
-from chordnet.io.labels import read_progression
 from chordnet.io.recording import Recording
+from chordnet.io.sheet_text import parse_sheet
+from chordnet.io.sheets import read_sheet
 from chordnet.model.hybrid import Hybrid
 from chordnet.model.named import LIVE, find_model, is_bundled
 from chordnet.theory.beats import Beats
 from chordnet.theory.segments import Segment
+from chordnet.theory.sheet import Sheet
 from chordnet.theory.symbols import to_harte
 from chordnet.threads import limited_threads
 
 # Loading the compiled HMM kernels takes longer than one song does without them.
 _WORTH_COMPILING = 1 << 28  # frames times states squared: about a quarter of an hour with 169 states
 BeatSource = Beats | bool | str | os.PathLike[str] | None
+SheetSource = Sheet | str | os.PathLike[str] | Sequence[str]
 
 
 def _recording(audio: Any, sample_rate: float | None) -> Recording:
@@ -43,6 +46,16 @@ def _recordings(items: Iterable[Any], sample_rate: float | None) -> Iterator[Rec
             yield Recording(*item)
         else:
             yield _recording(item, None if isinstance(item, str | os.PathLike) else sample_rate)
+
+
+def _sheet(chords: SheetSource, notation: str | None) -> Sheet:
+    if isinstance(chords, Sheet):
+        return chords
+    if isinstance(chords, os.PathLike):
+        return read_sheet(Path(chords), notation)
+    if isinstance(chords, str):
+        return parse_sheet(chords, "chords", notation)
+    return Sheet.of_labels([to_harte(name, notation) for name in chords])
 
 
 def _mismatch_warning(model: Hybrid) -> str | None:
@@ -219,24 +232,50 @@ class Recognizer:
         )
 
     def align(
-        self, audio: Any, chords: str | Sequence[str], sample_rate: float | None = None, *, repeat: bool = False
+        self,
+        audio: Any,
+        chords: SheetSource,
+        sample_rate: float | None = None,
+        *,
+        repeat: bool = False,
+        strict: bool = False,
+        notation: str | None = None,
     ) -> list[Segment]:
-        """The times of chords that are known.
+        """The times of chords that are known. A sheet in another key, or one that does not fit, gets a warning.
 
         Args:
             audio: A path or an array.
-            chords: In order, such as ``"C G Am F"`` or a list of names.
+            chords: A list of names, text such as ``"C G Am F"`` or a whole chord sheet, or the ``Path`` of a sheet.
             sample_rate: For an array, in Hz.
             repeat: The sequence goes round as often as the recording needs.
+            strict: Keep the chords' key and order. Otherwise they are moved to a key that fits much better, and a
+                passage is repeated or skipped where the recording clearly does so.
+            notation: ``english``, ``german`` or ``solfege``. By default, the one that the whole sheet shows.
 
         Returns:
             A segment for each chord, with N before and after them where there is none.
         """
-        labels = read_progression(chords, "chords") if isinstance(chords, str) else [to_harte(c) for c in chords]
-        features = self.model.features
+        found = self.align_sheet(audio, chords, sample_rate, repeat=repeat, strict=strict, notation=notation)
+        if problem := found.problem(strict):
+            warn(problem)
+        return found.segments
+
+    def align_sheet(
+        self,
+        audio: Any,
+        chords: SheetSource,
+        sample_rate: float | None = None,
+        *,
+        repeat: bool = False,
+        strict: bool = False,
+        notation: str | None = None,
+    ) -> Alignment:
+        """As ``align``, but returns an ``Alignment``: also the transposition, the jumps and the doubtful passages."""
+        sheet, features = _sheet(chords, notation), self.model.features
         with limited_threads():
             [frames] = inputs.extract(features, [inputs.load(features, self._checked(_recording(audio, sample_rate)))])
-            return align(self.model, frames, labels, repeat=repeat, backend=self._backend(len(frames.values)))
+            backend = self._backend(len(frames.values))
+            return align_sheet(self.model, frames, sheet, repeat=repeat, strict=strict, backend=backend)
 
     def stream(self, sample_rate: float, delay: float = 0.5, *, vocabulary: str | None = None) -> Stream:
         """Recognise chords while the audio still arrives.

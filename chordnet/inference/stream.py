@@ -10,6 +10,7 @@ import torch
 from chordnet.errors import InputError, UsageError, warn, within
 from chordnet.inference.live import LiveStep
 from chordnet.io import limits
+from chordnet.io.pcm import as_floats
 from chordnet.io.resampler import Resampler
 from chordnet.model.hybrid import Hybrid
 from chordnet.theory.segments import Segment
@@ -66,9 +67,7 @@ class Stream:
         return array
 
     def _mono(self, block: np.ndarray) -> np.ndarray:
-        values = block.astype(np.float32)
-        if block.dtype.kind != "f":
-            values = values * np.float32(2.0 ** (1 - 8 * block.itemsize)) - (block.dtype.kind == "u")
+        values = as_floats(block)
         if not (good := np.abs(values) < _HUGE).all():
             values = np.where(good, values, np.float32(0))
             if not self._warned:

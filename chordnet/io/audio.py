@@ -7,6 +7,7 @@ from the content, never from the name.
 from __future__ import annotations
 
 import json
+import os
 import re
 import shutil
 import subprocess
@@ -19,20 +20,42 @@ import numpy as np
 import soundfile
 
 from chordnet.errors import InputError, warn
+from chordnet.io.chatter import quiet_decoders
+from chordnet.io.containers import closing_tag_bytes, states_its_length
 from chordnet.io.files import require_file
 from chordnet.io.mixing import Samples, Sink, check_limits, pour
+from chordnet.io.pcm import Layout, Pipe, as_floats
 
 AUDIO_SUFFIXES = frozenset(
     {".wav", ".wave", ".flac", ".ogg", ".oga", ".opus", ".mp3", ".aif", ".aiff", ".aifc", ".au", ".caf"}
     | {".m4a", ".aac", ".wma", ".mp4", ".m4v", ".mov", ".mkv", ".mka", ".webm", ".avi"}
+    | {".wv", ".ape", ".tta", ".tak", ".mpc", ".shn", ".alac", ".w64", ".rf64", ".snd", ".spx", ".amr", ".dsf", ".m4b"}
+    | {
+        ".mp2",
+        ".mpa",
+        ".mpg",
+        ".mpeg",
+        ".ac3",
+        ".eac3",
+        ".dts",
+        ".flv",
+        ".wmv",
+        ".3gp",
+        ".ogv",
+        ".m2ts",
+        ".mts",
+        ".weba",
+    }
 )
 
 _BLOCK = 1 << 15  # frames
-_TAG_BYTES = 8192  # room for tags at the end of a file
+_TAG_BYTES = 8192  # room for padding, and for tags of other kinds, at the end of a file
+_PROBED = "stream=index,sample_rate,channels:stream_disposition=default:format=duration"
 # ffmpeg may open the one local file as a media container, but no playlist and no URL.
 _LOCAL_MEDIA = [
     *("-v", "error", "-protocol_whitelist", "file", "-format_whitelist"),
-    "mov,matroska,aac,mp3,ogg,flac,wav,w64,aiff,asf,avi,mpegts,mpeg,flv,caf,ac3,eac3,wv,ape,amr",
+    "mov,matroska,aac,mp3,ogg,flac,wav,w64,aiff,asf,avi,mpegts,mpeg,flv,caf,ac3,eac3,wv,ape,amr,tta,tak,mpc,mpc8,shn,"
+    "dts,dsf,au,truehd,rm,mxf,voc",
 ]
 
 
@@ -43,17 +66,9 @@ class _Stream(soundfile.SoundFile):
         return False
 
 
-def _states_its_length(path: Path) -> bool:
-    """Whether an MP3 has a header with its frame count. Without one, decoders guess from the first frame."""
-    with path.open("rb") as file:
-        tag = file.read(10)
-        file.seek(10 + sum(byte << 7 * place for place, byte in enumerate(tag[:5:-1])) if tag[:3] == b"ID3" else 0)
-        return bool(re.search(b"Xing|Info|VBRI", file.read(200)))
-
-
 def _is_cut_short(path: Path, file: soundfile.SoundFile, done: int) -> bool:
     if done < 0.99 * file.frames < 2**61:
-        return file.format != "MP3" or _states_its_length(path)
+        return file.format != "MP3" or states_its_length(path)
     # For WAV, AIFF and Ogg, libsndfile corrects the length and notes it. A pipe's header claims 2 GB or more.
     claimed = re.search(r"(?:data|SSND) : (\d+) \(should be (\d+)", file.extra_info)
     return (
@@ -61,39 +76,43 @@ def _is_cut_short(path: Path, file: soundfile.SoundFile, done: int) -> bool:
     )
 
 
-def _soundfile_blocks(path: Path, file: soundfile.SoundFile) -> Iterator[np.ndarray]:
+def _soundfile_blocks(path: Path, file: soundfile.SoundFile, damage: list[float]) -> Iterator[np.ndarray]:
+    """If the file is cut short or damaged, the seconds that were read go into ``damage``."""
     done, failed = 0, False
     try:
-        while len(block := file.read(_BLOCK, dtype="float32", always_2d=True)):
+        # No further than the stated end, where a tag would be taken for damage.
+        while done < file.frames and len(block := file.read(min(_BLOCK, file.frames - done), "float32", True)):
             done += len(block)
             yield block
     except soundfile.LibsndfileError:
         failed = True
     if done and (failed or _is_cut_short(path, file, done)):
-        warn(f"{path}: the file is cut short or damaged; using its first {done / file.samplerate:.1f} s")
+        damage.append(done / file.samplerate)
 
 
 def _has_ffmpeg() -> bool:
     return bool(shutil.which("ffmpeg") and shutil.which("ffprobe"))
 
 
-def _read_with_ffmpeg(path: Path, sinks: Sequence[Sink]) -> None:
+def _read_with_ffmpeg(path: Path, sinks: Sequence[Sink], *, is_damaged: bool = False) -> None:
     if not _has_ffmpeg():
         raise InputError(
             f"{path}: not WAV, FLAC, OGG, Opus, MP3 or AIFF. M4A, AAC and video need the ffmpeg program, "
             "which is not installed (apt install ffmpeg, or brew install ffmpeg)"
         )
     source = [*_LOCAL_MEDIA, "-i", f"file:{path}"]
-    entries = ["-select_streams", "a:0", "-show_entries", "stream=sample_rate,channels:format=duration", "-of", "json"]
+    entries = ["-select_streams", "a", "-show_entries", _PROBED, "-of", "json"]
     probe = subprocess.run(["ffprobe", *source, *entries], capture_output=True, stdin=subprocess.DEVNULL)
     if probe.returncode:
         raise InputError(f"{path}: not audio in a known format, or damaged")
     found = json.loads(probe.stdout)
-    if not found.get("streams") or not found["streams"][0].get("channels"):
+    if not (tracks := [track for track in found.get("streams", ()) if track.get("channels")]):
         raise InputError(f"{path}: it has no audio track")
-    rate, channels = int(found["streams"][0]["sample_rate"]), found["streams"][0]["channels"]
+    # As ffmpeg and players choose.
+    track = max(tracks, key=lambda track: (track.get("disposition", {}).get("default", 0), track["channels"]))
+    rate, channels = int(track["sample_rate"]), track["channels"]
     check_limits(path, rate, channels, float(found["format"].get("duration", 0)) * rate)
-    raw_output = ["-map", "0:a:0", "-ar", str(rate), "-ac", str(channels), "-f", "f32le", "-"]
+    raw_output = ["-map", f"0:{track['index']}", "-ar", str(rate), "-ac", str(channels), "-f", "f32le", "-"]
     command = ["ffmpeg", "-nostdin", *source, *raw_output]
     with (
         tempfile.TemporaryFile() as log,
@@ -103,8 +122,15 @@ def _read_with_ffmpeg(path: Path, sinks: Sequence[Sink]) -> None:
         assert output is not None
         chunks = iter(lambda: output.read(4 * channels * _BLOCK), b"")
         seconds = pour(path, (np.frombuffer(c, "<f4").reshape(-1, channels) for c in chunks), rate, sinks)
-        if process.wait() or log.tell():
+        if process.wait() or is_damaged or (log.tell() and not closing_tag_bytes(path)):  # it tries to decode some tags
             warn(f"{path}: the file is cut short or damaged; using the {seconds:.1f} s that decode")
+
+
+def _read_unfinished_wav(path: Path, sinks: Sequence[Sink]) -> None:
+    """A recorder that crashes leaves a header that claims no samples."""
+    with path.open("rb") as file:
+        pipe = Pipe(str(path), file.read, Layout())
+        pour(path, map(as_floats, pipe.blocks()), pipe.layout.sample_rate, sinks)
 
 
 def read_audio(path: Path, sample_rate: int) -> np.ndarray:
@@ -118,20 +144,27 @@ def decode_file(path: Path, sinks: Sequence[Sink]) -> None:
     require_file(path)
     if (size := path.stat().st_size) == 0:
         raise InputError(f"{path}: the file is empty")
-    with path.open("rb", buffering=0) as raw:
+    damage: list[float] = []
+    with path.open("rb", buffering=0) as raw, quiet_decoders():
         try:
-            file = _Stream(raw.fileno(), closefd=False)
+            file = _Stream(os.dup(raw.fileno()))  # its own, since some versions close it on failure whatever is asked
         except soundfile.LibsndfileError:
             _read_with_ffmpeg(path, sinks)
             return
         with file:
+            if file.frames == 0 and file.format in ("WAV", "WAVEX") and size > _TAG_BYTES:
+                _read_unfinished_wav(path, sinks)
+                return
             # A stream of unknown length claims the largest count there is.
             check_limits(path, file.samplerate, file.channels, file.frames if file.frames < 2**61 else 0)
-            seconds = pour(path, _soundfile_blocks(path, file), file.samplerate, sinks)
-            unread = size - raw.tell() if file.format in ("MP3", "OGG") else 0
-    # libsndfile stops early, without a word, in joined files and in an MP3 whose length it has guessed too low.
-    if unread > _TAG_BYTES and _has_ffmpeg():
-        _read_with_ffmpeg(path, sinks)
+            seconds = pour(path, _soundfile_blocks(path, file, damage), file.samplerate, sinks)
+            unread = size - raw.tell() - closing_tag_bytes(path) if file.format in ("MP3", "OGG") else 0
+    # libsndfile stops early, without a word, in joined files and in an MP3 whose length it has guessed too low. It also
+    # stops at damage that ffmpeg goes past.
+    if (unread > _TAG_BYTES or (damage and file.format == "FLAC")) and _has_ffmpeg():
+        _read_with_ffmpeg(path, sinks, is_damaged=bool(damage) and file.format == "FLAC")
+    elif damage:
+        warn(f"{path}: the file is cut short or damaged; using its first {damage[0]:.1f} s")
     elif unread > _TAG_BYTES:
         warn(f"{path}: only its first {seconds:.1f} s decode without the ffmpeg program")
 

@@ -8,38 +8,33 @@ from pathlib import Path
 import numpy as np
 
 from chordnet.errors import InputError
+from chordnet.io import limits
+from chordnet.io.beat_columns import beat_rows
 from chordnet.io.salami import is_salami, read_salami
-from chordnet.io.text import read_text, seconds
+from chordnet.io.tables import read_table
+from chordnet.io.text import read_text
 from chordnet.theory.beats import Beats
 from chordnet.theory.metre import Metre, positions, usual_bar
 
 _NO_BEATS = "# no beats"
+_EARLIEST = 0.1  # seconds before 0, which are taken for rounding
 
 
 def read_beats(path: Path) -> Beats:
-    """Read ``time [... position]`` rows. A last column that reads 1 marks a downbeat."""
+    """Read a table of beats in any form, or Billboard's bars."""
     if is_salami(text := read_text(path)):
         return read_salami(path).beats
     if text.strip() == _NO_BEATS:
         return Beats(np.zeros(0))
-    lines = [(n, line) for n, line in enumerate(text.split("\n"), 1) if line.strip() and line[0] != "#"]
-    # A comma is a decimal comma unless the file also has decimal points.
-    separators = ';",' if any("." in line for _, line in lines) else ';"'
-    beats: dict[float, float | None] = {}
-    for number, line in lines:
-        cells = line.translate(str.maketrans(separators, " " * len(separators))).split() or [""]
-        time = seconds(cells[0])
-        if time is None and not beats and not line.strip()[0].isdigit():
-            continue
-        if time is None or not 0 <= time < np.inf:
-            raise InputError(f"{path}, line {number}: {cells[0][:40]!r} is not a time in seconds")
-        beats[time] = seconds(cells[-1]) if len(cells) > 1 else None
-    if len(beats) < 2:
-        raise InputError(f"{path}: a beat file needs at least two rows, each beginning with a time in seconds")
-    times = sorted(beats)
-    downbeat = np.array([beats[time] == 1 for time in times])
-    counted = all(position in (None, *range(33)) for position in beats.values())
-    return Beats(np.array(times), downbeat if counted and downbeat.any() and not downbeat.all() else None)
+    table = read_table(path, text, "beat")
+    if len(table.rows) < 2:
+        raise InputError(f"{path}: a beat file needs at least two rows, each with a time in seconds")
+    times, downbeat = beat_rows(table)
+    for row in np.flatnonzero(~((times >= -_EARLIEST) & (times <= limits.MAX_SECONDS))).tolist():
+        raise InputError(f"{table.where(row)}: {times[row]:g} is not a time from 0 to {limits.MAX_SECONDS} seconds")
+    times, first = np.unique(times.clip(0), return_index=True)
+    has_bars = downbeat is not None and downbeat.any() and not downbeat.all()
+    return Beats(times, downbeat[first] if downbeat is not None and has_bars else None)
 
 
 def read_metre(path: Path, beats: Beats) -> Metre | None:
@@ -60,5 +55,6 @@ def format_beats(beats: Beats, metre: Metre | None) -> str:
 
 def beats_beside(song: Path) -> Path | None:
     """The beat file of a song or its labels: song.beats.txt, song.beats, or Billboard's ../bars/song.txt."""
-    candidates = song.with_suffix(".beats.txt"), song.with_suffix(".beats"), song.parent / f"../bars/{song.stem}.txt"
+    suffixes = (".beats.txt", ".beats", ".beat", ".beats.csv")
+    candidates = *map(song.with_suffix, suffixes), song.parent / f"../bars/{song.stem}.txt"
     return next((path for path in candidates if path.is_file()), None)

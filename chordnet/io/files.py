@@ -73,8 +73,8 @@ def content_hash(path: Path) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
-def find_files(folder: Path, suffixes: Collection[str]) -> list[Path]:
-    """The files below ``folder`` with one of the lower-case ``suffixes``, sorted, without hidden ones.
+def find_files(folder: Path, suffixes: Collection[str] | None) -> list[Path]:
+    """The files below ``folder`` with one of the lower-case ``suffixes`` or with any, sorted, without hidden ones.
 
     Linked folders are followed, each once.
     """
@@ -84,5 +84,6 @@ def find_files(folder: Path, suffixes: Collection[str]) -> list[Path]:
         real = {Path(parent, name).resolve(): name for name in sorted(folders, reverse=True) if name[0] != "."}
         folders[:] = sorted(name for target, name in real.items() if target not in seen)
         seen |= set(real)
-        found += [Path(parent, n) for n in names if n[0] != "." and Path(n).suffix.lower() in suffixes]
+        visible = (Path(parent, name) for name in names if name[0] != ".")
+        found += [path for path in visible if suffixes is None or path.suffix.lower() in suffixes]
     return sorted(found)

@@ -2,25 +2,26 @@
 
 from __future__ import annotations
 
-import heapq
 import io
 import itertools
-import operator
 from collections import defaultdict, deque
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
 import mido
 import numpy as np
 
-from chordnet.errors import InputError
-from chordnet.io.files import require_file
+from chordnet.io.midi_file import first_beat_seconds, open_midi, timed_messages
 
 MIDI_SUFFIXES = (".mid", ".midi")
 DRUM_CHANNEL = 9
 TICKS_PER_QUARTER = 480
-_DEFAULT_MICROSECONDS = 500_000  # of a quarter note
+# Controllers, and the registered parameters that they choose.
+_DATA, _VOLUME, _EXPRESSION, _PEDAL = 6, 7, 11, 64
+_PARAMETER, _OTHER_PARAMETER, _ALL_OFF = (101, 100), (99, 98), (120, 123)
+_BEND_RANGE, _FINE_TUNING, _COARSE_TUNING = 0, 1, 2
 
 
 class Note(NamedTuple):
@@ -52,58 +53,110 @@ class TempoMap(NamedTuple):
 _DEFAULT_TEMPO = TempoMap(np.array([0, 0.5]), np.array([0, TICKS_PER_QUARTER]))
 
 
-def open_midi(path: Path) -> mido.MidiFile:
-    require_file(path)
-    try:
-        midi = mido.MidiFile(path, clip=True)
-    except (OSError, EOFError, ValueError, KeyError, IndexError, TypeError, mido.KeySignatureError) as error:
-        raise InputError(f"{path}: not a readable MIDI file ({error or 'cut short'})") from None
-    if midi.type == 2:
-        raise InputError(f"{path}: not a readable MIDI file (its tracks are separate pieces)")
-    return midi
+@dataclass
+class _Sounding:
+    """A note, with its loudest ``level`` so far, and the ``seconds`` that it has been bent by each number of steps."""
+
+    note: Note
+    level: float
+    steps: int
+    since: float
+    seconds: dict[int, float] = field(default_factory=dict)
+
+    def lasted(self, now: float) -> None:
+        self.seconds[self.steps], self.since = self.seconds.get(self.steps, 0.0) + now - self.since, now
 
 
-def timed_messages(midi: mido.MidiFile) -> Iterator[tuple[float, mido.Message | mido.MetaMessage]]:
-    """Every track's messages in order, with their seconds. mido's own merge copies each, which takes far longer."""
-    by_track = (zip(itertools.accumulate(x.time for x in track), track, strict=True) for track in midi.tracks)
-    now, last, tempo = 0.0, 0, _DEFAULT_MICROSECONDS
-    for tick, message in heapq.merge(*by_track, key=operator.itemgetter(0)):
-        now, last = now + mido.tick2second(tick - last, midi.ticks_per_beat, tempo), tick
-        tempo = message.tempo if message.type == "set_tempo" else tempo
-        yield now, message
+class _Channel:
+    """A channel's settings, and its notes until they end."""
+
+    def __init__(self, number: int) -> None:
+        self.number, self.program, self.bend = number, 0, 0.0
+        self.controls = {_VOLUME: 100, _EXPRESSION: 127, _PEDAL: 0}
+        self.registered, self.chosen = {_BEND_RANGE: 2, _FINE_TUNING: 64, _COARSE_TUNING: 64}, [127, 127]
+        self.sounding: dict[int, deque[_Sounding]] = defaultdict(deque)
+        self.held: list[_Sounding] = []
+        self.ended: list[Note] = []
+
+    @property
+    def level(self) -> float:
+        return self.controls[_VOLUME] / 100 * max(self.controls[_EXPRESSION], 64) / 127
+
+    @property
+    def semitones(self) -> float:
+        tuning = self.registered[_COARSE_TUNING] - 64 + (self.registered[_FINE_TUNING] - 64) / 64
+        return 0 if self.number == DRUM_CHANNEL else tuning + self.bend * self.registered[_BEND_RANGE]
+
+    def _open(self) -> list[_Sounding]:
+        return [*itertools.chain(*self.sounding.values()), *self.held]
+
+    def _end(self, sounds: Iterable[_Sounding], now: float) -> None:
+        for sound in sounds:
+            sound.lasted(now)
+            steps, velocity = (
+                max(sound.seconds, key=sound.seconds.__getitem__),
+                round(sound.note.velocity * sound.level),
+            )
+            self.ended.append(
+                sound.note._replace(end=now, pitch=sound.note.pitch + steps, velocity=min(127, max(1, velocity)))
+            )
+
+    def end_all(self, now: float) -> None:
+        self._end(self._open(), now)
+        self.sounding, self.held = defaultdict(deque), []
+
+    def _control(self, control: int, value: int, now: float) -> None:
+        self.controls[control] = value
+        if control in _PARAMETER:
+            self.chosen[_PARAMETER.index(control)] = value
+        elif control in _OTHER_PARAMETER:
+            self.chosen = [127, 127]
+        elif control == _DATA and self.chosen[0] == 0:
+            self.registered[self.chosen[1]] = value
+        elif control == _PEDAL and value < 64:
+            self._end(self.held, now)
+            self.held = []
+        elif control in _ALL_OFF:
+            self.end_all(now)
+
+    def take(self, message: mido.Message, now: float) -> None:
+        if message.type == "note_on" and message.velocity:
+            note = Note(now, now, message.note, message.velocity, self.number, self.program)
+            self.sounding[message.note].append(_Sounding(note, self.level, round(self.semitones), now))
+        elif message.type in ("note_on", "note_off") and (queue := self.sounding[message.note]):
+            if self.controls[_PEDAL] >= 64:
+                self.held.append(queue.popleft())
+            else:
+                self._end([queue.popleft()], now)
+        elif message.type == "program_change":
+            self.program = message.program
+        elif message.type in ("control_change", "pitchwheel"):
+            if message.type == "pitchwheel":
+                self.bend = message.pitch / 8192
+            else:
+                self._control(message.control, message.value, now)
+            for sound in self._open():
+                sound.lasted(now)
+                sound.level, sound.steps = max(sound.level, self.level), round(self.semitones)
 
 
 def read_midi(path: Path) -> list[Note]:
-    """The notes of a file, sorted. The pedal lengthens them, and channel volume scales their velocity."""
+    """The notes of a file, sorted.
+
+    The pedal lengthens them, and the channel's loudest volume while they sound scales their velocity. Tuning and pitch
+    bend move each to the semitone at which it sounds longest.
+    """
     return notes_of(open_midi(path))
 
 
 def notes_of(midi: mido.MidiFile) -> list[Note]:
-    notes: list[Note] = []
-    program = [0] * 16
-    control = [{7: 100, 11: 127, 64: 0} for _ in range(16)]
-    sounding: dict[tuple[int, int], deque[Note]] = defaultdict(deque)
-    held: list[list[Note]] = [[] for _ in range(16)]
-    now = 0.0
+    channels, now = [_Channel(number) for number in range(16)], 0.0
     for now, message in timed_messages(midi):
-        if message.type == "program_change":
-            program[message.channel] = message.program
-        elif message.type == "control_change":
-            control[message.channel][message.control] = message.value
-            if message.control == 64 and message.value < 64:
-                notes += [note._replace(end=now) for note in held[message.channel]]
-                held[message.channel] = []
-        elif message.type in ("note_on", "note_off"):
-            channel = message.channel
-            queue = sounding[channel, message.note]
-            if message.type == "note_on" and message.velocity:
-                level = control[channel][7] / 100 * max(control[channel][11], 64) / 127
-                velocity = min(127, max(1, round(message.velocity * level)))
-                queue.append(Note(now, now, message.note, velocity, channel, program[channel]))
-            elif queue:
-                (held[channel] if control[channel][64] >= 64 else notes).append(queue.popleft()._replace(end=now))
-    notes += [note._replace(end=now) for group in (*sounding.values(), *held) for note in group]
-    return sorted(notes)
+        if not message.is_meta and hasattr(message, "channel"):
+            channels[message.channel].take(message, now)
+    for channel in channels:
+        channel.end_all(now)
+    return sorted(note for channel in channels for note in channel.ended)
 
 
 def midi_bytes(
@@ -142,12 +195,6 @@ def midi_bytes(
     buffer = io.BytesIO()
     mido.MidiFile(type=0, ticks_per_beat=TICKS_PER_QUARTER, tracks=[track]).save(file=buffer)
     return buffer.getvalue()
-
-
-def first_beat_seconds(midi: mido.MidiFile) -> float:
-    """The length of a beat at the file's first tempo."""
-    tempi = (message.tempo for track in midi.tracks for message in track if message.type == "set_tempo")
-    return next(tempi, _DEFAULT_MICROSECONDS) / 1e6
 
 
 def beat_seconds(path: Path) -> float:

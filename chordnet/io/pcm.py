@@ -34,6 +34,14 @@ class Layout(NamedTuple):
     encoding: str = "s16le"
 
 
+def as_floats(block: np.ndarray) -> np.ndarray:
+    """Integers are scaled by their type's range."""
+    values = block.astype(np.float32)
+    if block.dtype.kind == "f":
+        return values
+    return values * np.float32(2.0 ** (1 - 8 * block.itemsize)) - (block.dtype.kind == "u")
+
+
 class Pipe:
     """``read(n)`` gives up to n bytes, and none at the end. ``raw`` is the layout of input that has no header."""
 

@@ -11,6 +11,7 @@ from chordnet.errors import InputError, warn
 from chordnet.io.audio import AUDIO_SUFFIXES
 from chordnet.io.beats import beats_beside
 from chordnet.io.chroma import MCGILL_NAME, is_chroma_file
+from chordnet.io.containers import looks_like_audio
 from chordnet.io.files import find_files
 from chordnet.io.labels import LABEL_SUFFIXES
 from chordnet.io.midi import MIDI_SUFFIXES
@@ -19,7 +20,7 @@ CORPUS_RECORD, UNFINISHED = ".corpus.json", ".unfinished"  # what `chordnet data
 _BESIDE_LABELS = (".beats", ".key", ".sections")  # as in song.beats.txt
 _MOST_NAMED = 50  # files in one warning
 _MCGILL_LABELS = "full.lab"
-_NOT_LABELS = ("readme", "license", "licence", "index", "sources", "salami_chords", "tuning", "split")
+_NOT_LABELS = ("readme", "license", "licence", "index", "sources", "salami_chords", "tuning", "split", "sheet")
 
 
 class Song(NamedTuple):
@@ -38,9 +39,18 @@ def song_name(path: Path, root: Path) -> str:
     return relative.with_suffix("").as_posix()
 
 
+def is_source(path: Path) -> bool:
+    """Audio or chroma, by its name or by its first bytes."""
+    return path.suffix.lower() in AUDIO_SUFFIXES or is_chroma_file(path) or looks_like_audio(path)
+
+
 def find_sources(root: Path) -> list[Path]:
-    found = find_files(root, AUDIO_SUFFIXES | {".npz", ".csv"})
-    return [path for path in found if path.suffix.lower() != ".csv" or is_chroma_file(path)]
+    """By their suffixes. Others that look like audio are named in a warning."""
+    files = find_files(root, None)
+    found = [path for path in files if path.suffix.lower() in AUDIO_SUFFIXES or is_chroma_file(path)]
+    others = (path for path in sorted(set(files) - set(found)) if path.suffix.lower() not in LABEL_SUFFIXES)
+    _name_them(list(filter(looks_like_audio, others)), "looking like audio but not named so (give each by name)")
+    return found
 
 
 def find_labels(root: Path) -> dict[str, Path]:

@@ -61,7 +61,7 @@ def seconds(cell: str) -> float | None:
     return None
 
 
-def _split(line: str, separator: str) -> list[str]:
+def split_cells(line: str, separator: str) -> list[str]:
     try:
         if separator == " ":
             line = " ".join(line.split())
@@ -73,23 +73,30 @@ def _split(line: str, separator: str) -> list[str]:
     return cells[: filled[-1] + 1] if filled else []
 
 
-def read_rows(text: str) -> list[Row]:
-    """Split text into cells, with the separator that leaves the most times. Blank rows and comments go."""
-    lines = [
-        (number, line)
-        for number, line in enumerate(text.split("\n"), 1)
-        if line.strip() and not _COMMENT.match(line.lstrip())
-    ]
+def _content_lines(text: str) -> list[tuple[int, str]]:
+    lines = enumerate(text.split("\n"), 1)
+    return [(number, line) for number, line in lines if line.strip() and not _COMMENT.match(line.lstrip())]
+
+
+def separator_of(text: str) -> str:
+    """The one that leaves the most times."""
+    lines = _content_lines(text)
 
     def fit(separator: str) -> tuple[int, int]:
-        split = [_split(line, separator) for _, line in lines[:200]]
+        split = [split_cells(line, separator) for _, line in lines[:200]]
         times = [[seconds(cell) is not None for cell in cells] for cells in split if len(cells) > 1]
         # A decimal comma must not win over the real separator, which comes earlier in the list.
         return sum(any(row) for row in times), 0 if separator == "," else sum(sum(row) > 1 for row in times)
 
     separator = max("\t;| ,", key=fit)
     if separator == " " and all(cell.endswith(",") for _, line in lines[-5:] for cell in line.split()[:1]):
-        separator = ","
-    rows = [Row(number, cells) for number, line in lines if (cells := _split(line, separator))]
+        return ","
+    return separator
+
+
+def read_rows(text: str, separator: str | None = None) -> list[Row]:
+    """Split text into cells. Blank rows and comments go, and so does an empty margin."""
+    separator = separator or separator_of(text)
+    rows = [Row(number, cells) for number, line in _content_lines(text) if (cells := split_cells(line, separator))]
     margin = min((next(i for i, cell in enumerate(row.cells) if cell) for row in rows), default=0)
     return [Row(row.line, row.cells[margin:]) for row in rows]

@@ -11,6 +11,7 @@ from numpy.random import Generator
 
 from chordnet.io.labels import read_labels
 from chordnet.io.midi import DRUM_CHANNEL, Note, read_midi
+from chordnet.io.sheets import read_labels_or_sheet
 from chordnet.synth import mma, parts, progressions, timing
 from chordnet.synth.comping import comping_part
 from chordnet.synth.drums import drum_part
@@ -56,7 +57,7 @@ def _shaped(rng: Generator, material: Material, piece: Piece, seconds: float) ->
 def _progression(rng: Generator, material: Material, seconds: float, jazz: float) -> Piece:
     stretch = float(np.exp(rng.normal(0, 0.15)))
     if material.chord_files and rng.random() < 0.9:
-        labels = read_labels(path := pick(rng, material.chord_files))
+        labels = read_labels_or_sheet(path := pick(rng, material.chord_files))
         piece = _window(rng, progressions.annotated(labels, path) or progressions.quantised(labels), seconds / stretch)
         piece = replace(piece, labels=[s._replace(label=s.label.replace(UNKNOWN, NO_CHORD)) for s in piece.labels])
     else:
@@ -139,7 +140,7 @@ def ensemble(rng: Generator, material: Material, seconds: float) -> Piece:
 
 def chords_as_written(rng: Generator, labels: Path) -> Piece:
     """A chord file at its own times, on a bass and one other instrument."""
-    piece = _as_timed(read_labels(labels), labels)
+    piece = _as_timed(read_labels_or_sheet(labels), labels)
     return replace(
         piece, notes=parts.bass_line(rng, piece, 0.0) + parts.accompaniment(rng, piece, 1, 0.0, with_bass=False)
     )

@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from chordnet.io.midi import DRUM_CHANNEL, Note, first_beat_seconds, notes_of, open_midi
+from chordnet.io.midi import DRUM_CHANNEL, Note, notes_of
+from chordnet.io.midi_file import first_beat_seconds, open_midi
 from chordnet.synth.parts import DRUM_KITS, ROLAND_NOTES
 from chordnet.synth.piece import Piece, pick
 

@@ -110,7 +110,11 @@ def as_written(
                 raise InputError(f"{labels} would be replaced; choose another folder for the output")
             rng = np.random.default_rng([seed, turn])
             piece = arrange.as_written(midi, labels) if midi else arrange.chords_as_written(rng, labels)
-            write_clip(path, _play(rng, [piece], soundfonts, turn, sample_rate)[0], piece, sample_rate)
+            if midi and soundfonts:
+                audio = render.whole_file(midi, piece.duration, soundfonts[turn % len(soundfonts)], sample_rate)
+            else:
+                audio = _play(rng, [piece], soundfonts, turn, sample_rate)[0]
+            write_clip(path, audio, piece, sample_rate)
         yield path
 
 

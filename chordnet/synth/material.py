@@ -12,6 +12,7 @@ from chordnet.io.beats import beats_beside, read_beats
 from chordnet.io.files import find_files
 from chordnet.io.labels import LABEL_SUFFIXES, read_labels
 from chordnet.io.midi import MIDI_SUFFIXES, read_midi
+from chordnet.io.sheets import SHEET_SUFFIXES, read_labels_or_sheet
 from chordnet.io.songs import check_corpus, find_labels
 
 
@@ -57,7 +58,7 @@ def gather(inputs: Sequence[Path], drums: Path | None) -> tuple[Material, list[s
             check_corpus(source)
             files = find_files(source, MIDI_SUFFIXES)
             stems = {path.with_suffix("") for path in files}
-            labels = sorted(find_labels(source).values())
+            labels = sorted([*find_labels(source).values(), *find_files(source, SHEET_SUFFIXES)])
             files += [p for p in labels if not {p.with_suffix(""), p.with_suffix("").with_suffix("")} & stems]
         for path in files:
             try:
@@ -68,7 +69,7 @@ def gather(inputs: Sequence[Path], drums: Path | None) -> tuple[Material, list[s
                     read_midi(path)
                     songs.append((path, _labels_of(path)))
                 else:
-                    read_labels(path)
+                    read_labels_or_sheet(path)
                     chord_files.append(path)
             except InputError as error:
                 problems.append(str(error))

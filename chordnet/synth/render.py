@@ -15,6 +15,7 @@ from chordnet.errors import InputError
 from chordnet.io.audio import read_audio
 from chordnet.io.files import require_file
 from chordnet.io.midi import DRUM_CHANNEL, midi_bytes
+from chordnet.io.midi_file import open_midi, timed_messages
 from chordnet.synth import tools
 from chordnet.synth.piece import Piece
 
@@ -28,6 +29,29 @@ def check_soundfont(path: Path) -> None:
     with path.open("rb") as file:
         if file.read(12)[8:] != b"sfbk":
             raise InputError(f"{path}: not a soundfont (.sf2 or .sf3)")
+
+
+def _rendered(midi: bytes, soundfont: Path, sample_rate: int, *options: str) -> np.ndarray:
+    with tempfile.TemporaryDirectory() as name:
+        Path(name, "in.mid").write_bytes(midi)
+        output = ["-O", "float", "-r", str(max(22050, sample_rate)), "-F", "out.wav"]
+        tools.run(["fluidsynth", "-ni", "-q", *options, *output, str(soundfont.resolve()), "in.mid"], Path(name))
+        return read_audio(Path(name, "out.wav"), sample_rate)
+
+
+def whole_file(path: Path, seconds: float, soundfont: Path, sample_rate: int) -> np.ndarray:
+    """A MIDI file's first ``seconds`` as FluidSynth plays it, with every controller and its own effects."""
+    messages = [
+        (time, message.copy(skip_checks=True))
+        for time, message in timed_messages(open_midi(path))
+        if time <= seconds and not message.is_meta
+    ]
+    # FluidSynth would play a note that is never let go for ever.
+    messages += [(seconds, mido.Message("control_change", channel=channel, control=120)) for channel in range(16)]
+    audio = _rendered(midi_bytes([], end=seconds, messages=messages), soundfont, sample_rate)[
+        : round(seconds * sample_rate)
+    ]
+    return np.pad(audio, (0, round(seconds * sample_rate) - len(audio)))
 
 
 def with_fluidsynth(
@@ -48,11 +72,7 @@ def with_fluidsynth(
         (float(starts[number]), mido.Message("pitchwheel", channel=channel, pitch=round(offset * _BEND_PER_CENT)))
         for (number, channel), offset in np.ndenumerate(np.zeros((0, 16)) if cents is None else cents)
     ]
-    with tempfile.TemporaryDirectory() as name:
-        Path(name, "in.mid").write_bytes(midi_bytes(notes, end=starts[-1], messages=bends))
-        options = ["-ni", "-q", "-R0", "-C0", "-O", "float", "-r", str(max(22050, sample_rate)), "-F", "out.wav"]
-        tools.run(["fluidsynth", *options, str(soundfont.resolve()), "in.mid"], Path(name))
-        audio = read_audio(Path(name, "out.wav"), sample_rate)
+    audio = _rendered(midi_bytes(notes, end=starts[-1], messages=bends), soundfont, sample_rate, "-R0", "-C0")
     return [
         audio[round(start * sample_rate) :][: round(piece.duration * sample_rate)]
         for piece, start in zip(pieces, starts, strict=False)

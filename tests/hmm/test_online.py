@@ -62,7 +62,9 @@ def test_a_long_input_keeps_its_precision_and_its_memory():
     online = hmm.OnlineFilter(transition, initial, lag=3)
     posteriors, state = online(emission, online.start(1))
     assert [x.shape for x in state] == [x.shape for x in online.start(1)]
-    torch.testing.assert_close(posteriors[:, -1], hmm.posteriors(emission, transition, initial)[:, -4], atol=1e-4, rtol=0)
+    torch.testing.assert_close(
+        posteriors[:, -1], hmm.posteriors(emission, transition, initial)[:, -4], atol=1e-4, rtol=0
+    )
 
 
 def test_wrong_input_is_named():

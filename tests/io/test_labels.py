@@ -12,7 +12,8 @@ from hypothesis import strategies as st
 from chordnet.errors import ChordnetWarning, InputError
 from chordnet.io import limits
 from chordnet.io.beats import read_beats
-from chordnet.io.labels import format_lab, read_chord_sequence, read_labels
+from chordnet.io.labels import format_lab, read_labels
+from chordnet.io.sheets import read_chord_sequence
 from chordnet.theory.segments import Segment
 
 CLEAN = [Segment(0, 1.5, "C:maj"), Segment(1.5, 3, "Bb:7(9,13)"), Segment(3, 4.25, "A:min")]

@@ -52,6 +52,10 @@ def test_any_text_is_refused_or_becomes_a_label_that_mir_eval_takes(text):
         *[("C+", "C:aug"), ("C5", "C:5"), ("Cadd9", "C:maj(9)"), ("C6/9", "C:maj6(9)"), ("Cm(maj7)", "C:minmaj7")],
         *[("Bb7#9", "Bb:7(#9)"), ("Dm7/C", "D:min7/b7"), ("Asus", "A:sus4"), ("E♭Δ", "Eb:maj7"), ("A minor", "A:min")],
         *[("C:(3,5)", "C:(3,5)"), ("C/5", "C:maj/5"), ("Cmadd9", "C:min(9)"), ("C:aug7", "C:aug(b7)"), ("D", "D:maj")],
+        *[("D5+", "D:aug"), ("D7/9", "D:9"), ("Em7/11", "E:min7(11)"), ("F#m7/b5", "F#:hdim7"), ("A7/4", "A:sus4(b7)")],
+        *[("F7M", "F:maj7"), ("E7(5+)", "E:aug(b7)"), ("Dh7", "D:hdim7"), ("Dadd(9)", "D:maj(9)"), ("(Em)", "E:min")],
+        *[("D:7/9", "D:7/9"), ("D7/3", "D:7/3"), ("F7M(9)", "F:maj9"), ("Dm(7M)", "D:minmaj7"), ("E7(9-)", "E:7(b9)")],
+        *[("E7/9/13", "E:9(13)"), ("E7(9/13)", "E:9(13)"), ("Dm7/5-", "D:hdim7"), ("Dm/maj7", "D:minmaj7")],
     ],
 )
 def test_symbols_as_musicians_type_them(typed, harte):
@@ -62,6 +66,24 @@ def test_symbols_as_musicians_type_them(typed, harte):
 def test_what_is_no_chord_is_refused(text):
     with pytest.raises(InputError):
         to_harte(text)
+
+
+@pytest.mark.parametrize(("text", "hint"), [("Hm", "German it is Bm"), ("Sol7", "solfège it is G7"), ("Do", "it is C")])
+def test_other_notations_get_a_hint(text, hint):
+    with pytest.raises(InputError, match=hint):
+        to_harte(text)
+
+
+@pytest.mark.parametrize(
+    "symbol", ["D7b5", "A7sus4", "Em7#5", "Dadd9", "F6/9", "E7#9/G#", "Bbmaj7#11", "D9sus4", "Cm(maj7)"]
+)
+def test_symbols_are_written_as_musicians_write_them(symbol):
+    assert to_symbol(to_harte(symbol)) == symbol
+
+
+@given(labels)
+def test_any_chord_that_is_printed_reads_back(label):
+    assert chords.parse(to_harte(to_symbol(label))) == chords.parse(label)
 
 
 def test_symbols_read_back():

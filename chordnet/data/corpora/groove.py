@@ -10,7 +10,7 @@ from pathlib import Path, PurePosixPath
 from chordnet.data.corpora.corpus import Converted, Corpus, Source, convert_each, from_mirdata
 from chordnet.io.files import find_files, write_file
 from chordnet.io.labels import format_lab
-from chordnet.io.midi import open_midi
+from chordnet.io.midi_file import open_midi
 from chordnet.io.text import read_text
 from chordnet.theory.chords import NO_CHORD
 from chordnet.theory.segments import Segment
