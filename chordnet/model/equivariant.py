@@ -62,10 +62,12 @@ class Convolutional(FrontEnd):
         extra: int = 0,
         chroma_share: float = 0.5,
         stride: int = 1,
+        dropout: float = 0.0,
     ) -> None:
         super().__init__()
         check_network(inputs, channels, dilations, filters, extra)
         within("context", context, 0, 2048, whole=True)
+        within("dropout", dropout, 0, 0.9)
         within("chroma_share", chroma_share, 0, 1)
         if stride not in (1, 2, 4):
             raise UsageError(f"stride must be 1, 2 or 4, not {stride!r}")
@@ -74,7 +76,7 @@ class Convolutional(FrontEnd):
         self.radius = stride * (sum(dilations) + context)
         self.chroma_stem = PitchMix(stride * inputs // 12, channels)
         self.spectrum_stem = SpectrumStem(filters, channels) if filters else None
-        layers: list[nn.Module] = [Block(channels, dilation) for dilation in dilations]
+        layers: list[nn.Module] = [Block(channels, dilation, dropout=dropout) for dilation in dilations]
         if context:
             layers.insert(len(layers) // 2, Surroundings(channels, context))
         self.layers, self.head = nn.ModuleList(layers), PitchMix(channels, stride * (3 + extra), 0.3)

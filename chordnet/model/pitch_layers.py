@@ -77,9 +77,9 @@ def normalised(values: Tensor, mask: Tensor | None) -> Tensor:
 class Block(nn.Module):
     """A residual step: three frames ``dilation`` apart, then all pitch classes. If ``causal``, none is a later one."""
 
-    def __init__(self, channels: int, dilation: int, *, causal: bool = False) -> None:
+    def __init__(self, channels: int, dilation: int, *, causal: bool = False, dropout: float = 0.0) -> None:
         super().__init__()
-        self.dilation, self.causal = dilation, causal
+        self.dilation, self.causal, self.dropout = dilation, causal, dropout
         self.weight, self.bias = _weight(channels, 3 * channels, 1.4), nn.Parameter(torch.zeros(channels))
         self.mix = PitchMix(channels, channels, 0.3)
 
@@ -87,6 +87,8 @@ class Block(nn.Module):
         kernel = self.weight.view(len(self.weight), 3, 1, -1).permute(0, 3, 1, 2)
         image, padding = normalised(values, mask).permute(0, 3, 1, 2), self.dilation * (2 if self.causal else 1)
         context = functional.conv2d(image, kernel, self.bias, padding=(padding, 0), dilation=(self.dilation, 1))
+        if self.dropout and self.training:  # whole channels of a crop, which keeps the equivariance
+            context = functional.dropout2d(context, self.dropout)
         mixed = self.mix(context.relu_().permute(0, 2, 3, 1))
         return values + (mixed[:, : values.shape[1]] if self.causal else mixed)
 
