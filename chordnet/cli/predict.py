@@ -34,6 +34,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--out", type=Path, metavar="DIR", help="default: print one file's result; several go to .")
     outputs.add_format_arguments(parser)
     parser.add_argument("--vocabulary", metavar="V", help="decode in a smaller vocabulary: majmin or sevenths")
+    detail = "plain: triads unless sure; rich: every quality that is heard (default: normal)"
+    parser.add_argument("--detail", choices=("plain", "normal", "rich"), default="normal", help=detail)
     beats = "put changes on beats: tracked, or from a text file that may also give the bars"
     parser.add_argument("--beats", nargs="?", const=True, default=False, metavar="FILE", help=beats)
     parser.add_argument(
@@ -80,7 +82,7 @@ def _predict(recognizer: Recognizer, tasks: deque[_Task], options: argparse.Name
     """Yields whether each task was done. Tasks are let go as they are, since they may hold audio."""
     waiting = deque(task.recording for task in tasks)
     recordings = (waiting.popleft() for _ in range(len(waiting)))
-    settings = {name: getattr(options, name) for name in ("vocabulary", "tuning", "workers", "memory")}
+    settings = {name: getattr(options, name) for name in ("vocabulary", "detail", "tuning", "workers", "memory")}
     settings["beats"] = options.beats or options.format in IN_BARS
     settings["sections"] = options.sections or options.format in ("chart", "chordpro", "musicxml", "html")
     for analysis in recognizer.analyse_many(recordings, **settings):

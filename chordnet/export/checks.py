@@ -25,6 +25,12 @@ def test_signal(seconds: float, rate: int) -> np.ndarray:
     return (0.05 * tones + rng.normal(0, 0.01, len(time))).astype(np.float32)
 
 
+def _notes(label: str) -> object:
+    """The same for C/B and Cmaj7/B."""
+    chord = chords.parse(label)
+    return chord and (chord.root, chord.core, chord.bass)
+
+
 def verify(model: Hybrid, run: Callable[[np.ndarray], Sequence[np.ndarray]]) -> None:
     """``run`` gives scores and bass probabilities, and then chords and basses if it decodes."""
     for seconds in _CHECK_SECONDS:
@@ -37,6 +43,6 @@ def verify(model: Hybrid, run: Callable[[np.ndarray], Sequence[np.ndarray]]) -> 
             [analysis] = analyse(model, [frames], scored=scored)
             labels = labels_at(analysis.segments, frames.times.clip(0, frames.duration * 0.9999))
             theirs = [chords.invert(model.vocabulary.labels[c], b) for c, b in zip(*decoded[:2], strict=True)]
-            agrees = np.mean([chords.parse(a) == chords.parse(b) for a, b in zip(labels, theirs, strict=True)]) > 0.98
+            agrees = np.mean([_notes(a) == _notes(b) for a, b in zip(labels, theirs, strict=True)]) > 0.98
         if not agrees:
             raise ChordnetError(f"the export differs from the model on {seconds} s of audio, so nothing was written")

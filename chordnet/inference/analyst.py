@@ -44,6 +44,7 @@ class Request:
     on_beats: bool = False
     sections: bool = False
     tuning: float | None = None
+    detail: str = "normal"
 
 
 class Analyst:
@@ -137,7 +138,7 @@ class Analyst:
             frames = [pipeline.beat_synchronous(song, x.beats) for song, x in zip(frames, contexts, strict=True)]
             scored = score(model, [song.values for song in frames])
         analyses = pipeline.decode_chords(
-            model, frames, scored, contexts, vocabulary=request.vocabulary, backend=backend
+            model, frames, scored, contexts, vocabulary=request.vocabulary, backend=backend, detail=request.detail
         )
         return [self._finished(*x, request) for x in zip(analyses, songs, harmonies, metres, strict=True)]
 

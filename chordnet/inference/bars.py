@@ -10,6 +10,7 @@ from torch import Tensor
 
 from chordnet.features.beats import means_between
 from chordnet.inference.beats import Pulse
+from chordnet.inference.paths import switching_path
 from chordnet.theory.beats import Beats
 from chordnet.theory.metre import positions
 from chordnet.theory.segments import Segment
@@ -67,16 +68,7 @@ def tracked_grid(pulse: Pulse, frame_edges: np.ndarray, costs: Costs | None = No
 def path_on_grid(gain: Tensor, times: np.ndarray, grid: Grid) -> Tensor:
     """A chord for each stretch, from the expected agreement ``gain`` (T, C) at ``times``."""
     gain = means_between(gain, times, grid.edges) * torch.tensor(np.diff(grid.edges)).to(gain)[:, None]
-    # Viterbi, with one price for any change. The price varies with time, which the HMM layer's transitions cannot.
-    best, entered = gain[0].cpu().numpy(), []
-    for row, cost in zip(gain[1:].cpu().numpy(), grid.costs[1:], strict=True):
-        leader = best.argmax()
-        entered.append((leader, best < best[leader] - cost))
-        best = np.maximum(best - best[leader], -cost) + row
-    path = [best.argmax()]
-    for leader, is_entered in reversed(entered):
-        path.append(leader if is_entered[path[-1]] else path[-1])
-    return torch.tensor(path[::-1], device=gain.device)
+    return torch.from_numpy(switching_path(gain.cpu().numpy(), grid.costs)).to(gain.device)
 
 
 def with_bars(beats: Beats, segments: list[Segment]) -> Beats:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from functools import cached_property, lru_cache
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -54,6 +55,22 @@ def steady_paths(gain: Tensor, lengths: Tensor | None, backend: str | None) -> T
     """The paths through ``gain`` (B, T, C) with the highest sums, less 1 for each change."""
     same = torch.eye(gain.shape[2], device=gain.device)
     return hmm.viterbi(gain, same - 1, torch.zeros_like(same[0]), lengths, backend=backend).path
+
+
+def switching_path(gain: np.ndarray, costs: np.ndarray) -> np.ndarray:
+    """As ``steady_paths`` for one ``gain`` (N, C), where a change into step n costs ``costs[n]``.
+
+    The HMM layer's transitions cannot vary with time.
+    """
+    best, entered = gain[0], []
+    for row, cost in zip(gain[1:], costs[1:], strict=True):
+        leader = best.argmax()
+        entered.append((leader, best < best[leader] - cost))
+        best = np.maximum(best - best[leader], -cost) + row
+    path = [best.argmax()]
+    for leader, is_entered in reversed(entered):
+        path.append(leader if is_entered[path[-1]] else path[-1])
+    return np.array(path[::-1])
 
 
 class Search:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from chordnet.features.beats import means_between, pool
 from chordnet.features.extractor import Frames
 from chordnet.inference import bars, keys
 from chordnet.inference.analysis import Analysis
+from chordnet.inference.detail import DETAILS, Detail
 from chordnet.inference.paths import Search, expected_agreement
 from chordnet.inference.scoring import Scored, score
 from chordnet.inference.segments import Steps, make_segments
@@ -40,26 +42,28 @@ def beat_synchronous(frames: Frames, beats: Beats | None) -> Frames:
     return frames._replace(values=pool(frames.values, beat, len(beats.times) + 1)[beat])
 
 
-def _steps(search: Search, song: int, outputs: Outputs, grid: bars.Grid | None) -> Steps:
-    """One recording's path, by frame or on a grid of beats."""
+def _steps(search: Search, chooser: Search, song: int, outputs: Outputs, grid: bars.Grid | None) -> Steps:
+    """One recording's path, by frame or on a grid of beats. It is ``chooser``'s, with ``search``'s posteriors."""
     model, frames = search.model, search.frames[song]
     posterior = search.posteriors[song, : len(frames.values)]
     # The smaller vocabularies are for those who want plain chords, so they get no inversions.
     bass = model.frontend.bass(outputs) if model.decoder.inversions and search.membership is None else None
     if grid is None:
-        return Steps(frames.edges, search.paths[song], posterior, bass)
-    # The posteriors know nothing of a language model, so then it is its path that is moved onto the beats.
-    evidence = functional.one_hot(search.paths[song], len(search.vocabulary)).float() if search.rescores else posterior
+        return Steps(frames.edges, chooser.paths[song], posterior, bass)
+    evidence = chooser.posteriors[song, : len(frames.values)]
+    if chooser.rescores:  # the posteriors know nothing of a language model, so its path is moved onto the beats
+        evidence = functional.one_hot(chooser.paths[song], len(search.vocabulary)).float()
     path = bars.path_on_grid(expected_agreement(evidence, search.vocabulary), frames.times, grid)
     bass = None if bass is None else means_between(bass, frames.times, grid.edges)
     return Steps(grid.edges, path, means_between(posterior, frames.times, grid.edges), bass)
 
 
-def _analysis(search: Search, song: int, outputs: Outputs, context: Context) -> Analysis:
+def _analysis(search: Search, song: int, outputs: Outputs, steps: Steps, context: Context, detail: Detail) -> Analysis:
     model, frames, vocabulary = search.model, search.frames[song], search.vocabulary
     count = len(frames.values)
     calibration = model.calibration.get(vocabulary.name, _UNCALIBRATED)
-    segments = make_segments(_steps(search, song, outputs, context.grid), vocabulary, calibration)
+    bass = {"bass_cost": model.decoder.bass_cost, "inversions": detail.inversions}
+    segments = make_segments(steps, vocabulary, calibration, **bass)
     local_keys = context.local_keys
     if isinstance(model.transitions, KeyChord) and model.decoder.method != "frame":
         local_keys = keys.local_keys(search.states[song, :count] // len(model.vocabulary), frames)
@@ -85,12 +89,19 @@ def decode_chords(
     *,
     vocabulary: str | None = None,
     backend: str | None = None,
+    detail: str = "normal",
 ) -> list[Analysis]:
     """It empties ``scored``, so that the scores can be let go once the posteriors are there."""
     outputs, beats = [song.outputs for song in scored], [context.beats for context in contexts]
-    search = Search(model, frames, [song.scores for song in scored], beats, vocabulary=vocabulary, backend=backend)
+    search_in = partial(Search, model, frames, beats=beats, vocabulary=vocabulary, backend=backend)
+    search = chooser = search_in([song.scores for song in scored])
+    if (bias := DETAILS[detail].bias(model.vocabulary)).any():
+        chooser = search_in([song.scores + bias.to(model.device) for song in scored])
     scored.clear()
-    return [_analysis(search, song, outputs[song], context) for song, context in enumerate(contexts)]
+    steps = (_steps(search, chooser, song, outputs[song], context.grid) for song, context in enumerate(contexts))
+    return [
+        _analysis(search, song, outputs[song], own, contexts[song], DETAILS[detail]) for song, own in enumerate(steps)
+    ]
 
 
 def analyse(
@@ -102,6 +113,7 @@ def analyse(
     on_beats: bool = True,
     backend: str | None = None,
     scored: Sequence[Scored] | None = None,
+    detail: str = "normal",
 ) -> list[Analysis]:
     """The chords of a batch of recordings' features. With ``beats`` and ``on_beats``, every change falls on a beat.
 
@@ -115,4 +127,4 @@ def analyse(
         for song, known in zip(frames, beats, strict=True)
     ]
     scored = list(scored or score(model, [song.values for song in frames]))
-    return decode_chords(model, frames, scored, contexts, vocabulary=vocabulary, backend=backend)
+    return decode_chords(model, frames, scored, contexts, vocabulary=vocabulary, backend=backend, detail=detail)

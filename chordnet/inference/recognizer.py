@@ -10,11 +10,12 @@ from typing import Any
 import torch
 
 from chordnet.device import choose_device
-from chordnet.errors import ChordnetError, UsageError, warn, within
+from chordnet.errors import ChordnetError, UsageError, one_of, warn, within
 from chordnet.inference import batching, inputs
 from chordnet.inference.alignment import Alignment, align_sheet
 from chordnet.inference.analysis import Analysis
 from chordnet.inference.analyst import Analyst, Request
+from chordnet.inference.detail import DETAILS
 from chordnet.inference.inputs import Loaded
 from chordnet.inference.paths import reduction
 from chordnet.inference.stream import Stream
@@ -69,7 +70,8 @@ def _mismatch_warning(model: Hybrid) -> str | None:
     )
 
 
-def _request(vocabulary: str | None, beats: BeatSource, sections: bool, tuning: float | None) -> Request:
+def _request(vocabulary: str | None, beats: BeatSource, sections: bool, tuning: float | None, detail: str) -> Request:
+    one_of("detail", detail, DETAILS)
     if tuning is not None:
         within("tuning", tuning, 330, 590)
     metre = None
@@ -77,7 +79,7 @@ def _request(vocabulary: str | None, beats: BeatSource, sections: bool, tuning: 
         path = Path(beats)
         metre = read_metre(path, beats := read_beats(path))
     given = beats if isinstance(beats, Beats) and len(beats.times) > 1 else None
-    return Request(vocabulary, given, metre, beats is True or given is not None, sections, tuning)
+    return Request(vocabulary, given, metre, beats is True or given is not None, sections, tuning, detail)
 
 
 class Recognizer:
@@ -109,6 +111,7 @@ class Recognizer:
         vocabulary: str | None = None,
         beats: BeatSource = None,
         tuning: float | None = None,
+        detail: str = "normal",
     ) -> list[Segment]:
         """The chords of one recording.
 
@@ -119,6 +122,7 @@ class Recognizer:
             beats: True tracks them, and puts every change on a beat or half-beat. A file or ``Beats`` gives them,
                 and puts every change on one.
             tuning: The recording's A above middle C, in Hz. By default it is estimated, within a quarter tone of 440.
+            detail: ``plain`` gives triads unless the model is sure, and ``rich`` every quality that it hears.
 
         Returns:
             Segments (start, end, label, confidence) that cover the recording, with times in seconds.
@@ -131,7 +135,9 @@ class Recognizer:
             >>> [segment.label for segment in chordnet.load().predict(audio, 22050)]
             ['A:min']
         """
-        return self.analyse(audio, sample_rate, vocabulary=vocabulary, beats=beats, tuning=tuning).segments
+        return self.analyse(
+            audio, sample_rate, vocabulary=vocabulary, beats=beats, tuning=tuning, detail=detail
+        ).segments
 
     def analyse(
         self,
@@ -142,6 +148,7 @@ class Recognizer:
         beats: BeatSource = None,
         sections: bool = False,
         tuning: float | None = None,
+        detail: str = "normal",
     ) -> Analysis:
         """As ``predict``, but returns an ``Analysis``: also the keys, beats, posteriors and learned chroma.
 
@@ -149,7 +156,7 @@ class Recognizer:
         """
         recordings = [_recording(audio, sample_rate)]
         [result] = self.analyse_many(
-            recordings, vocabulary=vocabulary, beats=beats, sections=sections, tuning=tuning, workers=1
+            recordings, vocabulary=vocabulary, beats=beats, sections=sections, tuning=tuning, detail=detail, workers=1
         )
         if isinstance(result, ChordnetError):
             raise result
@@ -163,6 +170,7 @@ class Recognizer:
         vocabulary: str | None = None,
         beats: BeatSource = None,
         tuning: float | None = None,
+        detail: str = "normal",
         workers: int | None = None,
         memory: float | None = None,
     ) -> Iterator[list[Segment] | ChordnetError]:
@@ -177,6 +185,7 @@ class Recognizer:
             vocabulary: As for ``predict``.
             beats: As for ``predict``.
             tuning: As for ``predict``.
+            detail: As for ``predict``.
             workers: Threads in the pool. By default, as many as torch has.
             memory: The budget for one bucket, in MB. By default, a quarter of what is free on the GPU. Giving it
                 turns buckets on for a CPU too.
@@ -191,7 +200,14 @@ class Recognizer:
             ('N', InputError('missing.wav: no such file'))
         """
         results = self.analyse_many(
-            inputs, sample_rate, vocabulary=vocabulary, beats=beats, tuning=tuning, workers=workers, memory=memory
+            inputs,
+            sample_rate,
+            vocabulary=vocabulary,
+            beats=beats,
+            tuning=tuning,
+            detail=detail,
+            workers=workers,
+            memory=memory,
         )
         return (result if isinstance(result, ChordnetError) else result.segments for result in results)
 
@@ -204,6 +220,7 @@ class Recognizer:
         beats: BeatSource = None,
         sections: bool = False,
         tuning: float | None = None,
+        detail: str = "normal",
         workers: int | None = None,
         memory: float | None = None,
     ) -> Iterator[Analysis | ChordnetError]:
@@ -217,7 +234,7 @@ class Recognizer:
         if memory is not None:
             within("memory", memory, 1)
 
-        request, budget = _request(vocabulary, beats, sections, tuning), batching.frame_budget(model, memory)
+        request, budget = _request(vocabulary, beats, sections, tuning, detail), batching.frame_budget(model, memory)
 
         def run(songs: list[Loaded]) -> list[Analysis]:
             return self._analyst.analyse(songs, request, self._backend(sum(x.count(model.features) for x in songs)))

@@ -133,7 +133,9 @@ def _has_decimal_commas(rows: Sequence[Row]) -> bool:
     if any(len(cells) != 2 for cells in numeric):
         return True
     before, after = np.array(numeric, float).T
-    is_in_other_units = (np.diff(after) > 0).all() and len(after) > 3 or np.median(np.diff(before, prepend=before[0])) > 12
+    is_in_other_units = (
+        (np.diff(after) > 0).all() and len(after) > 3 or np.median(np.diff(before, prepend=before[0])) > 12
+    )
     return not (counts_in_bars(after) or is_in_other_units)
 
 

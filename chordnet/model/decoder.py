@@ -19,6 +19,8 @@ class Decoder:
     ``scale`` multiplies the scores, and is where training starts from. ``smoothing`` and ``width`` filter
     them over time. ``key`` is ``chords``, ``learned``, or a profile to match the chroma with.
     ``beat_synchronous`` averages the features within each beat. ``repeats`` is the weight of a passage's repeats.
+
+    With ``inversions``, the bass may change under a chord at a cost of ``bass_cost`` seconds; at 0 each chord has one.
     """
 
     method: str = "viterbi"
@@ -30,11 +32,13 @@ class Decoder:
     inversions: bool = False
     key: str = "chords"
     beat_synchronous: bool = False
+    bass_cost: float = 0.0
 
     def __post_init__(self) -> None:
         one_of("method", self.method, ("frame", "viterbi", "posterior"))
         within("scale", self.scale, 1e-4, 1e4)
         check_smoothing(self.smoothing, self.width)
         within("change_cost", self.change_cost, 1e-3, 1.0)
+        within("bass_cost", self.bass_cost, 0, 10)
         within("repeats", self.repeats, 0, 1)
         one_of("key", self.key, ("chords", "learned", *PROFILES))
