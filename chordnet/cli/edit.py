@@ -24,7 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> int:
-    from chordnet.inference.alignment import confidences
+    from chordnet.inference.matching import confidences
     from chordnet.io.labels import read_labels
     from chordnet.io.player import as_html, for_playback
 

@@ -12,23 +12,24 @@ from torch import Tensor
 
 from chordnet.errors import InputError
 from chordnet.features.extractor import Frames
+from chordnet.inference.durations import with_likely_lengths
+from chordnet.inference.matching import DOUBT, confidences, evidence_of, matches
 from chordnet.inference.paths import agreement
-from chordnet.inference.scoring import score
 from chordnet.inference.sheet_graph import Slot, graph_of, slots_of
 from chordnet.model.hybrid import Hybrid
 from chordnet.theory import chords
 from chordnet.theory.keys import key_of_chords, spell
-from chordnet.theory.segments import Segment, merge_equal, runs
+from chordnet.theory.segments import Segment, path_segments, runs
 from chordnet.theory.sheet import Sheet
-from chordnet.theory.vocabulary import UNSCORED, Vocabulary
+from chordnet.theory.vocabulary import Vocabulary
 
 _MAX_CELLS = 60_000_000  # frames times states
 _SHORTEST = 3  # frames for each chord, where the recording is long enough
-_SHARPNESS = 6  # frames are judged alone: the HMM would smooth away short chords that are known to be there
-_DOUBT = 0.01  # the probability left to a chord that the model does not hear at all
-# In nats a frame: how much better another key or jumps must fit, and how far a misfit is below the model's own choice.
-_OTHER_KEY, _JUMPS, _MISFIT = 0.2, 0.03, 1.3
-_DOUBTFUL, _DOUBTFUL_SECONDS = 0.2, 2.0
+# In nats a frame. Another key, or jumps, must fit this much better.
+_OTHER_KEY, _JUMPS = 0.1, 0.02
+# A sheet is another song's if it is far below the model's own choice, or well below it and no key stands out.
+_FAR_BELOW, _WELL_BELOW, _STANDS_OUT = 1.0, 0.6, 0.15
+_DOUBTFUL, _DOUBTFUL_SECONDS = 0.2, 1.5
 
 
 class Alignment(NamedTuple):
@@ -61,22 +62,6 @@ class Alignment(NamedTuple):
         return f"the chords fit the recording much better {distance}{capo}; {done}"
 
 
-def _meaning(label: str, vocabulary: Vocabulary) -> torch.Tensor:
-    """(C,) how far each of the model's chords counts as ``label``."""
-    if (index := vocabulary.index(label)) != UNSCORED:
-        return agreement(vocabulary)[index]
-    chord = chords.parse(label)
-    if chord is None:
-        return torch.full((len(vocabulary),), 0.3)
-    return torch.tensor([0.7 * (other.root == chord.root) for other in vocabulary.chords] + [0.1])
-
-
-def _matches(posterior: Tensor, labels: Sequence[str], vocabulary: Vocabulary) -> Tensor:
-    """(T, labels) how far each frame is heard as each label."""
-    names = {name: place for place, name in enumerate(dict.fromkeys(labels))}
-    return (posterior @ torch.stack([_meaning(name, vocabulary) for name in names], 1))[:, [names[x] for x in labels]]
-
-
 def _scores_by_key(
     posterior: Tensor, slots: list[Slot], vocabulary: Vocabulary, repeat: bool, backend: str | None
 ) -> Tensor:
@@ -86,17 +71,19 @@ def _scores_by_key(
     graph, scores = graph_of(slots, 1, repeat=repeat, jumps=1 / pooled), []
     for group in torch.arange(12).split(max(1, _MAX_CELLS // 8 // (len(coarse) * len(slots)))):
         moved = ([chords.transpose(slot.label, steps) for slot in slots] for steps in group.tolist())
-        emission = torch.stack([(_matches(coarse, labels, vocabulary) + _DOUBT).log() for labels in moved])
+        emission = torch.stack([(matches(coarse, labels, vocabulary) + DOUBT).log() for labels in moved])
         scores.append(graph.best_paths(emission, backend)[1])
-    best = ((coarse @ agreement(vocabulary)).amax(1) + _DOUBT).log().sum()
+    best = ((coarse @ agreement(vocabulary)).amax(1) + DOUBT).log().sum()
     return (torch.cat(scores) - best) / len(coarse)
 
 
-def _doubtful(segments: Sequence[Segment]) -> list[tuple[float, float]]:
-    groups = (
-        list(group) for is_low, group in itertools.groupby(segments, lambda x: x.confidence < _DOUBTFUL) if is_low
+def _doubtful(match: np.ndarray, frames: Frames) -> list[tuple[float, float]]:
+    """From how well each frame matches its chord (T,)."""
+    width, edges = min(len(match), max(1, round(_DOUBTFUL_SECONDS / frames.hop))), frames.edges
+    is_low = (
+        np.convolve(np.pad(match, (width // 2, (width - 1) // 2), "edge"), np.ones(width) / width, "valid") < _DOUBTFUL
     )
-    return [(group[0].start, group[-1].end) for group in groups if group[-1].end - group[0].start >= _DOUBTFUL_SECONDS]
+    return [(float(edges[a]), float(edges[b])) for a, b in runs(is_low) if is_low[a] and b - a >= width]
 
 
 def _jump_times(path: np.ndarray, edges: np.ndarray, closing: int, repeat: bool) -> list[float]:
@@ -128,26 +115,24 @@ def align_sheet(
     copies = min(_SHORTEST, count // given)
     if count * (given + 2) * copies > _MAX_CELLS:
         raise InputError(f"{given} chords in {frames.duration / 60:.0f} minutes are too many; align it in parts")
-    posterior = (_SHARPNESS * score(model, [frames.values])[0].scores).softmax(1).cpu()
-    by_key = _scores_by_key(posterior, slots, vocabulary, repeat, backend)
-    fits = bool(by_key.max() > -_MISFIT)
-    steps = (int(by_key.argmax()) + 5) % 12 - 5 if fits and by_key.max() - by_key[0] > _OTHER_KEY else 0
+    evidence = evidence_of(model, frames)
+    by_key = _scores_by_key(evidence.posterior, slots, vocabulary, repeat, backend)
+    best, second = by_key.topk(2).values.tolist()
+    fits = best > -_WELL_BELOW or (best > -_FAR_BELOW and best - second > _STANDS_OUT)
+    steps = (int(by_key.argmax()) + 5) % 12 - 5 if fits and best - by_key[0] > _OTHER_KEY else 0
     labels = [chords.transpose(slot.label, steps) if steps and not strict else slot.label for slot in slots]
-    match = _matches(posterior, labels, vocabulary)
-    emission = (match + _DOUBT).log()[None]
+    emission = evidence.emission(labels)[None]
     path, total = graph_of(slots, copies, repeat=repeat, jumps=None).best_paths(emission, backend)
     if fits and not strict:
         free, free_total = graph_of(slots, copies, repeat=repeat, jumps=1.0).best_paths(emission, backend)
         path = free if free_total - total > _JUMPS * count else path
-    visited, edges = path[0].numpy(), frames.edges
-    segments = merge_equal(
-        Segment(float(edges[a]), float(edges[b]), labels[visited[a]], float(match[a:b, visited[a]].mean().clamp(0, 1)))
-        for a, b in runs(visited)
-    )
+    visited, edges = with_likely_lengths(path[0].numpy(), emission[0].numpy(), slots, copies), frames.edges
+    segments = confidences(evidence.posterior, vocabulary, frames, path_segments(visited, edges, labels))
     if sheet.capo or (steps and not strict):
         key = key_of_chords(segments)
         segments = [segment._replace(label=spell(segment.label, key)) for segment in segments]
-    return Alignment(segments, steps, fits, _jump_times(visited, edges, given + 1, repeat), _doubtful(segments))
+    match = matches(evidence.posterior, labels, vocabulary).numpy()[np.arange(count), visited]
+    return Alignment(segments, steps, fits, _jump_times(visited, edges, given + 1, repeat), _doubtful(match, frames))
 
 
 def align(
@@ -155,11 +140,3 @@ def align(
 ) -> list[Segment]:
     """Give each of ``labels`` a stretch, in order."""
     return align_sheet(model, frames, Sheet.of_labels(labels), repeat=repeat, strict=True, backend=backend).segments
-
-
-def confidences(posterior: Tensor, vocabulary: Vocabulary, frames: Frames, labels: list[Segment]) -> list[Segment]:
-    """``labels``, each with how far the model agrees."""
-    match, times = _matches(posterior.cpu(), [x.label for x in labels], vocabulary), frames.times
-    spans = (np.searchsorted(times, (segment.start, segment.end)) for segment in labels)
-    agreeing = (match[min(a, len(times) - 1) : max(b, a + 1), place].mean() for place, (a, b) in enumerate(spans))
-    return [x._replace(confidence=float(share.clamp(0, 1))) for x, share in zip(labels, agreeing, strict=True)]

@@ -59,6 +59,10 @@ def _sheet(chords: SheetSource, notation: str | None) -> Sheet:
     return Sheet.of_labels([to_harte(name, notation) for name in chords])
 
 
+def _is_strict(chords: SheetSource, strict: bool | None) -> bool:
+    return not isinstance(chords, Sheet | str | os.PathLike) if strict is None else strict
+
+
 def _mismatch_warning(model: Hybrid) -> str | None:
     """For a model that learnt from chroma files, and computes another kind of chroma from audio."""
     learnt_from = model.about.get("chroma_files")  # release 0.1 did not record it
@@ -255,7 +259,7 @@ class Recognizer:
         sample_rate: float | None = None,
         *,
         repeat: bool = False,
-        strict: bool = False,
+        strict: bool | None = None,
         notation: str | None = None,
     ) -> list[Segment]:
         """The times of chords that are known. A sheet in another key, or one that does not fit, gets a warning.
@@ -266,14 +270,15 @@ class Recognizer:
             sample_rate: For an array, in Hz.
             repeat: The sequence goes round as often as the recording needs.
             strict: Keep the chords' key and order. Otherwise they are moved to a key that fits much better, and a
-                passage is repeated or skipped where the recording clearly does so.
+                passage is repeated or skipped where the recording clearly does so. By default a list is
+                strict, and a sheet is not.
             notation: ``english``, ``german`` or ``solfege``. By default, the one that the whole sheet shows.
 
         Returns:
             A segment for each chord, with N before and after them where there is none.
         """
         found = self.align_sheet(audio, chords, sample_rate, repeat=repeat, strict=strict, notation=notation)
-        if problem := found.problem(strict):
+        if problem := found.problem(_is_strict(chords, strict)):
             warn(problem)
         return found.segments
 
@@ -284,11 +289,11 @@ class Recognizer:
         sample_rate: float | None = None,
         *,
         repeat: bool = False,
-        strict: bool = False,
+        strict: bool | None = None,
         notation: str | None = None,
     ) -> Alignment:
         """As ``align``, but returns an ``Alignment``: also the transposition, the jumps and the doubtful passages."""
-        sheet, features = _sheet(chords, notation), self.model.features
+        sheet, features, strict = _sheet(chords, notation), self.model.features, _is_strict(chords, strict)
         with limited_threads():
             [frames] = inputs.extract(features, [inputs.load(features, self._checked(_recording(audio, sample_rate)))])
             backend = self._backend(len(frames.values))

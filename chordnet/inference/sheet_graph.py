@@ -15,8 +15,8 @@ from chordnet.theory.chords import NO_CHORD
 from chordnet.theory.sheet import Opens, Sheet
 
 # In nats, of a jump's leaving and of its landing, by what begins there.
-JUMP_COSTS = {Opens.NOTHING: 60.0, Opens.LINE: 35.0, Opens.SECTION: 10.0}
-_UNMARKED = 35.0  # anywhere in a sheet that has no sections
+JUMP_COSTS = {Opens.NOTHING: 80.0, Opens.LINE: 45.0, Opens.SECTION: 14.0}
+_UNMARKED = 45.0  # anywhere in a sheet that has no sections
 _CHANGE, _LOOPING_CHANGE = 1.0, 5.0  # in a loop the number of changes is free, so each must earn its place
 
 
