@@ -155,7 +155,7 @@ def main() -> None:
     paths = {name: trained(runs / re.sub(r"\W+", "-", name), *recipe) for name, recipe in recipes.items()}
     if options.train_only:
         return
-    models = {name: name for name in ("template", "fmp_hmm", "circle_of_fifths")} | paths | {"bundled": "bundled"}
+    models = {name: name for name in ("template", "fmp_hmm", "circle_of_fifths")} | paths | {"bundled-1": "bundled-1"}
     folders = {"Billboard test": data / "billboard/test"} | evaluation_sets(
         data, options.work, "guitarset", "games", "sung"
     )
@@ -173,7 +173,7 @@ def main() -> None:
                 cells.append("-")
         source = "nothing" if name not in recipes else "synthetic audio" if audio in recipes[name] else "Billboard"
         rows.append(
-            [f"`{name}`", "[several](model-card.md)" if name == "bundled" else source, *cells, f"{speed[title]:.2f}"]
+            [f"`{name}`", "[several](model-card.md)" if name == "bundled-1" else source, *cells, f"{speed[title]:.2f}"]
         )
     seconds = four_minutes(chordnet.load(paths["key_chord"], "cpu"), sets["Billboard test"])
     table = markdown(["System", "Trained on", *sets, "Seconds a minute"], rows)
@@ -187,7 +187,7 @@ def main() -> None:
         },
         "24 key-dependent HMMs": keys["key_chord transitions.key_change=0"],
         "`key_chord`, the longest local key": keys["key_chord"],
-        "`bundled`, from its chords": keys["bundled"],
+        "`bundled-1`, from its chords": keys["bundled-1"],
     }
     bars = billboard_with_bars(data, options.work) / "bars"
     key_rows = [key_row(name, found, bars, folders.get("guitarset")) for name, found in methods.items()]

@@ -3,14 +3,17 @@ import json
 import numpy as np
 import pytest
 import soundfile
+import torch
 from helpers import cli, play, same_chords
 
 from chordnet.errors import ChordnetWarning
 from chordnet.inference.durations import with_likely_lengths
-from chordnet.inference.sheet_graph import slots_of
+from chordnet.inference.matching import Evidence
+from chordnet.inference.sheet_graph import graph_of, slots_of
 from chordnet.io.labels import read_labels
 from chordnet.io.sheet_text import parse_sheet
 from chordnet.theory.symbols import to_harte
+from chordnet.theory.vocabulary import Vocabulary
 
 VERSE, CHORUS, BRIDGE = "D A Bm G", "Em A F#m B", "C F Bb E"
 
@@ -50,7 +53,7 @@ def test_the_command_says_what_is_wrong(recording, tmp_path, capsys):
     assert cli("align", recording, "Cdim Ebm Aaug F#dim") == 1 and "do not fit" in capsys.readouterr().err
     for name in ("sheet.cho", "sheet"):
         assert cli("align", recording, tmp_path / name) == 1 and "no such file" in capsys.readouterr().err
-    assert cli("align", recording, CHORUS, "D Ebm Fm G", CHORUS, CHORUS) == 0
+    assert cli("align", recording, CHORUS, "D Ebm Fm G", CHORUS, CHORUS, "--strict") == 0
     assert "not heard there: 0:1" in capsys.readouterr().err
     assert cli("align", recording, "--format=json", "Mim La Fa#m Si Re La Sim Sol |: Mim La Fa#m Si :|") == 0
     assert json.loads(capsys.readouterr().out)["segments"][0]["label"] == "E:min"
@@ -65,9 +68,14 @@ def test_its_own_sheets_align_again(recording, tmp_path, form, suffix):
     assert same_chords(read_labels(tmp_path / "song.lab"), labels(CHORUS, VERSE, CHORUS, CHORUS))
 
 
-def test_a_riff_on_the_next_chord_is_not_the_change(bundled):
-    riff = play(labels("E E E E A/E E A/E A/E A A A A A A A A B B B B"), 11025, seconds=0.8)
-    assert [x.start for x in bundled.align(riff, "E A B", 11025)] == pytest.approx([0, 6.4, 12.8], abs=0.3)
+def test_a_riff_on_the_next_chord_is_not_the_change():
+    """Under E, the riff is on A for longer than it is on E, but the bass stays."""
+    vocabulary, slots = Vocabulary("majmin"), slots_of(parse_sheet("E A", "sheet"))
+    heard, bass = np.repeat([4, 9, 4, 9], [20, 24, 6, 50]), np.repeat([4, 9], 50)
+    evidence = Evidence(torch.eye(25)[heard], torch.eye(12)[bass], vocabulary)
+    emission = evidence.emission([slot.label for slot in slots])
+    path, _ = graph_of(slots, 3, repeat=False, jumps=None).best_paths(emission[None], None)
+    assert path[0].tolist() == [1] * 50 + [2] * 50
 
 
 def test_written_lengths_settle_what_the_sound_leaves_open():
