@@ -1,6 +1,8 @@
 site_name: chordnet
 strict: true
 use_directory_urls: false
+exclude_docs: |
+  node_modules/
 validation:
   omitted_files: warn
   unrecognized_links: warn
@@ -15,6 +17,8 @@ nav:
   - Using it:
       - usage.md
       - form.md
+      - labelling.md
+      - live.md
       - formats.md
       - export.md
       - model-card.md

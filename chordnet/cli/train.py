@@ -39,11 +39,15 @@ def _show(overrides: list[str]) -> None:
 
 def _summarise(run: chordnet.Run) -> None:
     metrics = run.metrics
-    rows = {f"valid, after {name}": scores for name, scores in metrics["stages"].items() if name != "pretrain"}
+    before = metrics.get("before", {})
+    rows = {"valid, before": before["valid"]} if before else {}
+    rows |= {f"valid, after {name}": scores for name, scores in metrics["stages"].items() if name != "pretrain"}
     rows |= {f"test, fold {number}": fold["test"] for number, fold in enumerate(metrics.get("folds", []))}
     rows = rows or {"valid": metrics["valid"]}
     if metrics["test"]:
-        rows["test"] = metrics["test"]
+        rows |= (
+            {"test, before": before["test"], "test, after": metrics["test"]} if before else {"test": metrics["test"]}
+        )
     is_rhythm = "beat_f" in metrics["valid"]
     print(table(rows, ("beat_f", "downbeat_f") if is_rhythm else ("root", "majmin", "sevenths", "mirex"), "percent"))
     folder = run.path.relative_to(Path.cwd()) if run.path.is_relative_to(Path.cwd()) else run.path

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
@@ -83,6 +84,10 @@ def _finish(job: Job, folder: RunFolder, trainer: Trainer, config: Config) -> Me
     metrics["objective"] = loop.objective(metrics["valid"])
     metrics["calibration_error"] = validation.calibration_errors(outcomes, model.calibration)
     metrics["test"] = overall(job.score(corpus.test, METRICS).values()) if loop.test else {}
+    if job.start:
+        start = dataclasses.replace(job, model=job.start.to(model.device))
+        parts = {"valid": corpus.valid, "test": corpus.test if loop.test else []}
+        metrics["before"] = {name: overall(start.score(tracks, METRICS).values()) for name, tracks in parts.items()}
     chroma_files = sum(track.is_chroma_file for track in corpus.train)
     model.about = job.summary | {"chroma_files": chroma_files, "valid": metrics["valid"]}
 

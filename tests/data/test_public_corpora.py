@@ -17,9 +17,11 @@ from helpers import PROGRESSION, SHARED, cli, needs_shared, play, same_chords, t
 import chordnet
 from chordnet.data.corpora import billboard, pop909
 from chordnet.data.corpora.corpus import Source, split_of
+from chordnet.errors import ChordnetWarning
 from chordnet.io.labels import format_lab, read_labels
 from chordnet.io.midi import Note, midi_bytes
 from chordnet.io.songs import find_songs
+from chordnet.synth.material import find_voices
 from chordnet.theory import chords
 
 FAST = ["experiment=gaussian_hmm", "trainer.report=false"]
@@ -201,6 +203,17 @@ def test_groove_and_guitarset(server, tmp_path):
     with pytest.warns(chordnet.ChordnetWarning, match="lacks 179"):
         [song] = find_songs(tmp_path / "s")
     assert song.name == "test/05_BN1-129-Eb_comp_mic" and read_labels(song.labels) == timed()
+
+
+def test_pjs_comes_from_ones_own_archive(tmp_path, capsys):
+    assert cli("data", "pjs", tmp_path / "refused") == 2 and "--from" in capsys.readouterr().err
+    files = {"pjs001_song.wav": wav(), "pjs001_speech.wav": wav(), "pjs001.mid": midi_bytes([Note(0, 1, 60, 90)])}
+    (tmp_path / "PJS_corpus_ver1.1.zip").write_bytes(
+        zipped({f"PJS_corpus_ver1.1/pjs001/{x}": y for x, y in files.items()})
+    )
+    cli("data", "pjs", tmp_path / "pjs", "--from", tmp_path / "PJS_corpus_ver1.1.zip")
+    with pytest.warns(ChordnetWarning, match="lacks 97"):
+        assert find_voices(tmp_path / "pjs") == [(tmp_path / "pjs/pjs001.flac", tmp_path / "pjs/pjs001.mid")]
 
 
 def test_another_corpus_of_mirdatas_with_ones_own_audio(server, tmp_path, capsys):

@@ -11,15 +11,17 @@ from chordnet import hmm
 from chordnet.inference import repeats, scoring
 from chordnet.model import transitions
 from chordnet.model.emissions import Template
-from chordnet.model.equivariant import Convolutional, PitchMix, SpectrumStem
+from chordnet.model.equivariant import Convolutional
 from chordnet.model.frontends import Fixed, smooth
+from chordnet.model.pitch_layers import PitchMix, SpectrumStem
 from chordnet.theory.vocabulary import Vocabulary
 
 MAJMIN = Vocabulary("majmin")
 
 
-def test_the_network_is_equivariant_and_ignores_padding():
-    network, chroma = Convolutional(24, channels=4, context=5), torch.rand(1, 30, 2, 12)
+@pytest.mark.parametrize("stride", [1, 2, 4])
+def test_the_network_is_equivariant_and_ignores_padding(stride):
+    network, chroma = Convolutional(24, channels=4, context=5, stride=stride), torch.rand(1, 30, 2, 12)
     plain = network(chroma.flatten(2))
     torch.testing.assert_close(network(chroma.roll(5, 3).flatten(2)), plain.unflatten(2, (3, 12)).roll(5, 3).flatten(2))
     padded = torch.nn.functional.pad(chroma.flatten(2), (0, 0, 0, 9))

@@ -34,6 +34,7 @@ def test_it_learns_what_the_starting_model_has_wrong(misheard, tmp_path, tiny_ru
         misheard, tmp_path / "run", "joint.fine_tune_factor=5", "joint.epochs=3", start=tmp_path / "start.safetensors"
     )
     assert before < 0.8 and chordnet.evaluate(misheard, model=run.recognizer)["overall"]["majmin"] > 0.9
+    assert run.metrics["before"]["valid"]["majmin"] < 0.8 < run.metrics["valid"]["majmin"]
     assert list(run.metrics["stages"]) == ["joint"]
     model = run.recognizer.model
     assert model.spec == start.spec and model.calibration != start.calibration

@@ -1,0 +1,76 @@
+"""The line in the bass, and how much detail a chord's name has."""
+
+import itertools
+
+import numpy as np
+import pytest
+import torch
+from helpers import cli, play
+
+from chordnet.data.batches import Batch
+from chordnet.errors import UsageError
+from chordnet.features.extractor import Frames
+from chordnet.inference.paths import switching_path
+from chordnet.inference.pipeline import analyse
+from chordnet.inference.scoring import Scored
+from chordnet.model.hybrid import Hybrid
+from chordnet.training.criteria import bass_loss
+
+
+@pytest.fixture
+def model():
+    decoder = {"method": "posterior", "inversions": True, "bass_cost": 0.2}
+    return Hybrid(frontend={"kind": "conv", "channels": 2}, vocabulary="large", decoder=decoder)
+
+
+def decoded(model, scores, bass, **options):
+    """``scores`` has for each second the chords that are not far behind, and ``bass`` its note."""
+    labels = model.vocabulary.labels
+    rows = torch.tensor([[second.get(label, -5.0) for label in labels] for second in scores]).repeat_interleave(10, 0)
+    logits = 8 * torch.eye(12)[bass].repeat_interleave(10, 0) - 4
+    outputs = {"root": logits, "bass": logits, "chroma": logits}
+    frames = Frames(torch.ones(len(rows), 24), 0.1, 0.05, len(scores))
+    return analyse(model, [frames], scored=[Scored(outputs, rows)], **options)[0].segments
+
+
+def test_the_bass_moves_under_a_chord(model):
+    chords = [{label: 0.0} for label in ("C:maj", "C:maj", "C:maj", "A:min", "C:maj7", "F:maj")]
+    found = decoded(model, chords, [0, 4, 11, 9, 11, 6])
+    assert [x.label for x in found] == ["C:maj", "C:maj/3", "C:maj/7", "A:min", "C:maj/7", "F:maj"]
+    assert [x.start for x in found] == pytest.approx(range(6))
+
+
+def test_detail_moves_the_choice_and_not_the_confidence(model):
+    scores = (
+        [{"C:maj": 0.0, "C:maj6": -0.2}] * 3 + [{"G:maj": 0.0, "G:7": 0.1}] * 3 + [{"F:maj": -2, "F:maj7": 0.0}] * 3
+    )
+    found = {x: decoded(model, scores, [0] * 3 + [7] * 3 + [5] * 3, detail=x) for x in ("plain", "normal", "rich")}
+    assert [[x.label for x in segments] for segments in found.values()] == [
+        ["C:maj", "G:maj", "F:maj7"],
+        ["C:maj", "G:7", "F:maj7"],
+        ["C:maj6", "G:7", "F:maj7"],
+    ]
+    assert found["rich"][0].confidence < 0.5 < found["normal"][0].confidence
+
+
+def test_detail_from_the_command_and_from_python(song, bundled):
+    assert cli("predict", song, "--detail", "plain") == 0
+    with pytest.raises(UsageError, match="Did you mean 'rich'"):
+        bundled.predict(play(), 22050, detail="rch")
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_switching_path_is_the_best_of_all(seed):
+    rng = np.random.default_rng(seed)
+    gain, costs = rng.normal(size=(6, 3)), rng.uniform(0, 2, 6)
+    paths = map(np.array, itertools.product(range(3), repeat=6))
+    best = max(paths, key=lambda path: gain[range(6), path].sum() - costs[1:] @ (np.diff(path) != 0))
+    assert (switching_path(gain, costs) == best).all()
+
+
+def test_the_bass_loss_in_closed_form(model):
+    """With every note as likely, it is the prior's: G7 has a root at 1 and three other tones at 0.3."""
+    chord = torch.tensor([[model.vocabulary.index("G:7")] * 3 + [-1]])
+    batch = Batch(torch.zeros(1, 4, 24), {"chord": chord, "bass": torch.eye(12)[None, [7, 11, 1, 7]]})
+    loss = bass_loss(model, batch, model.frontend.named(torch.zeros(1, 4, 36)))
+    assert float(loss) == pytest.approx(-np.log(1 / 1.9) - np.log(0.3 / 1.9))
