@@ -7,6 +7,7 @@ while they wait for each other. So recognition gives each song one thread, and r
 from __future__ import annotations
 
 import contextlib
+import os
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -32,6 +33,7 @@ def _in_new_thread(call: Callable[[], T]) -> T:
 def _set_for_this_thread(count: int) -> None:
     """``torch.set_num_threads`` also sets what new threads begin with, so that is put back."""
     with _lock:
+        torch.get_num_threads()  # a thread takes the shared count on its first use of torch, and would undo ours
         for_new_threads = _in_new_thread(torch.get_num_threads)
         torch.set_num_threads(count)
         _in_new_thread(lambda: torch.set_num_threads(for_new_threads))
@@ -49,3 +51,16 @@ def limited_threads(count: int = 1) -> Iterator[None]:
         yield
     finally:
         _set_for_this_thread(before)
+
+
+@cache
+def _limited_pool(_process: int) -> ThreadPoolExecutor:
+    """One for each process, since threads do not survive a fork."""
+    return ThreadPoolExecutor(thread_name_prefix="chordnet", initializer=_set_for_this_thread, initargs=(1,))
+
+
+def on_one_thread(call: Callable[[], T]) -> T:
+    """As a call under ``limited_threads``, for one so short that setting the count would take as long again."""
+    if torch.get_num_threads() == 1 or not _counts_are_per_thread():
+        return call()
+    return _limited_pool(os.getpid()).submit(call).result()

@@ -19,7 +19,7 @@ from torch import nn
 from chordnet.errors import ChordnetError, import_extra, one_of, warn
 from chordnet.export.checks import verify
 from chordnet.export.program import describe, trace
-from chordnet.export.stream import FlatStep, describe_step, trace_step, verify_step
+from chordnet.export.stream import VectorStep, describe_step, trace_step, verify_step
 from chordnet.inference.live import LiveStep
 from chordnet.io.files import write_file
 from chordnet.model.file import load_model, save_model
@@ -152,7 +152,7 @@ def export_stream(
         vocabulary: A smaller one to decode in.
     """
     model = copy.deepcopy(model).cpu().eval().requires_grad_(False)
-    flat = FlatStep(LiveStep(model, delay, vocabulary=vocabulary))
+    flat = VectorStep(LiveStep(model, delay, vocabulary=vocabulary))
     with _explaining_failure(model, "one step of a stream"):
         exported = _converted(trace_step(flat), ["samples", "state"], ["chord", "confidence", "next_state"])
         session = _session(exported, describe_step(flat, delay))

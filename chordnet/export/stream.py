@@ -7,50 +7,42 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
-from torch.utils import _pytree as pytree
+from torch import Tensor
 
 from chordnet.errors import ChordnetError
 from chordnet.export.checks import test_signal
 from chordnet.export.program import FORMAT_VERSION
-from chordnet.inference.live import LiveStep
+from chordnet.inference.live import FlatStep, LiveStep
 from chordnet.theory.symbols import to_symbol
 
 _CHECK_SECONDS = 9.0
 
 
-class FlatStep(nn.Module):
+class VectorStep(FlatStep):
     """From ``samples`` (hop,) and ``state`` to ``chord``, ``confidence`` and the next state. The first is zeros."""
 
     def __init__(self, step: LiveStep) -> None:
-        super().__init__()
-        self.step, self.first = step, step.start()
-        self.size = sum(part.numel() for part in pytree.tree_leaves(self.first))
-        self.is_zero = [not part.any() for part in pytree.tree_leaves(self.first)]
+        super().__init__(step)
+        self.sizes, self.is_zero = [part.numel() for part in self.first], [not part.any() for part in self.first]
+        self.size = sum(self.sizes)
 
-    def forward(self, samples: Tensor, state: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        firsts, layout = pytree.tree_flatten(self.first)
-        parts, has_begun = state.split([part.numel() for part in firsts]), state[-1] > 0  # the last counts the steps
-        given = []
-        for part, first, is_zero in zip(parts, firsts, self.is_zero, strict=True):
+    def forward(self, samples: Tensor, state: Tensor) -> tuple[Tensor, Tensor, Tensor]:  # type: ignore[override]
+        has_begun, given = state[-1] > 0, []  # the last value counts the steps
+        for part, first, is_zero in zip(state.split(self.sizes), self.first, self.is_zero, strict=True):
             part = part.view(first.shape).to(first.dtype)
             given.append(part if is_zero else torch.where(has_begun, part, first))
-        chord, confidence, later = self.step(samples, pytree.tree_unflatten(given, layout))
-        return (
-            chord,
-            confidence,
-            torch.cat([part.flatten().float() for part in pytree.tree_leaves(later) if part.numel()]),
-        )
+        chord, confidence, *later = super().forward(samples, *given)
+        return chord, confidence, torch.cat([part.flatten().float() for part in later if part.numel()])
 
 
-def trace_step(flat: FlatStep) -> torch.export.ExportedProgram:
+def trace_step(flat: VectorStep) -> torch.export.ExportedProgram:
     program = torch.export.export(flat, (torch.zeros(flat.step.model.features.spectrum.hop), torch.zeros(flat.size)))
     for node in program.graph.nodes:
         node.meta.pop("stack_trace", None)
     return program
 
 
-def describe_step(flat: FlatStep, delay: float) -> dict[str, Any]:
+def describe_step(flat: VectorStep, delay: float) -> dict[str, Any]:
     step, features = flat.step, flat.step.model.features
     return {
         "format_version": FORMAT_VERSION,
@@ -68,7 +60,7 @@ def describe_step(flat: FlatStep, delay: float) -> dict[str, Any]:
 
 
 @torch.no_grad()
-def verify_step(flat: FlatStep, run: Callable[[np.ndarray, np.ndarray], Sequence[np.ndarray]]) -> None:
+def verify_step(flat: VectorStep, run: Callable[[np.ndarray, np.ndarray], Sequence[np.ndarray]]) -> None:
     """``run`` is the export's step."""
     features = flat.step.model.features
     hop, signal = features.spectrum.hop, test_signal(_CHECK_SECONDS, features.sample_rate)

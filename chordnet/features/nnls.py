@@ -76,12 +76,13 @@ class NNLSChroma(nn.Module):
 
     def activations(self, whitened: Tensor) -> Tensor:
         """Solve min |E x - y| for x >= 0 by Nesterov's projected gradient, in a fixed number of steps."""
-        target = whitened @ self.dictionary * self.rate
+        target = (whitened @ self.dictionary * self.rate).reshape(-1, NOTES)
         notes = ahead = target
+        descent, onward = self.descent, 1 + self.momentum
         for _ in range(_STEPS):
-            previous, notes = notes, (ahead @ self.descent + target).relu()
-            ahead = notes + self.momentum * (notes - previous)
-        return notes
+            previous, notes = notes, torch.addmm(target, ahead, descent).relu_()
+            ahead = previous.lerp(notes, onward)
+        return notes.view(*whitened.shape[:-1], NOTES)
 
     def forward(self, spectrum: Tensor, floor: Tensor | float = 1e-9) -> Tensor:
         # Whitening would blow rumble up into notes, so the lowest bins go until they hold some energy.

@@ -3,18 +3,21 @@
 from __future__ import annotations
 
 import math
+import warnings
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
+from torch.utils import _pytree as pytree
 
-from chordnet import hmm
+from chordnet import hmm, registry
 from chordnet.errors import UsageError, within
 from chordnet.features.running import RunningFeatures
 from chordnet.inference.paths import agreement, reduction
 from chordnet.inference.segments import calibrated
-from chordnet.model.hybrid import Hybrid
+from chordnet.model.hybrid import REGISTERED_PARTS, Hybrid
 
 _LONGEST_LAG = 2.0  # seconds of the HMM's smoothing, beyond which a posterior no longer moves
 _HYSTERESIS = 0.15  # by which another chord's expected agreement must beat the current one's
@@ -114,3 +117,39 @@ class LiveStep(nn.Module):
         steps = (state.steps + 1).clamp_max(self.waiting + 1)
         later = LiveState(window[spectrum.hop :], running, frontend, filtering, silent, chosen.to(scores.dtype), steps)
         return chord, calibrated((posterior * chosen).sum(), *self.calibration), later
+
+
+class FlatStep(nn.Module):
+    """A ``LiveStep`` whose state is a plain list of tensors, as tracers want it. ``first`` is the one to start with."""
+
+    def __init__(self, step: LiveStep) -> None:
+        super().__init__()
+        self.step = step
+        self.first, self._layout = pytree.tree_flatten(step.start())
+
+    def forward(self, samples: Tensor, *state: Tensor) -> tuple[Tensor, ...]:
+        chord, confidence, later = self.step(samples, pytree.tree_unflatten(state, self._layout))
+        return chord, confidence, *pytree.tree_leaves(later)
+
+    def traced(self) -> Callable[..., Sequence[Tensor]]:
+        """The same step, three times as fast: it is some hundreds of tiny operations, and Python's share is most.
+
+        torch.compile would need a compiler and a minute. TorchScript is deprecated, so all works without it too. A part
+        that is not built in may branch on its input, which a trace would miss.
+        """
+        model = self.step.model
+        is_built_in = not any(registry.origin(type(getattr(model, group))) for group in REGISTERED_PARTS)
+        if not is_built_in or model.device.type != "cpu":
+            return self
+        example = torch.zeros(model.features.spectrum.hop), *(part.clone() for part in self.first)
+        try:
+            with warnings.catch_warnings(action="ignore"), torch.no_grad():
+                frozen = torch.jit.freeze(torch.jit.trace(self.eval(), example, check_trace=False))
+        except (AttributeError, RuntimeError):
+            return self
+
+        def step(*inputs: Tensor) -> Sequence[Tensor]:
+            with torch.jit.optimized_execution(False):  # its fused kernels would take seconds to compile
+                return frozen(*inputs)
+
+        return step

@@ -2,19 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 
 from chordnet.errors import InputError, UsageError, warn, within
-from chordnet.inference.live import LiveStep
+from chordnet.inference.live import FlatStep, LiveStep
 from chordnet.io import limits
 from chordnet.io.pcm import as_floats
 from chordnet.io.resampler import Resampler
 from chordnet.model.hybrid import Hybrid
 from chordnet.theory.segments import Segment
-from chordnet.threads import limited_threads
+from chordnet.threads import limited_threads, on_one_thread
 
 _PIECE = 1 << 16  # samples of a long block that are converted at a time
 _HUGE = 1e12  # a sample beyond this is as broken as an infinite one
@@ -35,10 +37,12 @@ class Stream:
         sample_rate = sample_rate.item() if isinstance(sample_rate, np.generic) else sample_rate
         within("sample_rate", sample_rate, limits.MIN_SAMPLE_RATE, limits.MAX_SAMPLE_RATE)
         self.sample_rate, self.delay, self._features = sample_rate, delay, model.features
+        self._device = model.device
         rates = sample_rate, model.features.sample_rate, model.features.spectrum.hop
         with limited_threads(), torch.no_grad():
             self._step = LiveStep(model, delay, spent=Resampler(*rates).delay, vocabulary=vocabulary)
-            self._state = self._step.start()
+            flat = FlatStep(self._step)
+            self._run, self._state = flat.traced(), flat.first
         self._resampler = Resampler(*rates, self._step.lead)
         self._frame, self._samples, self._reached = -self._step.waiting, 0, 0.0
         self._channels_first = 0  # how many, once a block has come as (channels, samples)
@@ -75,12 +79,14 @@ class Stream:
             self._warned = True
         return sum(values.T[1:], values[:, 0]) / np.float32(block.shape[1])
 
+    @torch.inference_mode()
+    def _take_step(self, samples: np.ndarray) -> Sequence[torch.Tensor]:
+        return self._run(torch.from_numpy(samples).to(self._device), *self._state)
+
     def _decide(self, segments: list[Segment]) -> None:
         """Take every step whose audio is there, and add the frames that they decide to ``segments``."""
         while (samples := self._resampler.take()) is not None:
-            with limited_threads(), torch.inference_mode():
-                on_device = torch.from_numpy(samples).to(self._features.device)
-                chord, confidence, self._state = self._step(on_device, self._state)
+            chord, confidence, *self._state = on_one_thread(partial(self._take_step, samples))
             end = min(self._features.start + (self._frame + 0.5) * self._features.hop_seconds, self.seconds)
             self._frame += 1
             if self._frame > 0 and end > self._reached:

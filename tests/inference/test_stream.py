@@ -86,14 +86,13 @@ def test_it_recovers_after_silence_a_jump_in_level_and_a_new_tuning(bundled):
 
 
 def test_each_frame_is_computed_once_and_nothing_grows(bundled, monkeypatch):
+    monkeypatch.delattr(torch.jit, "trace")  # so this also runs the step as it would be without TorchScript
     stream, calls, step = bundled.stream(11025), [], Causal.step
     monkeypatch.setattr(Causal, "step", lambda *arguments: calls.append(1) or step(*arguments))
     sizes = []
     for _ in range(2):
         stream.push(np.zeros(20 * 1024, np.int16))
-        sizes.append(
-            [len(stream._resampler._waiting), *map(torch.numel, torch.utils._pytree.tree_leaves(stream._state))]
-        )
+        sizes.append([len(stream._resampler._waiting), *map(torch.numel, stream._state)])
     assert len(calls) == 40 and sizes[0] == sizes[1]
 
 
