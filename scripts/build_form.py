@@ -166,7 +166,7 @@ def validate(model: FormModel, songs: Sequence[Song]) -> dict[str, float]:
         found = keys.learned_keys(model.keys, song.harmony)
         bars = sections.bar_profiles(song.harmony, song.edges, keys.longest_key(found))
         boundary, same = model.sections(bars)
-        decoded = sections.decode_sections(boundary, same, model.sections.lengths, sections.Weights())
+        decoded = sections.decode_sections(boundary, same, bars, model.sections.lengths, sections.Weights())
         rows.append(
             score_keys(song.tonics, found) | score_sections(song.sections, sections.as_segments(decoded, song.edges))
         )

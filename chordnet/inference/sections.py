@@ -9,12 +9,14 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from chordnet import hmm
 from chordnet.features.beats import means_between
 from chordnet.features.extractor import Frames
 from chordnet.inference.harmony import Harmony
 from chordnet.model.form import BAR_STEPS, SectionNetwork
+from chordnet.model.frontends import PITCH_HEADS
 from chordnet.theory.beats import Beats
 from chordnet.theory.keys import Key
 from chordnet.theory.segments import Segment
@@ -26,9 +28,12 @@ _TIMBRE_BARS, _TIMBRE_WEIGHT = 4, 0.4  # Billboard has no audio, so these are se
 
 
 class Weights(NamedTuple):
-    boundary_bonus: float = 2.0  # nats
+    """They were chosen on Billboard's validation songs."""
+
+    boundary_bonus: float = 0.8  # nats
     length: float = 0.5  # the weight of how usual a section's number of bars is
-    alike: float = 0.5  # the mean probability from which two sections get one letter
+    short: float = 3.0  # nats against a section of fewer than four bars
+    alike: float = 0.5  # the mean likeness, from 0 to 1, from which two sections get one letter
 
 
 def bar_edges(beats: Beats | None, duration: float) -> np.ndarray:
@@ -54,28 +59,41 @@ def _timbre_change(mel: Frames, edges: np.ndarray) -> Tensor:
     return (change - change.mean()) / (change.std() + 1e-3)
 
 
-def _letters(same: np.ndarray, starts: list[int], alike: float) -> list[int]:
+def _likeness(same: Tensor, bars: Tensor, starts: list[int]) -> np.ndarray:
+    """(sections, sections) the mean of the network's verdict, and of how alike the chords are from bar to bar."""
+    chords = bars[..., : len(PITCH_HEADS)].flatten(1)
+    chords = functional.normalize(chords - chords.mean(0) / 2, dim=1)  # what the whole song shares says less
+    verdicts, cosines = same.sigmoid().cpu().numpy(), (chords @ chords.T).cpu().numpy()
+    spans = [slice(first, last) for first, last in itertools.pairwise([*starts, len(bars)])]
+    return np.array([[verdicts[a, b].mean() + cosines[a, b].diagonal().mean() for b in spans] for a in spans]) / 2
+
+
+def _letters(likeness: np.ndarray, sizes: np.ndarray, alike: float) -> list[int]:
     """Join the groups of sections that are most alike, until none are alike enough. Numbered by first appearance."""
-    owner = np.searchsorted(starts, np.arange(len(same)), "right") - 1
-    groups = [[section] for section in range(len(starts))]
+    sections = np.arange(len(sizes))
+    groups = [[section] for section in sections.tolist()]
     while len(groups) > 1:
-        members = np.stack([np.isin(owner, group) for group in groups]).astype(float)
-        members /= members.sum(1, keepdims=True)
-        means = np.triu(members @ same @ members.T, 1)
+        members = np.stack([np.isin(sections, group) * sizes for group in groups])
+        members = members / members.sum(1, keepdims=True)
+        means = np.triu(members @ likeness @ members.T, 1)
         if means.max() < alike:
             break
         first, second = np.unravel_index(means.argmax(), means.shape)
         groups[first] += groups.pop(second)
-    return [next(number for number, group in enumerate(groups) if x in group) for x in range(len(starts))]
+    return [next(number for number, group in enumerate(groups) if x in group) for x in sections]
 
 
-def decode_sections(boundary: Tensor, same: Tensor, lengths: Tensor, weights: Weights) -> list[tuple[int, int]]:
+def decode_sections(
+    boundary: Tensor, same: Tensor, bars: Tensor, lengths: Tensor, weights: Weights
+) -> list[tuple[int, int]]:
     """Each section's first bar, and the number of its letter."""
     evidence = (boundary + weights.boundary_bonus)[:, None].cpu()
     evidence[0] = 100  # the first bar begins one for certain
+    usual = weights.length * lengths.cpu() - weights.short * (torch.arange(len(lengths)) < 3)
     no_cost = torch.zeros(1, 1), torch.zeros(len(lengths), len(lengths))
-    starts = hmm.best_events(evidence, weights.length * lengths.cpu().expand(len(evidence), -1), *no_cost, 1).frames
-    return list(zip(starts, _letters(same.sigmoid().cpu().numpy(), starts, weights.alike), strict=True))
+    starts = hmm.best_events(evidence, usual.expand(len(evidence), -1), *no_cost, 1).frames
+    letters = _letters(_likeness(same, bars, starts), np.diff([*starts, len(bars)]), weights.alike)
+    return list(zip(starts, letters, strict=True))
 
 
 def _name(number: int) -> str:
@@ -102,6 +120,6 @@ def find_sections(
     for part in torch.arange(len(bars)).tensor_split(-(-len(bars) // _MOST_BARS)):
         boundary, same = network(bars[part])
         taken = max((letter + 1 for _, letter in found), default=0)
-        decoded = decode_sections(boundary + timbre[part], same, network.lengths, Weights())
+        decoded = decode_sections(boundary + timbre[part], same, bars[part], network.lengths, Weights())
         found += [(int(part[0]) + bar, taken + letter) for bar, letter in decoded]
     return as_segments(found, edges)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from chordnet.io.bars import Bar, in_bars, in_lines, metre_of
 from chordnet.io.results import Result
 from chordnet.theory.chords import NO_CHORD
@@ -11,6 +13,7 @@ from chordnet.theory.symbols import to_symbol
 
 PUSH = "^"
 _CHORDS_A_LINE = 8  # in free time
+_BAR_WIDTHS = (6, 17)  # a line then fits 80 columns; a rare longer bar pushes the rest aside
 
 
 def _opening_key(result: Result, bars: list[Bar]) -> Key | None:
@@ -37,7 +40,9 @@ def _rows(bars: list[Bar], opening: Key | None) -> list[str]:
     lines = in_lines(bars)
     rows: list[str] = []
     texts = [[_bar_text(bar) for bar in line] for line in lines]
-    widths = [max(6, *(len(line[n]) for line in texts if n < len(line))) for n in range(max(map(len, texts)))]
+    width = int(
+        np.clip(np.quantile([len(cell) for line in texts for cell in line], 0.97, method="higher"), *_BAR_WIDTHS)
+    )
     for line, text in zip(lines, texts, strict=True):
         marks = [f"[{line[0].section}]"] if line[0].section else []
         if line[0].key and line[0].key != opening:
@@ -47,7 +52,7 @@ def _rows(bars: list[Bar], opening: Key | None) -> list[str]:
             marks.append("Pick-up:")
         if marks:
             rows += ["", "  ".join(marks)] if rows else ["  ".join(marks)]
-        rows.append("| " + " | ".join(cell.ljust(width) for cell, width in zip(text, widths, strict=False)) + " |")
+        rows.append("| " + " | ".join(cell.ljust(width) for cell in text) + " |")
     return rows
 
 

@@ -89,15 +89,16 @@ def is_running_index(numbers: np.ndarray) -> bool:
 
 def is_bar_number(numbers: np.ndarray) -> bool:
     steps = np.diff(numbers)
-    return is_whole(numbers) and bool(np.isin(steps, (0, 1)).all() and 0 in steps and 1 in steps)
+    is_counting = is_whole(numbers) and bool(np.isin(steps, (0, 1)).all() and 1 in steps)
+    return is_counting and bool(np.median(np.unique(numbers, return_counts=True)[1]) > 1)
 
 
 def counts_in_bars(numbers: np.ndarray) -> bool:
     """Whether they count up by one and begin again, from 1 or from 0. A few slips do not matter."""
     if not (is_whole(numbers) and len(numbers) > 1 and 0 <= numbers.min() <= 1 and numbers.max() <= _LONGEST_BAR):
         return False
-    onward, again = np.diff(numbers) == 1, (np.diff(numbers) < 0) & (numbers[1:] <= 1)
-    return bool(again.any() and (onward | again).mean() >= 0.8)
+    onward, again = np.diff(numbers) == 1, (np.diff(numbers) <= 0) & (numbers[1:] <= 1)
+    return bool(again.any() and numbers.max() > 1 and not is_bar_number(numbers) and (onward | again).mean() >= 0.8)
 
 
 def is_share(numbers: np.ndarray) -> bool:

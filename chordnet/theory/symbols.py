@@ -186,10 +186,11 @@ def _suffix(degrees: set[str]) -> str:
     text += f"sus{third}" if third in ("2", "4") else ""
     if fifth in ("b5", "#5"):
         text += fifth if text else f"({fifth})"
-    for degree in sorted(degrees - written, key=lambda degree: (chords.semitones(degree), degree)):
-        text += degree if seventh and not degree.isdigit() else f"add{degree}"
+    added = sorted(degrees - written, key=lambda degree: (chords.semitones(degree), degree))
+    tensions = [degree for degree in added if seventh and not degree.isdigit()]
+    text += "".join(f"add{degree}" for degree in added if degree not in tensions)
     missing = [f"no{name}" for name, degree in (("3", third), ("5", fifth)) if degree is None]
-    return f"{text}({','.join(missing)})" if missing else text
+    return f"{text}({','.join(tensions + missing)})" if tensions or missing else text
 
 
 @lru_cache(maxsize=16384)

@@ -54,7 +54,11 @@ def test_sections_are_grouped_by_their_likeness():
     letters = torch.tensor([0, 1, 0, 2, 1]).repeat_interleave(8)
     boundary = torch.where(torch.arange(40) % 8 == 0, 3.0, -6.0)
     found = sections.decode_sections(
-        boundary, 6.0 * (letters[:, None] == letters) - 3, torch.zeros(40), sections.Weights()
+        boundary,
+        6.0 * (letters[:, None] == letters) - 3,
+        torch.eye(12)[letters, None, :, None],
+        torch.zeros(40),
+        sections.Weights(),
     )
     assert [(s.start, s.label) for s in sections.as_segments(found, np.arange(41))] == [
         *zip(range(0, 40, 8), "ABACB", strict=True)

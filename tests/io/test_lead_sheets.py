@@ -46,13 +46,13 @@ def test_the_chart(song):
         "Key: C major    Tempo: 100 beats a minute    Metre: 4/4    Tuning: A = 443 Hz",
         "",
         "Pick-up:",
-        "| G7      |",
+        "| G7              |",
         "",
         "[A]",
-        "| C       | ^Am7/G     | Fmaj7 / / Gsus4 | (2/4) G |",
+        "| C               | ^Am7/G          | Fmaj7 / / Gsus4 | (2/4) G         |",
         "",
         "[B]  Key: D major",
-        "| (4/4) D | Bm7b5 N.C. | F#7(b9)         |",
+        "| (4/4) D         | Bm7b5 N.C.      | F#7(b9)         |",
     ]
 
 

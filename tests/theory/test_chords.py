@@ -75,7 +75,7 @@ def test_other_notations_get_a_hint(text, hint):
 
 
 @pytest.mark.parametrize(
-    "symbol", ["D7b5", "A7sus4", "Em7#5", "Dadd9", "F6/9", "E7#9/G#", "Bbmaj7#11", "D9sus4", "Cm(maj7)"]
+    "symbol", ["D7b5", "A7sus4", "Em7#5", "Dadd9", "F6/9", "E7(#9)/G#", "Bbmaj7(#11)", "D9sus4", "Cm(maj7)"]
 )
 def test_symbols_are_written_as_musicians_write_them(symbol):
     assert to_symbol(to_harte(symbol)) == symbol
