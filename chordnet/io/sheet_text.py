@@ -32,7 +32,9 @@ _CAPO = re.compile(
 )
 _ROMAN = ("I", "II", "III", "IV", "V", "VI", "VII", "VIII", "IX", "X", "XI", "XII")
 _TABLATURE = re.compile(
-    r"\s*[A-Ha-h]?[b#]?\s*[|:]?[-\dhpbrxsv/\\~|()<>^*. ]*---.*|.*(?<!\w)[x\d]{6}(?!\w).*|\W*E A D G [BH] [Ee]\W*"
+    r"(?![^\d]*[-\s][A-H][^\d]*$|[^-]*-+[A-H])\s*[A-Ha-h]?[b#]?\s*[|:]?[-\dhpbrxsv/\\~|()<>^*. ]*(---|\|--).*"  # not C---G---
+    r"|.*(?<!\w)[x\d]{6}(?!\w).*"  # a fingering
+    r"|\W*E A D G [BH] [Ee]\W*"
 )
 _DIRECTIVE = re.compile(r"\s*\{\s*([\w-]+)\s*[:\s]?\s*(.*?)\s*\}\s*")
 _SHORT_DIRECTIVES = {"soc": "start_of_chorus", "sov": "start_of_verse", "sob": "start_of_bridge", "sot": "start_of_tab"}
@@ -111,6 +113,8 @@ class _Reader:
 
     def _heading(self, line: str) -> str | None:
         """Begin a section if the line names one, and return the rest of it."""
+        if counted := re.fullmatch(r"(?i)(\D+?) \(?(\dx|x\d)\)?:(.*)", line):  # as in "Intro 2x: C G"
+            line = f"{counted[1]}:{counted[3]} {counted[2]}"
         known, bracketed = _SECTION.fullmatch(line), _BRACKETED.fullmatch(line)
         if bracketed and self.is_chordpro and not _SECTION.match(bracketed["name"]):
             bracketed = None

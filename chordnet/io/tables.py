@@ -95,7 +95,7 @@ def _is_data(row: Row, typical: Row) -> bool:
     has_chord = any(read_symbol(cell) for cell in row.cells)
     if not any(own):
         return len(own) == len(usual) == 1 and bool(_BROKEN_NUMBER.fullmatch(row.cells[0]))
-    if all(own) or (has_chord and len(own) <= len(usual) + 1):
+    if all(own) or ((has_chord or sum(own) >= sum(usual) > 1) and len(own) <= len(usual) + 1):
         return True
     if wrong:
         is_mistake = any(not cell or _BROKEN_NUMBER.fullmatch(cell) for cell in row.cells)

@@ -21,7 +21,7 @@ _MARKS = (
 _NUMBER = re.compile(r"[-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][-+]?\d{1,3})?")
 _CLOCK = re.compile(r"(?:(\d{1,3}):)?(\d{1,3}):([0-5]?\d(?:[.,]\d+)?)")
 # A backslash begins the frequencies of an Audacity spectral label. #N/A and #REF! are spreadsheet errors.
-_COMMENT = re.compile(r"\\|//|#(?!N/A|[A-Z/0]+[!?])")
+_COMMENT = re.compile(r"\\|//|```|#(?!N/A|[A-Z/0]+[!?])")
 
 
 class Row(NamedTuple):

@@ -136,6 +136,7 @@ def test_beats_in_hundredths_with_rwc_s_codes(file):
         (",1\n1.0,2\n1.5,3\n", "line 1: ''"),
         (" 1\n0.5 2\n1.0 3\n1.5 4\n", "line 1"),
         ("time\nNaN\n1.0\n1.5\n", "line 2: 'NaN'"),
+        ("about 0.5\t1\n1.0\t2\n1.5\t3\n", "line 1"),
         ("0.5\n1.0\nx\n", "line 3"),
         ("0\n22050\n44100\n", "either in samples at 44100 Hz, or in samples at 48000 Hz"),
         ("0.5 0.7\n1.0 1.3\n1.5 1.9\n", "either column 1, or column 2"),
