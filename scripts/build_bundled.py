@@ -1,4 +1,8 @@
-"""Rebuilds the bundled model from open data. Run it again to resume; finished steps are skipped."""
+"""Rebuilds the bundled model from open data. Run it again to resume; finished steps are skipped.
+
+The recipe outlasts a machine, so `rounds/` holds each finished round until the last is done.
+Copy them into the work folder to go on from there.
+"""
 
 from __future__ import annotations
 

@@ -32,7 +32,7 @@ _CAPO = re.compile(
 )
 _ROMAN = ("I", "II", "III", "IV", "V", "VI", "VII", "VIII", "IX", "X", "XI", "XII")
 _TABLATURE = re.compile(
-    r"(?![^\d]*[-\s][A-H][^\d]*$|[^-]*-+[A-H])\s*[A-Ha-h]?[b#]?\s*[|:]?[-\dhpbrxsv/\\~|()<>^*. ]*(---|\|--).*"  # not C---G---
+    r"(?![^-]*-+ *[A-H])\s*[A-Ha-h]?[b#]?\s*[|:]?[-\dhpbrxsv/\\~|()<>^*. ]*(---|\|--).*"  # not C---G---
     r"|.*(?<!\w)[x\d]{6}(?!\w).*"  # a fingering
     r"|\W*E A D G [BH] [Ee]\W*"
 )
