@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import re
 import time
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -135,6 +136,7 @@ def main() -> None:
     parser.add_argument("--audio", type=Path, help="for systems that read the spectrum (default: synthetic clips)")
     parser.add_argument("--train-only", action="store_true", help="train now, to measure later on a quiet machine")
     options = parser.parse_args()
+    warnings.filterwarnings("ignore", ".*quarter tone")  # one of the claims is tested there
     data, runs = options.data, options.work / "systems"
     billboard, audio = (
         f"data.root={require(data, 'billboard')}",

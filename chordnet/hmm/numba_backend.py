@@ -11,7 +11,7 @@ from torch import Tensor
 from chordnet.hmm import mixing_kernels, torch_backend
 from chordnet.hmm import numba_kernels as kernels
 from chordnet.hmm.mixing_kernels import GROUP
-from chordnet.hmm.numerics import NEG_INF, Mode
+from chordnet.hmm.numerics import NEG_INF, Mode, full_precision
 from chordnet.hmm.parallel import on_threads
 from chordnet.hmm.structure import Dense, Edges, Structure
 from chordnet.hmm.trellis import EMISSION_CUT, BestPath, Settings, Trellis
@@ -121,11 +121,13 @@ class MixingTrellis(Trellis):
         bounds = _padded(np.stack([matrix.min(1), switches.max(1), matrix.diagonal()]))
         tables, scores = (self._initial, _tiles(matrix), _padded(matrix.T), bounds), np.empty(len(given))
 
+        size = GROUP if len(matrix) <= LANES else 1  # more states fill the waits by themselves, and a group the cache
+
         def job(first: int) -> None:
-            group = slice(first, first + GROUP)
+            group = slice(first, first + size)
             scores[group] = mixing_kernels.viterbi(given[group], self._sizes[group], *tables, path[group])
 
-        _each(job, self._given, self.transition.edges, GROUP)
+        _each(job, self._given, self.transition.edges, size)
         return BestPath(torch.from_numpy(path), self._checked(scores))
 
     def forward(self) -> Tensor:
@@ -148,16 +150,20 @@ class MixingTrellis(Trellis):
 
     def smooth(self, weight: Tensor | None, *, transitions: bool, last: bool = False) -> tuple[Tensor, list[Tensor]]:
         posterior = self.filtered if last and not transitions else torch.empty_like(self.filtered)
-        onward = torch.empty_like(posterior if transitions else posterior[:, :0])
         totals = self.log_likelihood.detach()
         shares = (torch.ones_like(totals) if weight is None else weight.detach()).masked_fill(totals.isnan(), torch.nan)
         sizes = np.where(totals.numpy() == NEG_INF, 0, self._sizes)
         given = self.emission.numpy(), self.filtered.numpy(), self.norm.numpy(), sizes, shares.contiguous().numpy()
-        tables, results = (_tiles(self._matrix.T), _FLOOR[self.dtype]), (posterior.numpy(), onward.numpy())
+        tables, counts = (_tiles(self._matrix.T), _FLOOR[self.dtype]), dict[int, Tensor]()
 
         def job(first: int) -> None:
             group = slice(first, first + GROUP)
-            mixing_kernels.backward(*(x[group] for x in given), *tables, *(x[group] for x in results))
+            onward = torch.empty_like(posterior[group] if transitions else posterior[group, :0])
+            mixing_kernels.backward(*(x[group] for x in given), *tables, posterior[group].numpy(), onward.numpy())
+            if transitions:  # while the group is still in the cache
+                with full_precision(onward.device):
+                    counts[first] = self.filtered[group].flatten(0, 1)[:-1].T @ onward.flatten(0, 1)[1:]
 
         _each(job, posterior, self.transition.edges, GROUP)
-        return posterior, [self._pair_counts(onward)] if transitions else []
+        pairs = [counts[first] for first in sorted(counts)]
+        return posterior, [torch.stack(pairs).sum(0) * self.transition.dense()] if transitions else []

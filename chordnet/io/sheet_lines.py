@@ -14,7 +14,9 @@ _TOKEN = re.compile(
     r"|(?P<ending>(?:(?<=\|)[1-9](?:,[1-9])*\.?|\[[1-9](?:,[1-9])*[.\]]{0,2}|[1-9](?:\.?,[1-9])*\.|\([1-9]\.?\))(?![\d/:]))"
     r"|(?P<word>(?:\([^()|\s]*\)|(?!:\|)[^\s,;|𝄆𝄇])+)"
 )
-_DECORATION = re.compile(r"\(?\d+/\d+\)?|\d+:\d\d|[-–—>→~*_=+:(){}\[\]!↓↑]+|(?i:d\.?[cs]\.?|al|fine|coda|segno|to)|[𝄋𝄌]")
+_DECORATION = re.compile(
+    r"\(?\d+/\d+\)?|\d+:\d\d|[-–—>→~*_=+:(){}\[\]!↓↑]+|(?i:d\.?[cs]\.?|al|fine|coda|segno|to)|[𝄋𝄌]"
+)
 _INSTRUCTION = re.compile(
     r"(?i)\(?(riff|fill|hold|stop|break|mute[d]?|let|ring|strum|once|fade|out|pause|end|repeat|rit)\b.*"
 )
