@@ -9,7 +9,8 @@ from torch import Tensor
 
 from chordnet.features.extractor import Extractor
 
-_TUNING_SECONDS, _LEVEL_SECONDS = 8.0, 2.0  # time constants
+_TUNING_SECONDS, _LEVEL_SECONDS, _PAUSE_SECONDS = 8.0, 2.0, 0.4  # time constants
+_PAUSE = 0.03  # of the level, below which a frame is a pause
 _SILENCE = 1e-9  # a mean magnitude far below one bit of 24
 
 
@@ -17,13 +18,14 @@ class RunningFeatures:
     """Gives an extractor a running estimate in place of the whole recording's mean spectrum.
 
     Its shape is a mean of frames at one loudness, and its level a mean of decibels. So a loud passage does not
-    outweigh what follows it. Silence adds nothing and lets the past fade, so the next song starts afresh.
+    outweigh what follows it. In a pause the shape fades quickly, so the next song is tuned afresh.
     """
 
     def __init__(self, extractor: Extractor) -> None:
         self.extractor = extractor
-        self._shape_decay, self._level_decay = (
-            math.exp(-extractor.hop_seconds / seconds) for seconds in (_TUNING_SECONDS, _LEVEL_SECONDS)
+        seconds = _TUNING_SECONDS, _LEVEL_SECONDS, _PAUSE_SECONDS
+        self._shape_decay, self._level_decay, self._pause_decay = (
+            math.exp(-extractor.hop_seconds / x) for x in seconds
         )
 
     def start(self) -> list[Tensor]:
@@ -37,7 +39,9 @@ class RunningFeatures:
         spectrum = self.extractor.spectrum.of_frames(window[None])
         loudness = spectrum.mean(1).clamp_min(_SILENCE)
         sounds = (loudness > _SILENCE).to(loudness.dtype)
-        shape = self._shape_decay * state[0] + spectrum[0] * (sounds / loudness)
         level = self._level_decay * state[1] + torch.cat([sounds * loudness.log(), sounds])
-        mean = shape * ((level[0] / level[1].clamp_min(1e-20)).exp() / shape.mean().clamp_min(1e-20))
+        usual = (level[:1] / level[1:].clamp_min(1e-20)).exp()
+        decay = torch.where(loudness < _PAUSE * usual, self._pause_decay, self._shape_decay)
+        shape = decay * state[0] + spectrum[0] * (sounds / loudness)
+        mean = shape * (usual / shape.mean().clamp_min(1e-20))
         return self.extractor.finish(spectrum[None], mean[None])[0, 0], [shape, level]

@@ -72,7 +72,7 @@ class Microphone:
         self.name, self.sample_rate = found["name"], round(found["default_samplerate"])
         self._channels = min(2, found["max_input_channels"])
         self._waiting: queue.Queue[np.ndarray] = queue.Queue(round(_BACKLOG / _BLOCK))
-        self._overran = False
+        self._overran, self._warned = False, -float("inf")
 
     def _receive(self, block: np.ndarray, _count: int, _times: object, status: Any) -> None:
         """On the sound system's thread, which must never wait."""
@@ -80,8 +80,13 @@ class Microphone:
         if not self._waiting.full():
             self._waiting.put(block.copy())
 
+    def _report_overrun(self) -> None:
+        if self._overran and time.monotonic() - self._warned > _WARN_EVERY:
+            warn("the computer did not keep up with the microphone, so some audio was lost and later times are early")
+            self._overran, self._warned = False, time.monotonic()
+
     def _while_open(self, stop: threading.Event) -> Iterator[np.ndarray]:
-        heard, warned = time.monotonic(), -_WARN_EVERY
+        heard = time.monotonic()
         while not stop.is_set():
             try:
                 yield self._waiting.get(timeout=_POLL)
@@ -91,12 +96,9 @@ class Microphone:
                     raise ChordnetError(
                         f"the microphone {self.name!r} has stopped sending; was it unplugged?"
                     ) from None
-            if self._overran and heard - warned > _WARN_EVERY:
-                warn(
-                    "the computer did not keep up with the microphone, so some audio was lost and later times are early"
-                )
-                self._overran, warned = False, heard
+            self._report_overrun()
         yield from _drained(self._waiting)
+        self._report_overrun()
 
     def blocks(self, stop: threading.Event) -> Iterator[np.ndarray]:
         """Each (samples, channels), until ``stop`` is set."""
