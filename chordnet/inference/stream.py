@@ -12,6 +12,7 @@ import torch
 from chordnet.errors import InputError, UsageError, warn, within
 from chordnet.inference.live import FlatStep, LiveStep
 from chordnet.io import limits
+from chordnet.io.audio import as_array
 from chordnet.io.pcm import as_floats
 from chordnet.io.resampler import Resampler
 from chordnet.model.hybrid import Hybrid
@@ -55,12 +56,7 @@ class Stream:
 
     def _by_sample(self, samples: Any) -> np.ndarray:
         """(samples, channels)."""
-        if hasattr(samples, "detach"):
-            samples = samples.detach().cpu()
-            samples = samples.float() if samples.is_floating_point() else samples
-        array = np.asarray(samples)
-        if array.dtype.kind not in "iuf" or array.ndim not in (1, 2):
-            raise InputError(f"samples must be real numbers on 1 or 2 axes, not {array.dtype} of shape {array.shape}")
+        array = as_array(samples)
         if array.ndim == 1:
             return array[:, None]
         if array.shape[1] > limits.MAX_CHANNELS or 0 < len(array) == self._channels_first:

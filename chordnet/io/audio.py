@@ -175,17 +175,23 @@ def from_array(samples: Any, rate: float, sample_rate: int) -> np.ndarray:
     return sink.finish()
 
 
-def decode_array(samples: Any, rate: float, sinks: Sequence[Sink]) -> None:
-    """Give a numpy or torch array, integer or float, to ``sinks``.
-
-    Of two axes, the shorter holds the channels. Integers are scaled by their type's range.
-    """
+def as_array(samples: Any) -> np.ndarray:
+    """Samples from numpy, torch or a list, on one axis or two."""
     if hasattr(samples, "detach"):
         samples = samples.detach().cpu()
         samples = samples.float() if samples.is_floating_point() else samples
     array = np.asarray(samples)
     if array.dtype.kind not in "iuf" or array.ndim not in (1, 2):
         raise InputError(f"samples must be real numbers on 1 or 2 axes, not {array.dtype} of shape {array.shape}")
+    return array
+
+
+def decode_array(samples: Any, rate: float, sinks: Sequence[Sink]) -> None:
+    """Give a numpy or torch array, integer or float, to ``sinks``.
+
+    Of two axes, the shorter holds the channels. Integers are scaled by their type's range.
+    """
+    array = as_array(samples)
     if array.size == 0:
         raise InputError("samples: there are no samples in it")
     if array.ndim == 1:
