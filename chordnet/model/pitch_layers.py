@@ -167,7 +167,8 @@ class SpectrumStem(nn.Module):
         return functional.linear(notes, self.octaves) * present[..., None]
 
     def step(self, cqt: Tensor) -> Tensor:
-        around = functional.pad(cqt - _CQT_MEAN, (3 * _BELOW, 3 * _ABOVE)).unfold(0, self.weight.shape[1], 3)
-        notes = functional.linear(around, self.weight, self.bias).relu()
+        # As a batch of one, since ONNX Runtime 1.22 fuses the plain product wrongly.
+        around = functional.pad(cqt[None] - _CQT_MEAN, (3 * _BELOW, 3 * _ABOVE)).unfold(1, self.weight.shape[1], 3)
+        notes = functional.linear(around, self.weight, self.bias).relu()[0]
         by_pitch_class = notes.unflatten(0, (-1, 12)).transpose(0, 1).roll(LOWEST_NOTE % 12, 0).flatten(1)
         return functional.linear(by_pitch_class, self.octaves)

@@ -25,6 +25,14 @@ def wav(samples, subtype="PCM_16", form="WAV"):
     return buffer.getvalue()
 
 
+@pytest.fixture(autouse=True)
+def _ctrl_c_is_heeded():
+    """A shell starts its background jobs with that signal ignored, and the command leaves it so."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
 @pytest.fixture
 def piped(monkeypatch):
     return lambda data: monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(data)))
