@@ -18,6 +18,7 @@ import chordnet
 from chordnet.cli import outputs
 from chordnet.cli.common import IN_BARS, STDIN, add_model_arguments, as_file, complain, deliver, require_free
 from chordnet.errors import InputError, UsageError
+from chordnet.io.text import clock
 from chordnet.theory.notation import NOTATIONS
 
 if TYPE_CHECKING:
@@ -59,10 +60,6 @@ def _sheet(options: argparse.Namespace) -> Sheet:
         raise InputError(f"{text}: no such file; and as {error}") from None
 
 
-def _clock(seconds: float) -> str:
-    return f"{int(seconds) // 60}:{int(seconds) % 60:02d}"
-
-
 def _listed(items: list[str]) -> str:
     return ", ".join(items[:_MOST_NAMED]) + (f" and {len(items) - _MOST_NAMED} more" if items[_MOST_NAMED:] else "")
 
@@ -73,9 +70,9 @@ def _report(found: Alignment, sheet: Sheet, strict: bool) -> None:
     if problem := found.problem(strict):
         complain(f"warning: {problem}")
     if found.jumps:
-        complain(f"the recording repeats or skips a passage of the sheet at {_listed(list(map(_clock, found.jumps)))}")
+        complain(f"the recording repeats or skips a passage of the sheet at {_listed(list(map(clock, found.jumps)))}")
     if found.doubtful and found.fits:
-        passages = [f"{_clock(start)} to {_clock(end)}" for start, end in found.doubtful]
+        passages = [f"{clock(start)} to {clock(end)}" for start, end in found.doubtful]
         complain(f"doubtful, as the sheet's chords are not heard there: {_listed(passages)}")
 
 

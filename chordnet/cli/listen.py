@@ -25,6 +25,7 @@ from typing import TYPE_CHECKING
 
 from chordnet.cli.common import STDIN, add_model_arguments, add_overwrite, complain, positive, require_free
 from chordnet.errors import UsageError, one_of
+from chordnet.io.text import clock
 
 if TYPE_CHECKING:
     import numpy as np
@@ -107,9 +108,9 @@ class _Display:
         from chordnet.theory.symbols import to_symbol
 
         *earlier, current = map(to_symbol, self.labels)
-        clock = f"{int(segment.end) // 60}:{int(segment.end) % 60:02d}"
         rest = f" {segment.confidence:4.0%}   {'  '.join(reversed(earlier))}"
-        return f"\r\x1b[K{clock}  \x1b[1m{current:<9}\x1b[0m{rest[: max(0, shutil.get_terminal_size().columns - 20)]}"
+        at = clock(segment.end)
+        return f"\r\x1b[K{at}  \x1b[1m{current:<9}\x1b[0m{rest[: max(0, shutil.get_terminal_size().columns - 20)]}"
 
     def show(self, segments: Sequence[Segment]) -> None:
         for segment in segments:

@@ -17,11 +17,11 @@ from chordnet.errors import UsageError, within
 from chordnet.features.running import RunningFeatures
 from chordnet.inference.paths import agreement, reduction
 from chordnet.inference.segments import calibrated
+from chordnet.model.frontends import SILENCE
 from chordnet.model.hybrid import REGISTERED_PARTS, Hybrid
 
 _LONGEST_LAG = 2.0  # seconds of the HMM's smoothing, beyond which a posterior no longer moves
 _HYSTERESIS = 0.15  # by which another chord's expected agreement must beat the current one's
-_SILENCE = 1e-4  # features below this are no sound
 _CERTAIN = 50.0  # nats
 
 
@@ -103,7 +103,7 @@ class LiveStep(nn.Module):
             features = functional.pad(features, (0, model.frontend.inputs - len(features)))
         outputs, frontend = model.frontend.step(features, state.frontend)
         # Silence is N, whatever the model has learned to expect.
-        silent = torch.cat([state.silent[1:], (features.amax(0, keepdim=True) < _SILENCE).to(features.dtype)])
+        silent = torch.cat([state.silent[1:], (features.amax(0, keepdim=True) < SILENCE).to(features.dtype)])
         scores = model.scores(outputs[None, self.head])[0]
         scores = model.transitions.expand(scores + functional.pad(_CERTAIN * silent[:1], (len(scores) - 1, 0)))
         # What comes out before frame 0 is about no audio, and must tell the HMM nothing.

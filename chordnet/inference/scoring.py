@@ -10,11 +10,10 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from chordnet.inference.repeats import with_repeats
-from chordnet.model.frontends import Outputs
+from chordnet.model.frontends import SILENCE, Outputs
 from chordnet.model.hybrid import Hybrid
 
 _BLOCK = 4096  # frames
-_SILENCE = 1e-4  # features below this are no sound
 _CERTAIN = 1000.0  # nats
 
 
@@ -74,7 +73,7 @@ def pool_repeats(model: Hybrid, features: Tensor, outputs: Tensor) -> Tensor:
 def force_silence(model: Hybrid, features: Tensor, scores: Tensor) -> Tensor:
     """A recording with no sound at all is N, whatever the model has learned to expect."""
     none = torch.arange(len(model.vocabulary), device=scores.device) == model.vocabulary.none
-    return scores + _CERTAIN * (none & (torch.maximum(features.max(), -features.min()) < _SILENCE))
+    return scores + _CERTAIN * (none & (torch.maximum(features.max(), -features.min()) < SILENCE))
 
 
 def _scored(model: Hybrid, features: Tensor, outputs: Outputs) -> Scored:

@@ -25,7 +25,6 @@ class Slot(NamedTuple):
 
     label: str
     bars: float | None
-    section: str | None
     enter: float
     leave: float
 
@@ -35,15 +34,15 @@ def slots_of(sheet: Sheet) -> list[Slot]:
     has_sections = any(chord.opens == Opens.SECTION for chord in sheet.chords[1:])
     costs = [min(JUMP_COSTS[chord.opens], math.inf if has_sections else _UNMARKED) for chord in sheet.chords]
     costs = [JUMP_COSTS[Opens.SECTION], *costs[1:], JUMP_COSTS[Opens.SECTION]]
-    slots = [Slot(NO_CHORD, None, None, math.inf, 0.0)]
+    slots = [Slot(NO_CHORD, None, math.inf, 0.0)]
     for number, chord in enumerate(sheet.chords):
-        slot = Slot(chord.label, chord.bars, chord.section, costs[number], costs[number + 1])
+        slot = Slot(chord.label, chord.bars, costs[number], costs[number + 1])
         if number and chord.label == slots[-1].label:
             last = slots.pop()
             bars = last.bars + slot.bars if last.bars and slot.bars else None
             slot = last._replace(bars=bars, enter=min(last.enter, slot.enter), leave=min(last.leave, slot.leave))
         slots.append(slot)
-    return [*slots, Slot(NO_CHORD, None, None, 0.0, math.inf), Slot(NO_CHORD, None, None, 0.0, 0.0)]
+    return [*slots, Slot(NO_CHORD, None, 0.0, math.inf), Slot(NO_CHORD, None, 0.0, 0.0)]
 
 
 class Graph(NamedTuple):

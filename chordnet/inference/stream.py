@@ -16,11 +16,10 @@ from chordnet.io.audio import as_array
 from chordnet.io.pcm import as_floats
 from chordnet.io.resampler import Resampler
 from chordnet.model.hybrid import Hybrid
-from chordnet.theory.segments import Segment
+from chordnet.theory.segments import Segment, merge_equal
 from chordnet.threads import limited_threads, on_one_thread
 
 _PIECE = 1 << 16  # samples of a long block that are converted at a time
-_HUGE = 1e12  # a sample beyond this is as broken as an infinite one
 
 
 class Stream:
@@ -68,7 +67,7 @@ class Stream:
 
     def _mono(self, block: np.ndarray) -> np.ndarray:
         values = as_floats(block)
-        if not (good := np.abs(values) < _HUGE).all():
+        if not (good := np.abs(values) < limits.MAX_SAMPLE_VALUE).all():
             values = np.where(good, values, np.float32(0))
             if not self._warned:
                 warn("the stream has samples that are NaN or infinite; they are taken as silence")
@@ -86,7 +85,8 @@ class Stream:
             end = min(self._features.start + (self._frame + 0.5) * self._features.hop_seconds, self.seconds)
             self._frame += 1
             if self._frame > 0 and end > self._reached:
-                _extend(segments, Segment(self._reached, end, self._step.vocabulary.labels[chord], float(confidence)))
+                decided = Segment(self._reached, end, self._step.vocabulary.labels[chord], float(confidence))
+                segments[-1:] = merge_equal([*segments[-1:], decided])
                 self._reached = end
 
     def push(self, samples: Any) -> list[Segment]:
@@ -115,13 +115,3 @@ class Stream:
             self._resampler.add(np.zeros(round(self._features.hop_seconds * self.sample_rate) + 1, np.float32))
             self._decide(segments)
         return segments
-
-
-def _extend(segments: list[Segment], new: Segment) -> None:
-    """Append, or lengthen the last segment if it has the same chord. Its confidence is then the mean over time."""
-    if not segments or segments[-1].label != new.label:
-        segments.append(new)
-        return
-    last = segments[-1]
-    share = (new.end - new.start) / (new.end - last.start)
-    segments[-1] = last._replace(end=new.end, confidence=last.confidence + share * (new.confidence - last.confidence))

@@ -105,11 +105,10 @@ def _unit(table: Table, column: Column, times: np.ndarray) -> float:
 def _bars(table: Table, time: Column) -> np.ndarray | None:
     others = [column for column in table.columns if column is not time and column.filled]
     others.sort(key=lambda column: column.heading.role not in ("downbeat", "position"))
-    found = {
-        column: x for read in (_of_bar_numbers, _downbeats) for column in others if (x := read(column)) is not None
-    }
-    if by_place := [column for column in others if column in found and _downbeats(column) is not None]:
-        return found[by_place[0]]
+    for column in others:
+        if (downbeats := _downbeats(column)) is not None:
+            return downbeats
+    found = {column: downbeats for column in others if (downbeats := _of_bar_numbers(column)) is not None}
     for column in others:
         is_plain = column in found or len(set(column.filled)) == 1 or _rises(column) or columns.is_share(column.numbers)
         if not is_plain and (not column.name or column.heading.role in ("position", "bar", "downbeat")):

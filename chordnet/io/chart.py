@@ -6,6 +6,7 @@ import numpy as np
 
 from chordnet.io.bars import Bar, in_bars, in_lines, metre_of
 from chordnet.io.results import Result
+from chordnet.io.text import clock
 from chordnet.theory.chords import NO_CHORD
 from chordnet.theory.keys import Key
 from chordnet.theory.metre import tempo
@@ -66,10 +67,7 @@ def as_chart(result: Result) -> str:
         rows = _rows(bars, key)
     else:
         heading.append("Free time: no steady pulse")
-        rows = [
-            f"{int(x[0][0] // 60)}:{int(x[0][0] % 60):02d}  {'  '.join(name for _, name in x)}"
-            for x in _free_lines(result)
-        ]
+        rows = [f"{clock(x[0][0])}  {'  '.join(name for _, name in x)}" for x in _free_lines(result)]
     if result.capo:
         heading.append(f"Capo: {result.capo}")
     if result.tuning and abs(result.tuning - 440) >= 2:

@@ -7,3 +7,4 @@ MAX_SAMPLE_RATE = 768_000
 MAX_LABEL_BYTES = 32 * 2**20
 MAX_FEATURE_BYTES = 512 * 2**20
 MAX_STDIN_BYTES = 8 * 2**30
+MAX_SAMPLE_VALUE = 1e12  # a sample beyond this is as broken as an infinite one

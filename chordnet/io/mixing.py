@@ -11,7 +11,6 @@ import soxr
 from chordnet.errors import InputError, warn
 from chordnet.io import limits
 
-_HUGE = 1e12  # a sample beyond this is as broken as an infinite one
 _OPPOSED = -0.7  # the correlation below which a channel is out of phase
 
 
@@ -68,8 +67,8 @@ class Downmix:
 
     def __call__(self, block: np.ndarray) -> np.ndarray:
         """From (frames, channels) to (frames,)."""
-        if not -_HUGE < block.min() <= block.max() < _HUGE:
-            good = np.abs(block) < _HUGE
+        if not -limits.MAX_SAMPLE_VALUE < block.min() <= block.max() < limits.MAX_SAMPLE_VALUE:
+            good = np.abs(block) < limits.MAX_SAMPLE_VALUE
             self.broken += int((~good).sum())
             block = np.where(good, block, np.float32(0))
         if block.shape[1] == 1:

@@ -56,9 +56,14 @@ def seconds(cell: str) -> float | None:
     cell = cell.removesuffix("s").strip()
     if _NUMBER.fullmatch(cell):
         return float(cell.replace(",", "."))
-    if clock := _CLOCK.fullmatch(cell):
-        return 3600 * int(clock[1] or 0) + 60 * int(clock[2]) + float(clock[3].replace(",", "."))
+    if parts := _CLOCK.fullmatch(cell):
+        return 3600 * int(parts[1] or 0) + 60 * int(parts[2]) + float(parts[3].replace(",", "."))
     return None
+
+
+def clock(time: float) -> str:
+    """Seconds as ``3:07``."""
+    return f"{int(time) // 60}:{int(time) % 60:02d}"
 
 
 def split_cells(line: str, separator: str) -> list[str]:

@@ -14,7 +14,7 @@ from chordnet.registry import register
 
 Outputs = dict[str, Tensor]
 PITCH_HEADS = ("root", "bass", "chroma")
-_SILENCE = 1e-4  # features below this are no sound
+SILENCE = 1e-4  # features below this are no sound
 
 
 class FrontEnd(nn.Module):
@@ -158,10 +158,10 @@ class Fixed(FrontEnd):
     def forward(self, features: Tensor, lengths: Tensor | None = None) -> Tensor:
         values = features[..., : self.inputs] ** self.power
         if self.norm == "l2":
-            values = values / (values * values).sum(-1, keepdim=True).sqrt().clamp_min(_SILENCE) * _sounds(values)
+            values = values / (values * values).sum(-1, keepdim=True).sqrt().clamp_min(SILENCE) * _sounds(values)
         elif self.norm != "none":
             size = values.sum(-1, keepdim=True) if self.norm == "l1" else values.amax(-1, keepdim=True)
-            values = values / size.clamp_min(_SILENCE) * _sounds(values)
+            values = values / size.clamp_min(SILENCE) * _sounds(values)
         values = smooth(values, self.smoothing, self.width)
         return values if self.pitched else (values.unflatten(-1, (-1, 12)) @ self.projection).flatten(-2)
 
@@ -174,7 +174,7 @@ class Fixed(FrontEnd):
 
 def _sounds(values: Tensor) -> Tensor:
     """Silence becomes exactly zero, not noise at full scale."""
-    return values.amax(-1, keepdim=True) > _SILENCE
+    return values.amax(-1, keepdim=True) > SILENCE
 
 
 @register("frontend", "mlp")
