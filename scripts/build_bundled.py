@@ -6,10 +6,17 @@ Copy them into the work folder to go on from there.
 
 from __future__ import annotations
 
+from dataclasses import replace
 from pathlib import Path
 
 from clips import render
-from measuring import parser_for, require, trained
+from measuring import parser_for, require, trained, unpacked
+from self_label import self_label, soundtracks
+
+from chordnet.model.named import find_model
+from chordnet.synth.material import Material, find_voices
+
+_TEACHERS_RARE_COST = 0.15  # less than the bundled model's, so that the clearest suspensions are taught
 
 
 def corpora(data: Path, work: Path, weights: dict[str, float]) -> tuple[str, ...]:
@@ -29,9 +36,33 @@ def first_round(data: Path, work: Path) -> Path:
     return trained(work / "round1", "experiment=large", *corpora(data, work, {"band/train": 1.3, "acoustic": 0.8}))
 
 
+def recurrent_teacher(data: Path, work: Path) -> Path:
+    """It knows only real songs, and errs differently from the convolutional networks."""
+    return trained(work / "systems/crnn", "experiment=crnn", f"data.root={require(data, 'billboard')}")
+
+
+def label_soundtracks(data: Path, work: Path, runs: dict[Path, float], folder: str) -> None:
+    teachers = {find_model(run): weight for run, weight in runs.items()}
+    for teacher in teachers:
+        teacher.decoder = replace(teacher.decoder, rare_cost=_TEACHERS_RARE_COST)
+    material = Material(voices=find_voices(unpacked(data, "pjs", work)))
+    self_label(teachers, list(soundtracks(work / "debs")), work / folder, material)
+
+
+def second_round(data: Path, work: Path) -> Path:
+    """A wider network from nothing, which also learns real recordings from the first two. It needs one pass."""
+    if not (work / "round2/metrics.json").exists():
+        for batch in (0, 1, 3):
+            render(data, work, batch)
+        label_soundtracks(data, work, {first_round(data, work): 0.7, recurrent_teacher(data, work): 0.3}, "soundtracks")
+    network = ("frontend.channels=80", "frontend.dropout=0.15", "frontend.chroma_share=0.0", "decoder.rare_cost=0.25")
+    everything = corpora(data, work, {"band/train": 0.55, "acoustic": 0.6, "soundtracks": 0.45})
+    return trained(work / "round2", "experiment=large", *network, "joint.epochs=15", "joint.patience=15", *everything)
+
+
 def main() -> None:
     options = parser_for(__doc__).parse_args()
-    first_round(options.data, options.work)
+    second_round(options.data, options.work)
 
 
 if __name__ == "__main__":

@@ -21,6 +21,8 @@ class Decoder:
     ``beat_synchronous`` averages the features within each beat. ``repeats`` is the weight of a passage's repeats.
 
     With ``inversions``, the bass may change under a chord at a cost of ``bass_cost`` seconds; at 0 each chord has one.
+
+    In recognition, each frame of a quality beyond major, minor and their three sevenths costs ``rare_cost`` nats.
     """
 
     method: str = "viterbi"
@@ -33,6 +35,7 @@ class Decoder:
     key: str = "chords"
     beat_synchronous: bool = False
     bass_cost: float = 0.0
+    rare_cost: float = 0.0
 
     def __post_init__(self) -> None:
         one_of("method", self.method, ("frame", "viterbi", "posterior"))
@@ -40,5 +43,6 @@ class Decoder:
         check_smoothing(self.smoothing, self.width)
         within("change_cost", self.change_cost, 1e-3, 1.0)
         within("bass_cost", self.bass_cost, 0, 10)
+        within("rare_cost", self.rare_cost, 0, 10)
         within("repeats", self.repeats, 0, 1)
         one_of("key", self.key, ("chords", "learned", *PROFILES))

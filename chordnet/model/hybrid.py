@@ -57,6 +57,7 @@ class Hybrid(nn.Module):
     frontend: FrontEnd
     emissions: Emissions
     transitions: Transitions
+    is_rare: Tensor
 
     def __init__(
         self,
@@ -79,6 +80,7 @@ class Hybrid(nn.Module):
         self.transitions = self._build("transitions", transitions, self.vocabulary)
         self.decoder: Decoder = registry.construct("decoder", Decoder, decoder or {})
         self.log_scale = nn.Parameter(torch.tensor(math.log(self.decoder.scale)))
+        self.register_buffer("is_rare", torch.from_numpy(self.vocabulary.is_rare).float(), persistent=False)
         self.second_pass: SecondPass | None = None
         self.calibration: dict[str, tuple[float, float]] = {}
         self.about: dict[str, Any] = {}
@@ -127,6 +129,8 @@ class Hybrid(nn.Module):
     def scores(self, outputs: Outputs | Tensor) -> Tensor:
         """(..., T, C) log emissions from the front end's outputs."""
         scores = self.emissions(self.observations(outputs)) * self.log_scale.exp()
+        if self.decoder.rare_cost and not self.emissions.training:  # training would learn to undo it
+            scores = scores - self.decoder.rare_cost * self.is_rare
         return smooth(scores, self.decoder.smoothing, self.decoder.width)
 
     def forward(self, features: Tensor, lengths: Tensor | None = None) -> Tensor:

@@ -39,7 +39,7 @@ class Vocabulary:
     """A name from ``QUALITIES``, or the user's own list of chords. N is always added.
 
     ``family`` (C,) numbers the chords that are transpositions of each other, and ``root`` (C,) is each
-    chord's pitch class (0 for N).
+    chord's pitch class (0 for N). ``is_rare`` (C,) marks the qualities that ``sevenths`` lacks.
     """
 
     def __init__(self, spec: str | Sequence[str]) -> None:
@@ -61,6 +61,8 @@ class Vocabulary:
         shapes = list(dict.fromkeys((chord.intervals, chord.bass) for chord in self.chords))
         self.family = np.array([shapes.index((c.intervals, c.bass)) for c in self.chords] + [len(shapes)])
         self.root = np.array([chord.root for chord in self.chords] + [0])
+        common = [chord.intervals for name in QUALITIES["sevenths"] if (chord := chords.parse(f"C:{name}"))]
+        self.is_rare = np.array([chord.intervals not in common for chord in self.chords] + [False])
         self._index = {NO_CHORD: self.none}
 
     def __len__(self) -> int:
