@@ -76,7 +76,7 @@ def teacher_labels(teachers: Mapping[Hybrid, float], audio: np.ndarray) -> list[
     views = [_view(x, copy.values, steps, len(frames.values)) for x in teachers for steps, copy in copies.items()]
     weights = np.repeat(list(teachers.values()), len(copies)) / len(copies)
     [own] = score(model, [frames.values])
-    scores = sum(weight * view for weight, view in zip(weights.tolist(), views, strict=True))
+    scores = torch.stack([weight * view for weight, view in zip(weights.tolist(), views, strict=True)]).sum(0)
     segments = analyse(model, [frames], scored=[Scored(own.outputs, scores)])[0].segments
 
     count = len(views) + 1
@@ -86,7 +86,7 @@ def teacher_labels(teachers: Mapping[Hybrid, float], audio: np.ndarray) -> list[
     def is_sure(segment: Segment) -> bool:
         inside = (frames.times >= segment.start) & (frames.times < segment.end)
         # The teachers' N on music is mostly doubt, which must not be taught.
-        return segment.label != NO_CHORD and inside.any() and agreement[inside].mean() >= _AGREEMENT
+        return segment.label != NO_CHORD and bool(inside.any() and agreement[inside].mean() >= _AGREEMENT)
 
     return [segment if is_sure(segment) else segment._replace(label=UNKNOWN) for segment in segments]
 

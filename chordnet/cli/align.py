@@ -92,13 +92,10 @@ def run(options: argparse.Namespace) -> int:
             require_free(target, options.overwrite)
         recording = outputs.recording_for(options.format, source)
         recognizer = chordnet.load(options.model, options.device)
-        found = recognizer.align_sheet(recording, sheet, repeat=options.repeat, strict=options.strict)
-        result, analysis = Result(source.name, found.segments, key_of_chords(found.segments), []), None
-        if options.format in (*IN_BARS, "html"):
-            analysis = recognizer.analyse(recording, sections=True)
-            result = outputs.result_of(source.name, analysis)._replace(
-                segments=found.segments, key=result.key, local_keys=[]
-            )
+        analysis = recognizer.analyse(recording, sections=True) if options.format in (*IN_BARS, "html") else None
+        found = recognizer.align_sheet(analysis or recording, sheet, repeat=options.repeat, strict=options.strict)
+        result = outputs.result_of(source.name, analysis) if analysis else Result(source.name, [], None, [])
+        result = result._replace(segments=found.segments, key=key_of_chords(found.segments), local_keys=[])
         content = outputs.render(result, options, recording, analysis)
     deliver(content, target)
     _report(found, sheet, options.strict)

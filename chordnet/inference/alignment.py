@@ -15,6 +15,7 @@ from chordnet.features.extractor import Frames
 from chordnet.inference.durations import with_likely_lengths
 from chordnet.inference.matching import DOUBT, confidences, evidence_of, matches
 from chordnet.inference.paths import agreement
+from chordnet.inference.scoring import Scored, score
 from chordnet.inference.sheet_graph import Slot, graph_of, slots_of
 from chordnet.model.hybrid import Hybrid
 from chordnet.theory import chords
@@ -102,12 +103,14 @@ def align_sheet(
     repeat: bool = False,
     strict: bool = False,
     backend: str | None = None,
+    scored: Scored | None = None,
 ) -> Alignment:
     """Give the sheet's chords their times. N may come before and after them.
 
     Equal neighbours become one segment, since nothing can be heard between them. With ``repeat`` the sequence goes
     round as often as the recording needs, and may stop anywhere. Unless it is ``strict``, the sheet is moved to the key
-    that fits, and passages are repeated or skipped where that fits clearly better.
+    that fits, and passages are repeated or skipped where that fits clearly better. ``scored`` saves running the
+    network again.
     """
     slots, count, vocabulary = slots_of(sheet), len(frames.values), model.vocabulary
     if not 0 < (given := len(slots) - 3) <= count:
@@ -115,7 +118,7 @@ def align_sheet(
     copies = min(_SHORTEST, count // given)
     if count * (given + 2) * copies > _MAX_CELLS:
         raise InputError(f"{given} chords in {frames.duration / 60:.0f} minutes are too many; align it in parts")
-    evidence = evidence_of(model, frames)
+    evidence = evidence_of(model, scored or score(model, [frames.values])[0])
     by_key = _scores_by_key(evidence.posterior, slots, vocabulary, repeat, backend)
     best, second = by_key.topk(2).values.tolist()
     fits = best > -_WELL_BELOW or (best > -_FAR_BELOW and best - second > _STANDS_OUT)

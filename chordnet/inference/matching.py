@@ -13,7 +13,7 @@ from torch.nn import functional
 
 from chordnet.features.extractor import Frames
 from chordnet.inference.paths import agreement
-from chordnet.inference.scoring import score
+from chordnet.inference.scoring import Scored
 from chordnet.model.hybrid import Hybrid
 from chordnet.theory import chords
 from chordnet.theory.segments import Segment
@@ -66,8 +66,9 @@ class Evidence(NamedTuple):
         return (match + DOUBT).log() + _BASS_WEIGHT * (bass + _BASS_DOUBT).log()
 
 
-def evidence_of(model: Hybrid, frames: Frames) -> Evidence:
-    [(outputs, scores)] = score(model, [frames.values])
+def evidence_of(model: Hybrid, scored: Scored) -> Evidence:
+    outputs = scored.outputs
+    scores = scored.scores + model.decoder.rare_cost * model.is_rare  # a written chord is no guess
     bass = model.frontend.bass(outputs) if model.decoder.inversions else None
     return Evidence((_SHARPNESS * scores).softmax(1).cpu(), None if bass is None else bass.cpu(), model.vocabulary)
 

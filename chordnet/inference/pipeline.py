@@ -95,7 +95,7 @@ def decode_chords(
     outputs, beats = [song.outputs for song in scored], [context.beats for context in contexts]
     search_in = partial(Search, model, frames, beats=beats, vocabulary=vocabulary, backend=backend)
     search = chooser = search_in([song.scores for song in scored])
-    if (bias := DETAILS[detail].bias(model.vocabulary)).any():
+    if (bias := DETAILS[detail].bias(model.vocabulary, model.decoder.rare_cost)).any():
         chooser = search_in([song.scores + bias.to(model.device) for song in scored])
     scored.clear()
     steps = (_steps(search, chooser, song, outputs[song], context.grid) for song, context in enumerate(contexts))

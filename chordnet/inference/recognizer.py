@@ -18,6 +18,7 @@ from chordnet.inference.analyst import Analyst, Request
 from chordnet.inference.detail import DETAILS
 from chordnet.inference.inputs import Loaded
 from chordnet.inference.paths import reduction
+from chordnet.inference.scoring import with_scores
 from chordnet.inference.stream import Stream
 from chordnet.io.beats import read_beats, read_metre
 from chordnet.io.recording import Recording
@@ -97,15 +98,21 @@ class Recognizer:
         model: It is moved to ``device`` and put into evaluation mode.
         device: By default, the model's own.
         rhythm: A rhythm model's file or run folder, in place of the bundled one.
+        live: The file, run folder or name of a model that streams in this one's place. It is loaded when needed.
     """
 
     def __init__(
-        self, model: Hybrid, device: torch.device | None = None, *, rhythm: str | os.PathLike[str] | None = None
+        self,
+        model: Hybrid,
+        device: torch.device | None = None,
+        *,
+        rhythm: str | os.PathLike[str] | None = None,
+        live: str | os.PathLike[str] | None = None,
     ) -> None:
         self.model = model.to(device or model.device).eval()
         self._analyst, self._work = Analyst(self.model, rhythm), 0
         self._warning = _mismatch_warning(model)
-        self._live: Hybrid | str = self.model  # or the name of a model that streams in its place
+        self._live = live or self.model
 
     def predict(
         self,
@@ -292,12 +299,22 @@ class Recognizer:
         strict: bool | None = None,
         notation: str | None = None,
     ) -> Alignment:
-        """As ``align``, but returns an ``Alignment``: also the transposition, the jumps and the doubtful passages."""
-        sheet, features, strict = _sheet(chords, notation), self.model.features, _is_strict(chords, strict)
+        """As ``align``, but returns an ``Alignment``: also the transposition, the jumps and the doubtful passages.
+
+        ``audio`` may be this recogniser's ``Analysis`` of the recording, which is then not read again.
+        """
+        sheet, model, strict = _sheet(chords, notation), self.model, _is_strict(chords, strict)
         with limited_threads():
-            [frames] = inputs.extract(features, [inputs.load(features, self._checked(_recording(audio, sample_rate)))])
+            if isinstance(audio, Analysis):
+                frames, scored = (
+                    audio.frames,
+                    with_scores(model, audio.frames.values.to(model.device), dict(audio.heads)),
+                )
+            else:
+                song = inputs.load(model.features, self._checked(_recording(audio, sample_rate)))
+                [frames], scored = inputs.extract(model.features, [song]), None
             backend = self._backend(len(frames.values))
-            return align_sheet(self.model, frames, sheet, repeat=repeat, strict=strict, backend=backend)
+            return align_sheet(model, frames, sheet, repeat=repeat, strict=strict, backend=backend, scored=scored)
 
     def stream(self, sample_rate: float, delay: float = 0.5, *, vocabulary: str | None = None) -> Stream:
         """Recognise chords while the audio still arrives.
@@ -318,7 +335,7 @@ class Recognizer:
             >>> early[-1].end > 1.5, rest[-1].end, rest[-1].label
             (True, 2.0, 'N')
         """
-        if isinstance(self._live, str):
+        if not isinstance(self._live, Hybrid):
             self._live = find_model(self._live).to(self.model.device)
         return Stream(self._live, sample_rate, delay, vocabulary=vocabulary)
 
@@ -339,8 +356,6 @@ def load_recognizer(
     device: str | torch.device | None,
     rhythm: str | os.PathLike[str] | None = None,
 ) -> Recognizer:
+    live = LIVE if is_bundled(path_or_name) else None
     with limited_threads():
-        recognizer = Recognizer(find_model(path_or_name), choose_device(device), rhythm=rhythm)
-    if is_bundled(path_or_name):
-        recognizer._live = LIVE
-    return recognizer
+        return Recognizer(find_model(path_or_name), choose_device(device), rhythm=rhythm, live=live)

@@ -76,10 +76,17 @@ def force_silence(model: Hybrid, features: Tensor, scores: Tensor) -> Tensor:
     return scores + _CERTAIN * (none & (torch.maximum(features.max(), -features.min()) < SILENCE))
 
 
+@torch.no_grad()
+def with_scores(model: Hybrid, features: Tensor, outputs: Outputs) -> Scored:
+    """From one recording's outputs, whose repeats are already pooled."""
+    packed = model.frontend.packed(outputs)
+    blocks = in_blocks(lambda block: {"": model.scores(packed[None, block])}, len(packed), model.decoder.width // 2)
+    return Scored(outputs, force_silence(model, features, blocks[""][0]))
+
+
 def _scored(model: Hybrid, features: Tensor, outputs: Outputs) -> Scored:
     pooled = pool_repeats(model, features, model.frontend.packed(outputs))
-    blocks = in_blocks(lambda block: {"": model.scores(pooled[None, block])}, len(pooled), model.decoder.width // 2)
-    return Scored(outputs | model.frontend.named(pooled), force_silence(model, features, blocks[""][0]))
+    return with_scores(model, features, outputs | model.frontend.named(pooled))
 
 
 @torch.no_grad()

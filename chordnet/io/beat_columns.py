@@ -8,8 +8,8 @@ import numpy as np
 
 from chordnet.errors import InputError, warn
 from chordnet.io import columns
-from chordnet.io.label_columns import chosen_unit
 from chordnet.io.tables import Column, Table
+from chordnet.io.time_units import chosen_unit, possible_units
 
 _BAR_AND_BEAT = re.compile(r"(\d+)[.:|](\d{1,2})(?:[.:|]0+)?")
 _YES, _NO = ("true", "yes", "downbeat", "db", "d", "x", "*"), ("false", "no", "beat", "b", "")
@@ -93,10 +93,8 @@ def _unit(table: Table, column: Column, times: np.ndarray) -> float:
     if column.heading.unit or (period <= _LONGEST_BEAT and not column.heading.counted):
         return column.heading.unit or 1.0
     units = {
-        name: unit for name, unit in columns.USUAL_UNITS.items() if _USUAL_BEAT[0] <= unit * period <= _USUAL_BEAT[1]
+        name: unit for name, unit in possible_units(column).items() if _USUAL_BEAT[0] <= unit * period <= _USUAL_BEAT[1]
     }
-    if column.heading.counted:
-        units = {name: unit for name, unit in units.items() if "samples" in name}
     if not units and not column.heading.counted:
         raise InputError(f"{table.path}: its beats are {period:g} apart, which is neither seconds nor milliseconds")
     return chosen_unit(table, column, units)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import re
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ import numpy as np
 from chordnet.errors import InputError, warn
 from chordnet.io import columns
 from chordnet.io.tables import Column, Table
+from chordnet.io.time_units import chosen_unit, possible_units
 from chordnet.theory.chords import NO_CHORD, UNKNOWN
 from chordnet.theory.symbols import read_symbol, to_harte
 
@@ -32,9 +34,9 @@ class Reading(NamedTuple):
     lasts: bool = False
 
     def __str__(self) -> str:
-        return f"{self.start} as starts" + (
-            f" and {self.other} as {'durations' if self.lasts else 'ends'}" * bool(self.other)
-        )
+        if self.other is None:
+            return f"{self.start} as starts"
+        return f"{self.start} as starts and {self.other} as {'durations' if self.lasts else 'ends'}"
 
     @property
     def ends(self) -> np.ndarray:
@@ -84,10 +86,36 @@ def _choose(table: Table, readings: list[Reading], duration: float | None) -> Re
     return distinct[0]
 
 
+def _plausible(whole: list[Column], plain: Reading, before: list[Column]) -> Iterator[list[Reading]]:
+    """Readings of the columns that have no gap, from the likeliest kind to the least. ``before`` precede the chord."""
+    pairs = [Reading(a, b, lasts) for lasts in (False, True) for a, b in itertools.permutations(whole, 2)]
+    is_usual, best = len(before) == 2 or len(whole) == 2, max(reading.chained for reading in pairs)
+    if is_usual and plain.chained >= 0.5:
+        yield [plain]
+    yield [reading for reading in pairs if reading.chained >= max(0.5, best - 0.1)]
+    if is_usual and len(before) != 1 and plain.is_possible:  # chords with gaps between them
+        yield [plain]
+    yield [onsets for onsets in map(Reading, whole) if onsets.is_possible and np.ptp(onsets.start.numbers)]
+    if len(before) == 1:
+        yield [Reading(before[0])]
+
+
+def _leaving_nothing(readings: list[Reading], whole: list[Column], chord: Column) -> list[Reading]:
+    """Those under which no column is a riddle. One that a rival reading uses is the same times, perhaps in beats."""
+    used = [column for reading in readings for column in (reading.start, reading.other)]
+
+    def explains(reading: Reading, column: Column) -> bool:
+        is_afterthought = column.place > chord.place > reading.start.place
+        return column in used or is_afterthought or _is_explained(column, reading)
+
+    return [reading for reading in readings if all(explains(reading, column) for column in whole)]
+
+
 def _inferred(table: Table, numeric: list[Column], chord: Column, duration: float | None) -> Reading:
+    """For a table with no header."""
     before = [column for column in numeric if column.place < chord.place]
     for column in before[:2]:
-        table.times(column)
+        table.times(column)  # raises, with the line, for a cell that is no time
     whole = [column for column in numeric if not np.isnan(column.numbers).any()] or numeric[:1]
     if len(whole) > _MOST_NUMBERS:
         raise InputError(f"{table.where(0)}: {len(whole)} numbers in a row; add a header (start, end, chord)")
@@ -95,21 +123,8 @@ def _inferred(table: Table, numeric: list[Column], chord: Column, duration: floa
         return Reading(whole[0])
     first, second, *_ = before if len(before) == 2 else whole
     plain = Reading(first, second)
-    pairs = [Reading(a, b, lasts) for lasts in (False, True) for a, b in itertools.permutations(whole, 2)]
-    is_usual, best = len(before) == 2 or len(whole) == 2, max(reading.chained for reading in pairs)
-    for readings in (
-        [plain] if is_usual and plain.chained >= 0.5 else [],
-        [reading for reading in pairs if reading.chained >= max(0.5, best - 0.1)],
-        [plain] if is_usual and len(before) != 1 and plain.is_possible else [],
-        [reading for reading in map(Reading, whole) if reading.is_possible and np.ptp(reading.start.numbers)],
-        [Reading(before[0])] if len(before) == 1 else [],
-    ):
-        others = [x.start for x in readings] + [x.other for x in readings]  # the same times, in beats
-        if explained := [
-            x
-            for x in readings
-            if all(y in others or y.place > chord.place > x.start.place or _is_explained(y, x) for y in whole)
-        ]:
+    for readings in _plausible(whole, plain, before):
+        if explained := _leaving_nothing(readings, whole, chord):
             reading = _choose(table, explained, duration)
             is_doubtful = reading.other is None and len(before) == 2 and not columns.is_running_index(before[0].numbers)
             return plain if is_doubtful else reading
@@ -125,11 +140,7 @@ def _unit(table: Table, reading: Reading, duration: float | None) -> float:
     too_long = end > 8 * duration + 5 if duration else usual >= 200 and columns.is_whole(starts)
     if not (too_long or reading.start.heading.counted):
         return 1.0
-    units = {
-        name: unit
-        for name, unit in columns.USUAL_UNITS.items()
-        if "samples" in name or not reading.start.heading.counted
-    }
+    units = possible_units(reading.start)
     if duration and reading.other:
         fitting = {name: unit for name, unit in units.items() if columns.fits_audio(unit * end, duration)}
         units = {name: unit for name, unit in fitting.items() if abs(unit * end / duration - 1) < 0.03} or fitting
@@ -140,22 +151,6 @@ def _unit(table: Table, reading: Reading, duration: float | None) -> float:
     if "milliseconds" in units and not duration:
         units = {"milliseconds": units["milliseconds"]}
     return chosen_unit(table, reading.start, units)
-
-
-def chosen_unit(table: Table, column: Column, units: dict[str, float]) -> float:
-    """The one of ``units`` that are plausible for a column which is not in seconds."""
-    advice = "a heading such as 'time (s)', 'time (ms)' or 'time (samples 44100)'"
-    if len(units) > 1:
-        raise InputError(
-            f"{table.path}: {column} is {columns.either(f'in {x}' for x in units)}. To choose, give it {advice}"
-        )
-    if not units and column.heading.counted:
-        raise InputError(
-            f"{table.path}: {column} counts samples or frames at a rate that it does not give; use {advice}"
-        )
-    for name in units:
-        warn(f"{table.path}: its times make no sense as seconds, and are taken for {name}. To be sure, use {advice}")
-    return next(iter(units.values()), 1.0)
 
 
 def _is_quality(cell: str) -> bool:
@@ -205,10 +200,9 @@ def _parts(table: Table, chord: Column) -> dict[str, Column]:
 
 
 def _label(chord: str, parts: dict[str, str], notation: str | None) -> str:
-    quality, extension, bass = (
-        "" if (x := parts.get(role, "")).lower() in _BLANK[:1] + _BLANK[2:] else x
-        for role in ("quality", "extension", "bass")
-    )
+    filled = {role: cell for role, cell in parts.items() if cell.lower() not in _BLANK}
+    quality = "min" if parts.get("quality") == "-" else filled.get("quality")
+    extension, bass = filled.get("extension"), filled.get("bass")
     if not chord or (label := read_symbol(chord)) == UNKNOWN:
         return UNKNOWN
     if label == NO_CHORD:
@@ -217,10 +211,10 @@ def _label(chord: str, parts: dict[str, str], notation: str | None) -> str:
         chord = _joined(chord, quality) or f"{chord} {quality}"
     elif quality:
         chord = f"{chord} {quality}"
-    if extension not in ("", "-"):
+    if extension:
         chord = chord.replace(":", "") + (extension if extension in ("6", "7") else f"({extension.strip('()')})")
     label = to_harte(chord, notation)
-    return label if bass in ("", "-") or "/" in label else to_harte(f"{label}/{bass.lstrip('/')}")
+    return label if not bass or "/" in label else to_harte(f"{label}/{bass.lstrip('/')}")
 
 
 def _labels(table: Table, chord: Column, parts: dict[str, Column]) -> list[str]:

@@ -63,15 +63,13 @@ def _chords(measure: Element, before: str | None) -> list[Written]:
 
 
 def _measures(part: Element) -> list[Measure]:
-    measures, endings, section, label = list[Measure](), frozenset[int](), None, None
+    measures, endings, label = list[Measure](), frozenset[int](), None
     for element in part.iter("measure"):
         marks = {ending.get("type"): ending.get("number", "") for ending in element.iter("ending")}
         repeats = {repeat.get("direction"): int(repeat.get("times", "2")) for repeat in element.iter("repeat")}
         endings = frozenset(map(int, re.findall(r"\d+", marks["start"]))) if "start" in marks else endings
         mark = (element.findtext(".//rehearsal") or "").strip()
-        section, written = mark or section, _chords(element, label)
-        written = [chord._replace(section=section) for chord in written]
-        if written:
+        if written := _chords(element, label):
             opens = Opens.SECTION if mark else Opens.LINE if element.find("print") is not None else Opens.NOTHING
             written[0], label = written[0]._replace(opens=opens), written[-1].label
         measures.append(Measure(written, "forward" in repeats, repeats.get("backward", 0), endings))

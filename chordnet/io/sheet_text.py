@@ -248,8 +248,7 @@ def _played(sections: list[_Section]) -> list[Written]:
         if own and name and not section.is_recall:
             known[name] = known[kind] = own
         check_length(len(played) + len(own + recalled) * section.times)
-        named = [chord._replace(section=section.name) for chord in recalled or own] * section.times
-        played += named + (own if recalled else [])
+        played += (recalled or own) * section.times + (own if recalled else [])
     return played
 
 

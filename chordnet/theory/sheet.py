@@ -28,7 +28,6 @@ class Written(NamedTuple):
     label: str
     bars: float | None = None
     opens: Opens = Opens.NOTHING
-    section: str | None = None
 
 
 class Sheet(NamedTuple):

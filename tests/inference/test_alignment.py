@@ -41,6 +41,13 @@ def test_sections_are_repeated_and_skipped(recording, bundled):
     )
 
 
+def test_an_analysis_is_aligned_without_the_network(recording, bundled, monkeypatch):
+    sheet, analysis = f"{CHORUS} {VERSE} {CHORUS} {CHORUS}", bundled.analyse(recording)
+    wanted = bundled.align_sheet(recording, sheet)
+    monkeypatch.setattr(bundled.model.frontend, "forward", None)
+    assert bundled.align_sheet(analysis, sheet) == wanted
+
+
 def test_a_sheet_for_a_capo_is_moved_but_a_list_is_kept(recording, bundled):
     shapes = " ".join(["Dm G Em A", "C G Am F", "Dm G Em A", "Dm G Em A"])
     with pytest.warns(ChordnetWarning, match="2 semitones higher, as with a capo on fret 2; they are transposed"):

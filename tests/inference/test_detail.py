@@ -1,5 +1,6 @@
 """The line in the bass, and how much detail a chord's name has."""
 
+import dataclasses
 import itertools
 
 import numpy as np
@@ -51,6 +52,17 @@ def test_detail_moves_the_choice_and_not_the_confidence(model):
         ["C:maj6", "G:7", "F:maj7"],
     ]
     assert found["rich"][0].confidence < 0.5 < found["normal"][0].confidence
+
+
+def test_rare_qualities_cost_in_recognition_alone_and_rich_detail_refunds_it(model):
+    outputs, free = torch.randn(5, 36, generator=torch.Generator().manual_seed(0)), model.decoder
+    model.decoder = dataclasses.replace(free, rare_cost=0.7)
+    paid = model.train().scores(outputs) - model.eval().scores(outputs)
+    common = ("maj", "min", "7", "min7", "maj7", "")
+    wanted = torch.tensor([0.0 if x.partition(":")[2] in common else 0.7 for x in model.vocabulary.labels])
+    torch.testing.assert_close(paid, wanted.expand(5, -1))
+    heard = [{"C:maj": 0.0, "C:sus4": -0.7}] * 3
+    assert [decoded(model, heard, [0] * 3, detail=x)[0].label for x in ("normal", "rich")] == ["C:maj", "C:sus4"]
 
 
 def test_detail_from_the_command_and_from_python(song, bundled):

@@ -104,9 +104,9 @@ def test_sheets(text, tmp_path):
 
 def test_sections_and_lengths_are_kept(tmp_path):
     sheet = parse_sheet("Verse:\n| D | A / / G |\n| E |\nChorus: G/ A", "sheet")
-    assert [(x.bars, x.opens, x.section) for x in sheet.chords] == [
-        *[(1, Opens.SECTION, "Verse"), (0.75, Opens.NOTHING, "Verse"), (0.25, Opens.NOTHING, "Verse")],
-        *[(1, Opens.LINE, "Verse"), (0.5, Opens.SECTION, "Chorus"), (None, Opens.NOTHING, "Chorus")],
+    assert [(x.bars, x.opens) for x in sheet.chords] == [
+        *[(1, Opens.SECTION), (0.75, Opens.NOTHING), (0.25, Opens.NOTHING)],
+        *[(1, Opens.LINE), (0.5, Opens.SECTION), (None, Opens.NOTHING)],
     ]
     (tmp_path / "bare.txt").write_text("| D | A G |")
     assert [x[:2] for x in read_labels_or_sheet(tmp_path / "bare.txt")] == [(0, 2), (2, 3), (3, 4)]
