@@ -37,7 +37,7 @@ class Scorer(nn.Module):
 
     def forward(self, samples: Tensor) -> tuple[Tensor, Tensor]:
         model = self.model
-        features = model.features(samples[None])
+        features = model.features(samples)[None]  # as a batch of one, torch 2.9 would insist on two frames
         outputs = pool_repeats(model, features[0], self._outputs(features))
         bass = model.frontend.bass(outputs)
         if bass is None:
