@@ -86,7 +86,8 @@ class LiveStep(nn.Module):
         by_chord = (torch.eye(len(model.vocabulary)) if membership is None else membership).to(model.device)
         self.register_buffer("by_chord", by_chord[model.transitions.chord], persistent=False)
         self.register_buffer("gains", agreement(self.vocabulary).to(model.device), persistent=False)
-        self.calibration = model.calibration.get(self.vocabulary.name, (1.0, 0.0))
+        corrections = {} if model.decoder.sharpness else model.calibration  # a stream's confidences are posteriors
+        self.calibration = corrections.get(self.vocabulary.name, (1.0, 0.0))
 
     def start(self) -> LiveState:
         spectrum = self.model.features.spectrum

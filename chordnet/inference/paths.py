@@ -105,15 +105,26 @@ class Search:
     @cached_property
     def posteriors(self) -> Tensor:
         """(B, T, C) chord probabilities."""
-        transitions = self.model.transitions
-        if self.model.decoder.method == "frame":
+        transitions, decoder = self.model.transitions, self.model.decoder
+        if decoder.method == "frame":
             chords = self.scores.softmax(2)
         else:
             chords = hmm.posteriors(*self._hmm(), backend=self.backend)
             if chords.shape != self.scores.shape:
                 chords = torch.zeros_like(self.scores).index_add_(2, transitions.chord, chords)
-        if self.model.decoder.method == "posterior" and not self.rescores and chords.shape[2] == len(transitions.chord):
-            del self.scores  # no path will be sought in them, and for hours of audio every array counts
+        seeks_path = decoder.method != "posterior" or self.rescores or chords.shape[2] != len(transitions.chord)
+        if not (seeks_path or decoder.sharpness):
+            del self.scores  # for hours of audio every array counts
+        return chords if self.membership is None else chords @ self.membership
+
+    def certainties(self, song: int) -> Tensor:
+        """(T, C) the probabilities that one recording's confidences come from."""
+        count, sharpness = len(self.frames[song].values), self.model.decoder.sharpness
+        if not sharpness:
+            return self.posteriors[song, :count]
+        chords = sharpness * self.scores[song, :count]
+        chords.sub_(chords.amax(1, keepdim=True)).exp_()
+        chords.div_(chords.sum(1, keepdim=True))
         return chords if self.membership is None else chords @ self.membership
 
     @cached_property

@@ -43,19 +43,18 @@ def beat_synchronous(frames: Frames, beats: Beats | None) -> Frames:
 
 
 def _steps(search: Search, chooser: Search, song: int, outputs: Outputs, grid: bars.Grid | None) -> Steps:
-    """One recording's path, by frame or on a grid of beats. It is ``chooser``'s, with ``search``'s posteriors."""
+    """One recording's path, by frame or on a grid of beats. It is ``chooser``'s, with ``search``'s confidences."""
     model, frames = search.model, search.frames[song]
-    posterior = search.posteriors[song, : len(frames.values)]
     # The smaller vocabularies are for those who want plain chords, so they get no inversions.
     bass = model.frontend.bass(outputs) if model.decoder.inversions and search.membership is None else None
     if grid is None:
-        return Steps(frames.edges, chooser.paths[song], posterior, bass)
+        return Steps(frames.edges, chooser.paths[song], search.certainties(song), bass)
     evidence = chooser.posteriors[song, : len(frames.values)]
     if chooser.rescores:  # the posteriors know nothing of a language model, so its path is moved onto the beats
         evidence = functional.one_hot(chooser.paths[song], len(search.vocabulary)).float()
     path = bars.path_on_grid(expected_agreement(evidence, search.vocabulary), frames.times, grid)
     bass = None if bass is None else means_between(bass, frames.times, grid.edges)
-    return Steps(grid.edges, path, means_between(posterior, frames.times, grid.edges), bass)
+    return Steps(grid.edges, path, means_between(search.certainties(song), frames.times, grid.edges), bass)
 
 
 def _analysis(search: Search, song: int, outputs: Outputs, steps: Steps, context: Context, detail: Detail) -> Analysis:

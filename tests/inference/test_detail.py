@@ -65,6 +65,15 @@ def test_rare_qualities_cost_in_recognition_alone_and_rich_detail_refunds_it(mod
     assert [decoded(model, heard, [0] * 3, detail=x)[0].label for x in ("normal", "rich")] == ["C:maj", "C:sus4"]
 
 
+def test_with_sharpness_a_confidence_is_the_frames_softmax(model):
+    scores = [{"C:maj": 0.0, "C:7": -0.2, "A:min": -0.4}] * 3
+    assert decoded(model, scores, [0] * 3)[0].confidence > 0.9
+    model.decoder = dataclasses.replace(model.decoder, sharpness=5.0)
+    total = 1 + np.exp(-1) + np.exp(-2)
+    assert decoded(model, scores, [0] * 3)[0].confidence == pytest.approx(1 / total)
+    assert decoded(model, scores, [0] * 3, vocabulary="majmin")[0].confidence == pytest.approx((1 + np.exp(-1)) / total)
+
+
 def test_detail_from_the_command_and_from_python(song, bundled):
     assert cli("predict", song, "--detail", "plain") == 0
     with pytest.raises(UsageError, match="Did you mean 'rich'"):
