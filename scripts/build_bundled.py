@@ -49,14 +49,18 @@ def label_soundtracks(data: Path, work: Path, runs: dict[Path, float], folder: s
     self_label(teachers, list(soundtracks(work / "debs")), work / folder, material)
 
 
+def second_corpora(data: Path, work: Path) -> tuple[str, ...]:
+    """More clips, and real recordings that the first two networks label."""
+    for batch in (0, 1, 3):
+        render(data, work, batch)
+    label_soundtracks(data, work, {first_round(data, work): 0.7, recurrent_teacher(data, work): 0.3}, "soundtracks")
+    return corpora(data, work, {"band/train": 0.55, "acoustic": 0.6, "soundtracks": 0.45})
+
+
 def second_round(data: Path, work: Path) -> Path:
-    """A wider network from nothing, which also learns real recordings from the first two. It needs one pass."""
-    if not (work / "round2/metrics.json").exists():
-        for batch in (0, 1, 3):
-            render(data, work, batch)
-        label_soundtracks(data, work, {first_round(data, work): 0.7, recurrent_teacher(data, work): 0.3}, "soundtracks")
+    """A wider network from nothing, which needs one pass."""
     network = ("frontend.channels=80", "frontend.dropout=0.15", "frontend.chroma_share=0.0", "decoder.rare_cost=0.25")
-    everything = corpora(data, work, {"band/train": 0.55, "acoustic": 0.6, "soundtracks": 0.45})
+    everything = () if (work / "round2/metrics.json").exists() else second_corpora(data, work)
     return trained(work / "round2", "experiment=large", *network, "joint.epochs=15", "joint.patience=15", *everything)
 
 

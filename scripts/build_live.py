@@ -2,24 +2,20 @@
 
 from __future__ import annotations
 
-from build_bundled import corpora
-from clips import render
+from build_bundled import second_corpora
 from measuring import chordnet, parser_for, trained
 
 from chordnet.model.named import BUNDLED, LIVE
 
 SETTINGS = (
-    *("experiment=live", "frontend.channels=32", "augment.transpose=3", "augment.leak=0.25"),
-    *("pretrain.epochs=1", "hmm.max_hours=3", "joint.epochs=3", "joint.scales=[]"),
+    *("experiment=live", "augment.transpose=3", "augment.leak=0.25", "trainer.weight_decay=0.06"),
+    *("pretrain.epochs=1", "joint.epochs=13", "joint.patience=13", "joint.scales=[]", "decoder.rare_cost=0.25"),
 )
 
 
 def main() -> None:
     options = parser_for(__doc__).parse_args()
-    data, work = options.data, options.work
-    for batch in (0, 1):
-        render(data, work, batch)
-    run = trained(work / "live", *SETTINGS, *corpora(data, work, {"band/train": 0.7, "acoustic": 0.6}))
+    run = trained(options.work / "live", *SETTINGS, *second_corpora(options.data, options.work))
     chordnet("export", run, "--out", BUNDLED.with_stem(LIVE), "--overwrite")
 
 

@@ -31,7 +31,7 @@ class Causal(FrontEnd):
         inputs: int,
         *,
         channels: int = 48,
-        dilations: Sequence[int] = (1, 2, 4, 8, 16, 2, 1),
+        dilations: Sequence[int] = (1, 2, 4, 8, 16, 1),
         memory: int = 256,
         filters: int = 16,
         extra: int = 0,
