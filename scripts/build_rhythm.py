@@ -1,29 +1,71 @@
-"""Rebuilds the bundled rhythm model from open data. Run it again to resume; finished steps are skipped."""
+"""Rebuilds the bundled rhythm model from open data. Run it again to resume; finished steps are skipped.
+
+The first round learns from rendered clips and Billboard's bars. It then labels the chord model's soundtracks, each of
+which is there at three speeds. Where two of them agree, the second round learns all three.
+"""
 
 from __future__ import annotations
 
-from measuring import billboard_with_bars, chordnet, parser_for, pop909, trained, unpacked
+from pathlib import Path
 
-from chordnet.model.rhythm import BUNDLED_RHYTHM, find_rhythm_model
+from build_bundled import second_corpora
+from clips import render
+from measuring import billboard_with_bars, parser_for, trained
+from tqdm import tqdm
 
-STYLES = "--styles=band,mma,ensemble,guitar,comping,solo,none"
-CLIPS = (("train", 11, 1440), ("valid", 100, 144))  # the split whose songs are played, the seed, and how many
+from chordnet.evaluation.form import score_beats
+from chordnet.inference.beats import find_pulse
+from chordnet.inference.harmony import read_rhythm_features
+from chordnet.io.beats import format_beats
+from chordnet.io.files import write_file
+from chordnet.model.named import find_model
+from chordnet.model.rhythm import BUNDLED_RHYTHM, RhythmModel, find_rhythm_model
+from chordnet.theory.beats import Beats
+
+_AGREEMENT = 0.85  # the least beat and downbeat F between a recording and a copy
+
+
+def _stretched(beats: Beats, factor: float) -> Beats:
+    return Beats(beats.times * factor, beats.downbeat)
+
+
+def label_beats(teacher: RhythmModel, clips: Path, out: Path) -> None:
+    """``clips`` has recordings such as 7_60.flac, and their copies 7_60_0.flac and so on."""
+    listener, originals = find_model(None), sorted(x for x in clips.glob("*.flac") if x.stem.count("_") == 1)
+    out.mkdir(parents=True, exist_ok=True)
+    for original in tqdm(originals, "labelling", leave=False):
+        if (done := out / f".{original.stem}.done").exists():
+            continue
+        paths = [original, *sorted(clips.glob(f"{original.stem}_*.flac"))]
+        features = [read_rhythm_features(listener, path) for path in paths]
+        pulse, *others = (find_pulse(teacher, frames) for frames in features)
+        if pulse is not None:
+            labels = [_stretched(pulse.beats, frames.duration / features[0].duration) for frames in features]
+            scores = [score_beats(beats, x.beats) for beats, x in zip(labels[1:], others, strict=True) if x]
+            if any(min(score["beat_f"], score["downbeat_f"]) >= _AGREEMENT for score in scores):
+                for path, beats in zip(paths, labels, strict=True):
+                    (out / path.name).unlink(missing_ok=True)
+                    (out / path.name).symlink_to(path.resolve())
+                    write_file(out / f"{path.stem}.beats.txt", format_beats(beats, pulse.metre))
+        done.touch()
+
+
+def corpora(work: Path, extra: dict[Path, float]) -> tuple[str, ...]:
+    folders = ",".join(f"'{folder}'" for folder in extra)
+    return f"data.root={work / 'band'}", f"data.extra=[{folders}]", f"data.extra_weights={list(extra.values())}"
 
 
 def main() -> None:
-    parser = parser_for(__doc__)
-    parser.add_argument("--clips-only", action="store_true", help="stop before training")
-    options = parser.parse_args()
+    options = parser_for(__doc__).parse_args()
     data, work = options.data, options.work
-    billboard = billboard_with_bars(data, work)
-    for split, seed, clips in CLIPS:
-        sources = (pop909(data, work, split), billboard / split, "--drums", unpacked(data, "groove", work), STYLES)
-        out = work / "rhythm-clips" / split
-        if len(list(out.glob(f"s{seed}_*.flac"))) < clips:
-            chordnet("synth", *sources, f"--seed={seed}", f"--clips={clips}", "--sample-rate=11025", "--out", out)
-    if not options.clips_only:
-        corpora = (f"data.root={work / 'rhythm-clips'}", f"data.extra=['{billboard}']", "data.extra_weights=[0.2]")
-        find_rhythm_model(trained(work / "rhythm", "experiment=rhythm", *corpora)).save(BUNDLED_RHYTHM)
+    second_corpora(data, work)
+    render(data, work, 2)
+    known = {billboard_with_bars(data, work): 0.4, work / "acoustic": 1.0}
+    first = trained(work / "rhythm1", "experiment=rhythm", "rhythm.epochs=5", *corpora(work, known))
+    label_beats(find_rhythm_model(first), work / "soundtracks", work / "soundtrack-beats")
+    onward = ("experiment=rhythm", f"init_from={first}", "joint.fine_tune_factor=0.7", "rhythm.epochs=5")
+    second = trained(work / "rhythm2", *onward, *corpora(work, known | {work / "soundtrack-beats": 1.5}))
+    find_rhythm_model(second).save(BUNDLED_RHYTHM)
 
 
 if __name__ == "__main__":

@@ -4,41 +4,71 @@ from __future__ import annotations
 
 import io
 import subprocess
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 
 import numpy as np
 import soundfile
 import soxr
 import torch
-from measuring import evaluation_sets, markdown, parser_for, present, publish, require, rwc_audio
+from measuring import evaluation_sets, interval, markdown, parser_for, percent, present, publish, require, rwc_audio
 
 import chordnet
 from chordnet.evaluation.calibration import calibration_error, outcomes
-from chordnet.evaluation.metrics import overall, score_track
+from chordnet.evaluation.metrics import TrackScore, by_quality, compare, overall, quality_confusion, score_track
 from chordnet.evaluation.systems import score_model
 from chordnet.features import estimate_tuning
+from chordnet.inference.detail import DETAILS
 from chordnet.inference.recognizer import Recognizer
 from chordnet.io.audio import read_audio
 from chordnet.io.labels import read_labels
 from chordnet.io.songs import find_songs
+from chordnet.model.named import FIRST_BUNDLED
 from chordnet.theory.chords import NO_CHORD
-from chordnet.theory.segments import merge_equal
 
 RATE = 44100
+_METRICS = ("root", "majmin", "sevenths", "sevenths_inv")
+_TRIADS_ONLY = ("sung", "games", "guitarset")  # their labels have no sevenths
+_LEAST_SECONDS = 30  # of a quality whose recall is shown
 Change = Callable[[np.ndarray], tuple[np.ndarray, float]]
 
 
 def accuracy(recognizer: Recognizer, data: Path, work: Path) -> str:
-    sets = evaluation_sets(data, work, "games", "sung", "guitarset", "billboard/valid", "billboard/test")
+    sets = evaluation_sets(data, work, *_TRIADS_ONLY, "billboard/valid", "billboard/test")
     if present(data, "rwc-pop"):
         sets["RWC pop, rendered"] = rwc_audio(data, work)
-    rows = []
+    rows, first = [], chordnet.load(FIRST_BUNDLED, "cpu")
     for name, folder in sets.items():
-        scores = overall(score_model(folder, recognizer).tracks.values())
-        shown = ("root", "majmin", "sevenths", "sevenths_inv")[: 2 if name in ("games", "sung", "guitarset") else 4]
-        rows.append([name, *(f"{100 * scores[metric]:.1f}" for metric in shown), *["-"] * (4 - len(shown))])
-    return markdown(["Set", "root", "majmin", "sevenths", "sevenths_inv"], rows)
+        ours, before = (score_model(folder, system).tracks for system in (recognizer, first))
+        shown = _METRICS[:2] if name in _TRIADS_ONLY else _METRICS
+        cells = [f"{percent(ours, metric)}, {interval(ours, before, metric)}" for metric in shown]
+        rows.append([name, *cells, *["-"] * (len(_METRICS) - len(shown))])
+    return markdown(["Set", *_METRICS], rows)
+
+
+def inversions_named(tracks: Iterable[TrackScore]) -> float:
+    """Of the time of inverted major and minor chords, the share that has the right triad and bass."""
+    right, total = 0.0, 0.0
+    for (truth, guess), seconds in (pair for track in tracks for pair in track.pairs.items()):
+        if "/" in truth and (match := compare("majmin_inv", truth, guess)) >= 0:
+            right, total = right + match * seconds, total + seconds
+    return right / total
+
+
+def detail(recognizer: Recognizer, folder: Path) -> str:
+    songs, columns = find_songs(folder), []
+    systems = {f"`{name}`": (recognizer, name) for name in DETAILS}
+    systems[f"`{FIRST_BUNDLED}`"] = chordnet.load(FIRST_BUNDLED, "cpu"), "normal"
+    for system, name in systems.values():
+        tracks = [score_track(read_labels(x.labels), system.predict(x.source, detail=name)) for x in songs]
+        qualities, scores = by_quality(quality_confusion(tracks)), overall(tracks)
+        recalls = {q: x["recall"] for q, x in qualities.items() if x["seconds"] >= _LEAST_SECONDS and q != NO_CHORD}
+        column = {metric: scores[metric] for metric in _METRICS[1:]}
+        column["Inverted major and minor chords named exactly"] = inversions_named(tracks)
+        column["Mean recall of the qualities below"] = float(np.mean(list(recalls.values())))
+        columns.append(column | {f"{q}, {qualities[q]['seconds']:.0f} s": recall for q, recall in recalls.items()})
+    rows = [[title, *(f"{100 * column[title]:.1f}" for column in columns)] for title in columns[0]]
+    return markdown(["Billboard valid", *systems], rows)
 
 
 def as_mp3(audio: np.ndarray) -> tuple[np.ndarray, float]:
@@ -87,7 +117,7 @@ def robustness(recognizer: Recognizer, sets: dict[str, Path]) -> str:
     return markdown(["Change", *sets], zip(list(changes)[1:], *columns, strict=True))
 
 
-def confidence_and_alignment(recognizer: Recognizer, data: Path) -> str:
+def confidence(recognizer: Recognizer, data: Path) -> str:
     model, rows = recognizer.model, []
     fitted = model.calibration
     for part in ("valid", "test"):
@@ -96,28 +126,19 @@ def confidence_and_alignment(recognizer: Recognizer, data: Path) -> str:
             found = [outcomes(read_labels(s.labels), recognizer.predict(s.source), model.vocabulary) for s in songs]
             errors.append(f"{100 * calibration_error(np.concatenate(found)):.1f}")
         rows.append([f"Billboard {part}", *errors])
-    gaps = []
-    for song in songs:
-        truth = merge_equal(read_labels(song.labels))
-        aligned = recognizer.align(song.source, [s.label for s in truth])
-        aligned = aligned[aligned[0].label == NO_CHORD != truth[0].label :]
-        gaps += [abs(a.start - b.start) for a, b in zip(truth[1:], aligned[1:], strict=False)]
-    alignment = (
-        f"Given the true sequence on Billboard test, `align` misses a boundary by {np.median(gaps):.3f} s at the "
-        f"median, and places {100 * np.mean(np.array(gaps) < 0.3):.0f}% of {len(gaps):,} within 0.3 s."
-    )
-    return f"{markdown(['Calibration error, points', 'Posterior', 'Corrected'], rows)}\n{alignment}\n"
+    return markdown(["Calibration error, points", "Uncorrected", "Corrected"], rows)
 
 
 def main() -> None:
     parser = parser_for(__doc__)
-    parser.add_argument("--only", nargs="+", choices=("accuracy", "robustness", "confidence"))
+    parser.add_argument("--only", nargs="+", choices=("accuracy", "detail", "robustness", "confidence"))
     options = parser.parse_args()
     recognizer, data, work = chordnet.load(device="cpu"), options.data, options.work
     sections: dict[str, Callable[[], str]] = {
         "accuracy": lambda: accuracy(recognizer, data, work),
+        "detail": lambda: detail(recognizer, require(data, "billboard") / "valid"),
         "robustness": lambda: robustness(recognizer, evaluation_sets(data, work, "games", "guitarset")),
-        "confidence": lambda: confidence_and_alignment(recognizer, data),
+        "confidence": lambda: confidence(recognizer, data),
     }
     for name in options.only or sections:
         publish("model-card.md", name, sections[name]())
