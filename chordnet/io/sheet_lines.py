@@ -20,6 +20,7 @@ _DECORATION = re.compile(
 _INSTRUCTION = re.compile(
     r"(?i)\(?(riff|fill|hold|stop|break|mute[d]?|let|ring|strum|once|fade|out|pause|end|repeat|rit)\b.*"
 )
+_LOOK_ALIKES = str.maketrans("АВСЕН", "ABCEH")  # from Cyrillic
 _HOLDS = re.compile(r"[/.]+")
 _REMARK = re.compile(r"(?<!\S)\((?=[^()]*[a-z]{3})[^()]*\)")  # such as (let ring)
 
@@ -39,6 +40,7 @@ def times_at_end(line: str) -> tuple[str, int]:
 
 def _chord(word: str, notation: str) -> list[Token] | None:
     """With what clings to it: C///, ^C, Am*, or one bracket of several chords."""
+    word = word.translate(_LOOK_ALIKES)
     core = re.fullmatch(r"\^?(.*?)[*~!↓↑]*([/.]*)", word, re.S)
     assert core is not None
     body = core[1] if core[1].count("(") == core[1].count(")") else re.sub(r"^\(|\)$", "", core[1])

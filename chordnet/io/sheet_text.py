@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from chordnet.errors import InputError, one_of, warn
 from chordnet.io.sheet_lines import Token, is_chord_line, strange_words, times_at_end, tokens_of
+from chordnet.io.sheet_markup import spellings, without_markup
 from chordnet.theory.notation import NOTATIONS
 from chordnet.theory.sheet import Measure, Opens, Sheet, Written, check_length, unfolded
 from chordnet.theory.symbols import read_symbol, to_harte
@@ -16,6 +17,7 @@ _NAMES = (
     r"intro(?:duction|dução)?|verse|vers[oe]?|(?:pre|post)[- ]?(?:chorus|refrain)|chorus|refrain|refrão|ref|bridge"
     r"|outro|solo|interlude|instrumental|break|coda|ending|tag|hook|middle (?:8|eight)|turnaround|riff|part"
     r"|section|pick-up|strophe|zwischenspiel|couplet|pont|estribillo|coro|estrofa|puente|ritornello|strofa|ponte"
+    r"|вступление|куплет|припев|проигрыш"
 )
 _SECTION = re.compile(
     rf"(?i)[\s(\[*=<-]*(?P<again>(?:repeat|back to|play)(?: the)? )?"
@@ -27,16 +29,20 @@ _LABELLED = re.compile(r"\s*(?P<name>[^\W\d][\w '-]{0,24}):(?=\s|$)(?P<rest>.*)"
 _ABOUT = re.compile(
     r"(?i)\W*(key|tuning|tempo|time|title|artist|album|by|chords?(?: used)?|strum\w*|metre|tom|tonart|bpm)\b"
 )
+_CAPO_WORD = r"(?:capo(?:traste|dastre)?|kapo(?:daster)?|cejilla)"
+_ROMAN = ("i", "ii", "iii", "iv", "v", "vi", "vii", "viii", "ix", "x", "xi", "xii")
+_ORDINALS = ("first", "second", "third", "fourth", "fifth", "sixth", "seventh")
+_FRET = rf"\d{{1,2}}|(?:{'|'.join(_ROMAN + _ORDINALS)})\b"
 _CAPO = re.compile(
-    r"(?i)\b(?:capo(?:traste|dastre)?|kapo(?:daster)?|cejilla)\b\W{0,3}(?:(?:on|at|in|na|en|im|the|fret)\s+)*(\d{1,2}|[IVX]{1,4}\b)"
+    rf"(?i)\b{_CAPO_WORD}\b\W{{0,3}}(?:(?:on|at|in|na|en|im|the|fret)\s+)*({_FRET})|\b({_FRET})\w* fret {_CAPO_WORD}"
 )
-_ROMAN = ("I", "II", "III", "IV", "V", "VI", "VII", "VIII", "IX", "X", "XI", "XII")
 _TABLATURE = re.compile(
     r"(?![^-]*-+ *[A-H])\s*[A-Ha-h]?[b#]?\s*[|:]?[-\dhpbrxsv/\\~|()<>^*. ]*(---|\|--).*"  # not C---G---
-    r"|.*(?<!\w)[x\d]{6}(?!\w).*"  # a fingering
+    r"|.*(?<!\w)(?:[xX\d]{6}|[xX\d]\d?(?:[- ][xX\d]\d?){5})(?!\w).*"  # a fingering
     r"|\W*E A D G [BH] [Ee]\W*"
 )
 _DIRECTIVE = re.compile(r"\s*\{\s*([\w-]+)\s*[:\s]?\s*(.*?)\s*\}\s*")
+_DIRECTIVE_WITHIN = re.compile(r"(\{\s*[a-z_]+\s*(?::[^{}]*)?\})")
 _SHORT_DIRECTIVES = {"soc": "start_of_chorus", "sov": "start_of_verse", "sob": "start_of_bridge", "sot": "start_of_tab"}
 _SHORT_DIRECTIVES |= {"eoc": "end_of_chorus", "eov": "end_of_verse", "eob": "end_of_bridge", "eot": "end_of_tab"}
 _SHORT_DIRECTIVES |= {"c": "comment", "ci": "comment", "cb": "comment", "sog": "start_of_grid", "eog": "end_of_grid"}
@@ -65,6 +71,10 @@ def _fill(measure: Measure, cells: list[str | None], in_bars: bool) -> None:
         measure.chords.append(Written(cells[start] or "", bars))
 
 
+def _fret(word: str) -> int:
+    return next((names.index(word) + 1 for names in (_ROMAN, _ORDINALS) if word in names), None) or int(word)
+
+
 class _Reader:
     """Takes a sheet line by line, in one notation."""
 
@@ -73,12 +83,13 @@ class _Reader:
         self.sections, self.problems = [_Section(None)], list[_Problem]()
         self._opens, self._verbatim, self._last_line = Opens.SECTION, False, 0
         self._endings: frozenset[int] = frozenset()
-        lines = re.sub(r"\[/?(?:ch|tab)\]", "", text).replace("\xa0", " ").split("\n")
+        lines = text.split("\n")
         self.is_chordpro = any(_DIRECTIVE.fullmatch(line) or self._has_inline_chords(line) for line in lines)
         is_own_chart = len(lines) > 1 and lines[1].startswith("Key: ") and "    " in lines[1]
         for self._number, line in enumerate(lines, 1):
             if not (is_own_chart and self._number == 1):
-                self._read(line)
+                for part in [part for part in _DIRECTIVE_WITHIN.split(line) if part.strip()] or [line]:
+                    self._read(part)
 
     def _has_inline_chords(self, line: str) -> bool:
         chords = [name for name in _INLINE.findall(line) if read_symbol(name, self.notation)]
@@ -103,8 +114,8 @@ class _Reader:
             self._begin(None if edge == "end" else kind if kind == "chorus" else value or kind)
         elif name == "chorus":
             self._begin("chorus", times_at_end(value)[1], is_recall=True)
-        elif name == "capo" and value.isdigit():
-            self.capo = int(value)
+        elif capo := re.fullmatch(r"(?:meta )?capo (\d+)", f"{name} {value}"):
+            self.capo = int(capo[1])
         elif name.startswith("comment"):
             if re.fullmatch(r"[A-Z]'*", value):
                 self._begin(value)
@@ -147,9 +158,7 @@ class _Reader:
         if self._verbatim or (line.lstrip().startswith("#") and not _SECTION.match(line.lstrip("# "))):
             return
         if (capo := _CAPO.search(line)) and not self.count and not re.search(r"(?i)\b(no|without) capo", line):
-            self.capo = (
-                _ROMAN.index(capo[1].upper()) + 1 if capo[1].upper() in _ROMAN else int(capo[1].strip("IVXivx") or 0)
-            )
+            self.capo = _fret((capo[1] or capo[2]).lower())
         if (
             capo
             or _TABLATURE.fullmatch(line)
@@ -266,8 +275,13 @@ def parse_sheet(text: str, source: str, notation: str | None = None) -> Sheet:
     """``source`` names the text in messages. By default, the notation is the one that the whole sheet shows."""
     if notation is not None:
         one_of("notation", notation, NOTATIONS)
+    if text.startswith(("{\\rtf", "%PDF")):
+        raise InputError(f"{source}: it is an RTF or PDF document; copy its text into a plain text file")
+    text = without_markup(text)
     try:
-        reader = _Reader(text, notation) if notation else _in_its_notation(text)
+        plain, *bracketed = (_Reader(x, notation) if notation else _in_its_notation(x) for x in spellings(text))
+        # A few chords in brackets among the lyrics do not make that the sheet's way of writing.
+        reader = max([plain, *(x for x in bracketed if x.count >= 2 * plain.count)], key=lambda x: x.count)
         played = _played(reader.sections)
     except InputError as error:
         raise InputError(f"{source}: {error}") from None
