@@ -12,7 +12,8 @@ from chordnet.io.tables import Column, Table
 from chordnet.io.time_units import chosen_unit, possible_units
 
 _BAR_AND_BEAT = re.compile(r"(\d+)[.:|](\d{1,2})(?:[.:|]0+)?")
-_YES, _NO = ("true", "yes", "downbeat", "db", "d", "x", "*"), ("false", "no", "beat", "b", "")
+_PLACE_OF = re.compile(r"\d{1,2}/\d{1,2}")  # 3/4 for the third of four
+_YES, _NO = ("true", "yes", "downbeat", "db", "d", "x", "*"), ("false", "no", "beat", "b", "br", "")
 _USUAL_BEAT, _LONGEST_BEAT = (0.2, 1.6), 12.0  # seconds
 _RWC_STEP, _RWC_DOWNBEAT = 48, 384  # RWC gives a beat's place in ticks, with a code for the first
 
@@ -34,13 +35,23 @@ def _places_after_bars(column: Column) -> np.ndarray | None:
     return pairs[:, 1] if np.mean((np.diff(bars) == 1) == (places[1:] == 1)) >= 0.9 else None
 
 
+def _counts_bars_in_fractions(numbers: np.ndarray) -> bool:
+    """As in 7.0, 7.25, 7.5. Steps of a half are rather times, at 120 beats a minute."""
+    steps = np.diff(numbers)
+    is_fraction = np.abs(steps[:, None] - [1 / 3, 1 / 4, 1 / 6]).min(1) < 0.002
+    return len(steps) > 4 and bool(is_fraction.all()) and bool((numbers % 1 == 0).any())
+
+
 def _downbeats(column: Column) -> np.ndarray | None:
     """What a column says of the bars, if its values say anything."""
-    words, numbers = [cell.lower() for cell in column.cells], column.numbers
+    words = [cell.lower().partition(",")[0] for cell in column.cells]  # ASAP adds the metre and key: db,3/4,-2
+    numbers = column.numbers
     if all(word in _YES + _NO for word in words):
         return np.isin(words, _YES)
     if (places := _places_after_bars(column)) is not None:
         return places == 1
+    if column.share(_PLACE_OF.fullmatch) == 1 and len(set(words)) > 1:
+        return np.array([word.startswith("1/") for word in words])
     known = numbers[np.isfinite(numbers)]
     if not len(known):
         return None
@@ -54,6 +65,8 @@ def _downbeats(column: Column) -> np.ndarray | None:
 def _of_bar_numbers(column: Column) -> np.ndarray | None:
     """The first row begins a bar if that bar is as long as the next. Numbers may also stand on downbeats alone."""
     numbers = column.numbers
+    if _counts_bars_in_fractions(numbers):
+        return numbers % 1 == 0
     if len(column.filled) < len(numbers) and columns.is_running_index(numbers[np.isfinite(numbers)]):
         return np.isfinite(numbers)
     if np.isnan(numbers).any() or not columns.is_bar_number(numbers):
@@ -75,6 +88,7 @@ def _time_column(table: Table) -> Column:
     rising = [
         column for column in rising if not columns.is_running_index(column.numbers[-len(column.filled) + 1 :])
     ] or rising
+    rising = [column for column in rising if not _counts_bars_in_fractions(column.numbers)] or rising
     rising = list({column.numbers.tobytes(): column for column in reversed(rising)}.values())[::-1]  # a point's end
     steps = {column: float(np.nanmedian(np.diff(column.numbers))) for column in rising}
     rising = [column for column in rising if steps[column] <= _LONGEST_BEAT] or rising
@@ -103,10 +117,13 @@ def _unit(table: Table, column: Column, times: np.ndarray) -> float:
 def _bars(table: Table, time: Column) -> np.ndarray | None:
     others = [column for column in table.columns if column is not time and column.filled]
     others.sort(key=lambda column: column.heading.role not in ("downbeat", "position"))
-    for column in others:
-        if (downbeats := _downbeats(column)) is not None:
-            return downbeats
-    found = {column: downbeats for column in others if (downbeats := _of_bar_numbers(column)) is not None}
+    if readings := [downbeats for column in others if (downbeats := _downbeats(column)) is not None]:
+        # Of two columns of flags, as in POP909, one may mark the half bars too.
+        return min((x for x in readings if x.any() and not (x & ~readings[0]).any()), key=np.sum, default=readings[0])
+    counters = [
+        column for column in others if not np.allclose(np.diff(column.numbers), np.diff(time.numbers), atol=0.01)
+    ]
+    found = {column: downbeats for column in counters if (downbeats := _of_bar_numbers(column)) is not None}
     for column in others:
         is_plain = column in found or len(set(column.filled)) == 1 or _rises(column) or columns.is_share(column.numbers)
         if not is_plain and (not column.name or column.heading.role in ("position", "bar", "downbeat")):

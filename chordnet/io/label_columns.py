@@ -89,6 +89,8 @@ def _choose(table: Table, readings: list[Reading], duration: float | None) -> Re
 def _plausible(whole: list[Column], plain: Reading, before: list[Column]) -> Iterator[list[Reading]]:
     """Readings of the columns that have no gap, from the likeliest kind to the least. ``before`` precede the chord."""
     pairs = [Reading(a, b, lasts) for lasts in (False, True) for a, b in itertools.permutations(whole, 2)]
+    if len(whole) > 2:  # bars 1, 2, 3 and a beat that is always 1 would meet as starts and durations do
+        pairs = [x for x in pairs if not (x.lasts and columns.is_running_index(x.start.numbers))]
     is_usual, best = len(before) == 2 or len(whole) == 2, max(reading.chained for reading in pairs)
     if is_usual and plain.chained >= 0.5:
         yield [plain]

@@ -7,9 +7,10 @@ import zipfile
 from pathlib import Path
 
 from chordnet.io.files import require_file
+from chordnet.io.json_rows import is_json
 from chordnet.io.labels import read_labels
 from chordnet.io.sheet_text import parse_sheet
-from chordnet.io.tables import is_json
+from chordnet.io.table_dialects import as_delimited
 from chordnet.io.text import read_rows, read_text, seconds
 from chordnet.theory.segments import Segment
 from chordnet.theory.sheet import Sheet
@@ -32,7 +33,7 @@ def _is_timed(cells: list[str]) -> bool:
 def _has_times(text: str) -> bool:
     if is_json(text) or text.lstrip().startswith("<?xml"):
         return True
-    rows = read_rows(text)
+    rows = read_rows(as_delimited(text))
     timed = [row for row in rows if _is_timed(row.cells)]
     is_chart = "Free time: no steady pulse" in text or re.search(r"\|:|:\||^\s*(\d+\s*)?\|.*\|", text, re.M)
     return 2 * len(timed) >= max(1, len(rows)) and not is_chart

@@ -2,24 +2,22 @@
 
 from __future__ import annotations
 
-import json
 import re
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 from xml.etree import ElementTree
 
 import numpy as np
 
 from chordnet.errors import InputError
 from chordnet.io.columns import Heading, counts_in_bars, read_heading
+from chordnet.io.json_rows import is_json, json_rows
+from chordnet.io.table_dialects import as_delimited
 from chordnet.io.text import Row, read_rows, seconds, separator_of, split_cells
 from chordnet.theory.symbols import read_symbol
 
 _BROKEN_NUMBER = re.compile(r"(?i)nan|-?inf|null|#n/a|#[a-z/0]+[!?]|[\d.,]+[^\d\s]{1,2}\d*|[^\d\s][.,]\d+")
-_JAMS_NAMESPACES = {"chord": ("chord", "chord_harte"), "beat": ("beat", "beat_position")}
-_JSON_KEYS = {"chord": ("segments", "chords", "labels", "annotations", "data"), "beat": ("beats", "data")}
 
 
 class Column:
@@ -155,46 +153,6 @@ def _of_text(path: Path, text: str) -> Table:
     return Table(path, header, [row for row in rows[first:] if row.cells not in titles])
 
 
-def _of_jams(path: Path, document: dict[str, Any], kind: str) -> list[dict[str, Any]]:
-    found = [x["data"] for x in document["annotations"] if x["namespace"] in _JAMS_NAMESPACES[kind]]
-    if not found:
-        raise InputError(f"{path}: it has no {kind} annotation")
-    rows = _records(found[0])
-    if kind == "chord":
-        return [{"start": x["time"], "duration": x["duration"], "chord": x["value"]} for x in rows]
-    return [{"time": x["time"], "position": y["position"] if isinstance(y := x["value"], dict) else y} for x in rows]
-
-
-def _records(data: Any) -> list[Any]:
-    """A dict of columns, as a list of rows."""
-    if isinstance(data, dict):
-        columns = {name: values for name, values in data.items() if isinstance(values, list)}
-        return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
-    return list(data)
-
-
-def _of_json(path: Path, text: str, kind: str) -> Table:
-    try:
-        document = json.loads(text)
-        annotations = document.get("annotations") if isinstance(document, dict) else None
-        if isinstance(annotations, list) and all("namespace" in annotation for annotation in annotations):
-            document = _of_jams(path, document, kind)
-        elif isinstance(document, dict):
-            inner = (document[key] for key in _JSON_KEYS[kind] if document.get(key))
-            document = next((x for x in inner if kind == "beat" or not isinstance(x[0], str)), document)
-        records = _records(document)
-        header = list({key: None for record in records if isinstance(record, dict) for key in record})
-        rows = [[x.get(key) for key in header] if header else x if isinstance(x, list) else [x] for x in records]
-    except InputError:
-        raise
-    except json.JSONDecodeError as error:
-        raise InputError(f"{path}, line {error.lineno}: not valid JSON ({error.msg})") from None
-    except (KeyError, TypeError, ValueError, AttributeError, RecursionError) as error:
-        raise InputError(f"{path}: neither JAMS nor a JSON list of {kind}s ({type(error).__name__}: {error})") from None
-    cells = [Row(number, ["" if x is None else str(x) for x in row]) for number, row in enumerate(rows, 1)]
-    return Table(path, header, cells, kind)
-
-
 def _of_sonic_visualiser(path: Path, text: str, kind: str) -> Table:
     try:
         root = ElementTree.fromstring(text.strip())
@@ -211,15 +169,10 @@ def _of_sonic_visualiser(path: Path, text: str, kind: str) -> Table:
     return Table(path, ["start", "duration", "chord"], [Row(n, row) for n, row in enumerate(cells, 1)], "point")
 
 
-def is_json(text: str) -> bool:
-    """ChordPro begins with braces and brackets too."""
-    return bool(re.match(r"\s*(\{\s*[\"}]|\[\s*([{\[\]]|-?[\d.]+\s*[,\]]))", text))
-
-
 def read_table(path: Path, text: str, kind: str) -> Table:
     """``kind`` is ``chord`` or ``beat``: which to take from a document that holds both."""
     if is_json(text):
-        return _of_json(path, text, kind)
+        return Table(path, *json_rows(path, text, kind), kind)
     if re.match(r"\s*<(\?xml|!DOCTYPE|sv>)", text):
         return _of_sonic_visualiser(path, text, kind)
-    return _of_text(path, text)
+    return _of_text(path, as_delimited(text))

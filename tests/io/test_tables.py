@@ -32,6 +32,17 @@ LABELS = {
     "json": json.dumps([{"chord": label, "start": start, "end": end} for start, end, label in SONG]),
     "json rows": json.dumps({"title": "x", "chords": SONG}),
     "json columns": json.dumps({"time": [0, 1.5, 4], "label": ["D", "Bm", "G7"]}),
+    "json intervals": json.dumps({"intervals": [x[:2] for x in SONG], "labels": ["D", "Bm", "G7"]}),
+    "json by time": json.dumps({"chords": {"0": "D", "1.5": "Bm", "4.0": "G7"}}),
+    "json lines, as from listen": "".join(json.dumps({"start": start, "label": x}) + "\n" for start, _, x in SONG),
+    "subtitles": "".join(f"1\n00:00:0{a:.3f} --> 00:00:0{b:.3f}\n{x}\n\n".replace(".", ",") for a, b, x in SONG),
+    "textgrid": "xmin = 0\nxmax = 9\n"
+    + "".join(f'[1]:\n xmin = {a}\n xmax = {b}\n text = "{x}"\n' for a, b, x in SONG),
+    "lrc": "[ti:Song]\n[00:00.00]D\n[00:01.50]Bm\n[00:04.00]G7\n",
+    "ranges": "0.0-1.5: D\n1.5-4.0: Bm\n4.0-5.5: G7\n",
+    "onsets with colons": "0.0s: D\n1.5s: Bm\n4.0s: G7\n",
+    "tuples": "".join(f"{row}\n" for row in SONG),
+    "arff": "% x\n@ATTRIBUTE bar REAL\n@ATTRIBUTE 'Start time' REAL\n@ATTRIBUTE chord STRING\n1,0,D\n2,1.5,Bm\n7,4,G7",
     "sonic visualiser": LAYER.format("".join(f'<point frame="{int(44100 * a)}" label="{x}"/>' for a, _, x in SONG)),
 }
 TIMES, BARS = [0.5 * n + 0.25 for n in range(11)], [n % 4 == 1 for n in range(11)]
@@ -45,6 +56,10 @@ BEATS = {
     "words": lambda time, bar, place: f"{time}\t{time}\t{'downbeat' if place == 1 else 'beat'}",
     "bars alone": lambda time, bar, place: f"{time} {bar}",
     "numbers on downbeats": lambda time, bar, place: f"{time} {bar if place == 1 else ''}",
+    "half bars, then bars": lambda time, bar, place: f"{time} {place % 2}.0 {int(place == 1)}.0",
+    "asap": lambda time, bar, place: f"{time}\t{time}\t{('db,4/4,-3', 'b', 'bR', 'b')[place - 1]}",
+    "one of four": lambda time, bar, place: f"{time} {place}/4",
+    "bars in fractions": lambda time, bar, place: f"{time},{bar + (place - 1) / 4:.3f}",
     "an index": lambda time, bar, place: f"{4 * bar + place},{time},{place}",
 }
 
@@ -187,3 +202,20 @@ def test_beats_in_any_order_and_unit(file, data, period, metre, phase, has_heade
     beats = read_beats(file(text))
     np.testing.assert_allclose(beats.times, (70 + period * count) / 1000)
     assert (beats.downbeat == (count % metre == 0)).all() if {"beat", "bar"} & set(columns) else beats.downbeat is None
+
+
+@pytest.mark.parametrize("event", [float, lambda time: {"start": time, "confidence": 0.5}])
+def test_beats_and_bars_in_two_lists(file, event):
+    document = {"bpm": 120, "beats": list(map(event, TIMES)), "downbeats": list(map(event, TIMES[1::4]))}
+    times, downbeat = read_beats(file(json.dumps(document)))
+    assert (times.tolist(), downbeat.tolist()) == (TIMES, BARS)
+
+
+@pytest.mark.parametrize("separator", [" ", ", ", "\t"])
+def test_beats_in_one_row(file, separator):
+    assert read_beats(file(separator.join(map(str, TIMES)) + "\n")).times.tolist() == TIMES
+
+
+def test_fast_beats_are_no_fractions_of_bars(file):
+    times, downbeat = read_beats(file("".join(f"{n + 1},{n / 3:.3f},{n / 3:.3f}\n" for n in range(12))))
+    assert times == pytest.approx(np.arange(12) / 3, abs=1e-3) and downbeat is None
