@@ -1,27 +1,28 @@
 """Rebuilds the model card's control for self-training. Run it again to resume.
 
-The first round's model is trained for the same number of steps with the model-labelled recordings, and with more of
-the rendered clips in their place.
+A narrower network than the bundled one is trained twice, for the same number of steps: with the model-labelled
+recordings, and with more of the rendered clips in their place.
 """
 
 from __future__ import annotations
 
-from build_bundled import corpora, first_round, second_corpora
+from build_bundled import corpora, second_corpora
 from measuring import evaluation_sets, interval, markdown, parser_for, percent, publish, trained
 
 import chordnet
 from chordnet.evaluation.systems import score_model
 
-# More steps than either arm's data would take, so both take exactly these.
-SETTINGS = ("joint.epochs=3", "trainer.min_steps=700", "joint.fine_tune_factor=0.5", "decoder.rare_cost=0.25")
+SETTINGS = (
+    *("experiment=large", "frontend.channels=48", "frontend.chroma_share=0.0", "decoder.rare_cost=0.25"),
+    *("joint.epochs=4", "trainer.min_steps=700"),  # more steps than either arm's data would take
+)
 
 
 def main() -> None:
     options = parser_for(__doc__).parse_args()
     data, work = options.data, options.work
     arms = {"with": second_corpora(data, work), "without": corpora(data, work, {"band/train": 0.9, "acoustic": 0.6})}
-    start = ("experiment=large", f"init_from={first_round(data, work)}", *SETTINGS)
-    models = [chordnet.load(trained(work / "control" / name, *start, *own), "cpu") for name, own in arms.items()]
+    models = [chordnet.load(trained(work / "control" / name, *SETTINGS, *own), "cpu") for name, own in arms.items()]
     rows = []
     for name, folder in evaluation_sets(data, work, "billboard/valid", "sung", "games", "guitarset").items():
         first, second = (score_model(folder, model).tracks for model in models)
