@@ -93,7 +93,7 @@ def unpacked(data: Path, name: str, work: Path) -> Path:
     return work / name
 
 
-def _linked(folder: Path, files: Iterable[Path]) -> Path:
+def linked(folder: Path, files: Iterable[Path]) -> Path:
     folder.mkdir(parents=True, exist_ok=True)
     for path in files:
         if not (folder / path.name).exists():
@@ -107,7 +107,7 @@ def pop909(data: Path, work: Path, part: str) -> Path:
     if (data / "pop909" / part).exists():
         return data / "pop909" / part
     split, files = split_of("pop909"), unpacked(data, "pop909", work).glob("[0-9]*")
-    return _linked(work / f"pop909-{part}", (path for path in files if split[path.name[:3]] == part))
+    return linked(work / f"pop909-{part}", (path for path in files if split[path.name[:3]] == part))
 
 
 def billboard_with_bars(data: Path, work: Path) -> Path:
@@ -115,8 +115,8 @@ def billboard_with_bars(data: Path, work: Path) -> Path:
     if (require(data, "billboard") / "bars").exists():
         return data / "billboard"
     for part in ("train", "valid", "test"):
-        _linked(work / "billboard" / part, (data / "billboard" / part).iterdir())
-    _linked(work / "billboard/bars", unpacked(data, "billboard-bars", work).iterdir())
+        linked(work / "billboard" / part, (data / "billboard" / part).iterdir())
+    linked(work / "billboard/bars", unpacked(data, "billboard-bars", work).iterdir())
     return work / "billboard"
 
 
@@ -145,7 +145,7 @@ def evaluation_sets(data: Path, work: Path, *names: str) -> dict[str, Path]:
     if "guitarset" in sets:
         folders = [sets["guitarset"], *data.glob("guitarset-jams")]
         takes = (path for folder in folders for take in _GUITARSET_TAKES for path in folder.rglob(f"{take}_comp_mic.*"))
-        sets["guitarset"] = _linked(work / "guitarset", takes)
+        sets["guitarset"] = linked(work / "guitarset", takes)
     return sets
 
 
