@@ -235,6 +235,16 @@ class JointTraining(Stage):
             reestimate_emissions(self.job, epoch + 1)
         return True
 
+    def validate(self, metrics: Sequence[str]) -> Scores:
+        """In fine-tuning, at the start's emission scale. At MMI's own, a better epoch would lose to the start."""
+        start = self.job.start
+        factor = start.emission_scale / self.model.emission_scale if start and self.learns_scale else 1.0
+        [scores] = validation.score_factors(self.model, self.corpus.valid, [factor], metrics, self.group)
+        return overall(scores.values())
+
+    def summary(self) -> Scores:
+        return super().validate(COMPARISONS)
+
     def finish(self) -> None:
         if not self.learns_scale or self.job.is_unchanged:
             return

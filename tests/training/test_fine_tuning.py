@@ -50,6 +50,13 @@ def test_a_model_that_no_epoch_beats_is_kept_whole(tmp_path, bundled):
     assert run.recognizer.model.calibration == bundled.model.calibration
 
 
+def test_epochs_are_judged_at_the_starting_models_scale(corpus, tmp_path, tiny_run):
+    overrides = ("joint.fine_tune_factor=1e-9", "joint.max_initial_scale=1e-4", "decoder.method=viterbi")
+    run = tuned(corpus, tmp_path / "run", *overrides, "trainer.min_steps=2", start=tiny_run)
+    start, epoch = (json.loads(line)["merit"] for line in (run.path / "metrics.jsonl").read_text().splitlines())
+    assert epoch == pytest.approx(start) and start > 0.8
+
+
 def test_a_given_scale_is_used_and_info_prints_the_models_own(corpus, tmp_path, tiny_run, capsys):
     run = tuned(corpus, tmp_path / "run", "decoder.scale=5", start=tiny_run)
     assert run.recognizer.model.emission_scale == pytest.approx(5)
