@@ -10,12 +10,13 @@ from dataclasses import replace
 from pathlib import Path
 
 from clips import render
-from measuring import parser_for, require, trained, unpacked
+from measuring import chordnet, parser_for, require, trained, unpacked
 from self_label import self_label, soundtracks
 
-from chordnet.model.named import find_model
+from chordnet.model.named import BUNDLED, find_model
 from chordnet.synth.material import Material, find_voices
 
+RELABELLED = "soundtracks-again"
 _TEACHERS_RARE_COST = 0.15  # less than the bundled model's, so that the clearest suspensions are taught
 
 
@@ -41,19 +42,22 @@ def recurrent_teacher(data: Path, work: Path) -> Path:
     return trained(work / "systems/crnn", "experiment=crnn", f"data.root={require(data, 'billboard')}")
 
 
-def label_soundtracks(data: Path, work: Path, runs: dict[Path, float], folder: str) -> None:
+def label_soundtracks(
+    data: Path, work: Path, runs: dict[Path, float], folder: str, *, seed: int, with_none: bool
+) -> None:
     teachers = {find_model(run): weight for run, weight in runs.items()}
     for teacher in teachers:
         teacher.decoder = replace(teacher.decoder, rare_cost=_TEACHERS_RARE_COST)
     material = Material(voices=find_voices(unpacked(data, "pjs", work)))
-    self_label(teachers, list(soundtracks(work / "debs")), work / folder, material)
+    self_label(teachers, list(soundtracks(work / "debs")), work / folder, material, seed=seed, with_none=with_none)
 
 
 def second_corpora(data: Path, work: Path) -> tuple[str, ...]:
     """More clips, and real recordings that the first two networks label."""
     for batch in (0, 1, 3):
         render(data, work, batch)
-    label_soundtracks(data, work, {first_round(data, work): 0.7, recurrent_teacher(data, work): 0.3}, "soundtracks")
+    teachers = {first_round(data, work): 0.7, recurrent_teacher(data, work): 0.3}
+    label_soundtracks(data, work, teachers, "soundtracks", seed=0, with_none=False)
     return corpora(data, work, {"band/train": 0.55, "acoustic": 0.6, "soundtracks": 0.45})
 
 
@@ -64,9 +68,26 @@ def second_round(data: Path, work: Path) -> Path:
     return trained(work / "round2", "experiment=large", *network, "joint.epochs=15", "joint.patience=15", *everything)
 
 
+def third_corpora(data: Path, work: Path) -> tuple[str, ...]:
+    """The second round hears too many chords where there is none, as no real recording taught it N. These do."""
+    for batch in (0, 1, 3):
+        render(data, work, batch)
+    teachers = {second_round(data, work): 0.4, first_round(data, work): 0.25, recurrent_teacher(data, work): 0.35}
+    label_soundtracks(data, work, teachers, RELABELLED, seed=1000, with_none=True)
+    return corpora(data, work, {"band/train": 0.4, "acoustic": 0.6, RELABELLED: 0.65})
+
+
+def third_round(data: Path, work: Path) -> Path:
+    """The second goes on, with all three networks as its teachers."""
+    start = ("experiment=large", f"init_from={second_round(data, work)}", "joint.fine_tune_factor=0.5")
+    length = ("joint.epochs=20", "joint.patience=20", "joint.average_epochs=2.0", "joint.scales=[1.4]")
+    decoder = ("decoder.cache_weight=0.6", "decoder.sharpness=6.0")
+    return trained(work / "round3", *start, *length, *decoder, *third_corpora(data, work))
+
+
 def main() -> None:
     options = parser_for(__doc__).parse_args()
-    second_round(options.data, options.work)
+    chordnet("export", third_round(options.data, options.work), "--out", BUNDLED, "--overwrite")
 
 
 if __name__ == "__main__":

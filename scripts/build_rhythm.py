@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from pathlib import Path
 
-from build_bundled import second_corpora
+from build_bundled import RELABELLED, third_corpora
 from clips import render
 from measuring import billboard_with_bars, parser_for, trained
 from tqdm import tqdm
@@ -58,11 +58,11 @@ def corpora(work: Path, extra: dict[Path, float]) -> tuple[str, ...]:
 def main() -> None:
     options = parser_for(__doc__).parse_args()
     data, work = options.data, options.work
-    second_corpora(data, work)
+    third_corpora(data, work)
     render(data, work, 2)
     known = {billboard_with_bars(data, work): 0.4, work / "acoustic": 1.0}
     first = trained(work / "rhythm1", "experiment=rhythm", "rhythm.epochs=5", *corpora(work, known))
-    label_beats(find_rhythm_model(first), work / "soundtracks", work / "soundtrack-beats")
+    label_beats(find_rhythm_model(first), work / RELABELLED, work / "soundtrack-beats")
     onward = ("experiment=rhythm", f"init_from={first}", "joint.fine_tune_factor=0.7", "rhythm.epochs=5")
     second = trained(work / "rhythm2", *onward, *corpora(work, known | {work / "soundtrack-beats": 1.5}))
     find_rhythm_model(second).save(BUNDLED_RHYTHM)

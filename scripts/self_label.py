@@ -68,7 +68,7 @@ def _view(model: Hybrid, values: Tensor, steps: int, count: int) -> Tensor:
 
 
 @torch.no_grad()
-def teacher_labels(teachers: Mapping[Hybrid, float], audio: np.ndarray) -> list[Segment]:
+def teacher_labels(teachers: Mapping[Hybrid, float], audio: np.ndarray, with_none: bool) -> list[Segment]:
     """Chords from the weighted mean of the teachers' scores. The first one gives the features, bass and transitions."""
     model = next(iter(teachers))
     copies = {steps: model.features.from_samples(varispeed(audio, steps) if steps else audio) for steps in _SPEEDS}
@@ -85,8 +85,9 @@ def teacher_labels(teachers: Mapping[Hybrid, float], audio: np.ndarray) -> list[
 
     def is_sure(segment: Segment) -> bool:
         inside = (frames.times >= segment.start) & (frames.times < segment.end)
-        # The teachers' N on music is mostly doubt, which must not be taught.
-        return segment.label != NO_CHORD and bool(inside.any() and agreement[inside].mean() >= _AGREEMENT)
+        return (with_none or segment.label != NO_CHORD) and bool(
+            inside.any() and agreement[inside].mean() >= _AGREEMENT
+        )
 
     return [segment if is_sure(segment) else segment._replace(label=UNKNOWN) for segment in segments]
 
@@ -102,14 +103,25 @@ def _write_harder(
     generate.write_clip(path, varispeed(harder, steps), piece.changed(steps=steps, stretch=2 ** (-steps / 12)), rate)
 
 
-def self_label(teachers: Mapping[Hybrid, float], sources: Sequence[Path], out: Path, material: Material) -> None:
-    """``teachers`` maps models of one vocabulary to weights that sum to 1. ``material`` has the singer's voice."""
+def self_label(
+    teachers: Mapping[Hybrid, float],
+    sources: Sequence[Path],
+    out: Path,
+    material: Material,
+    *,
+    seed: int,
+    with_none: bool,
+) -> None:
+    """``teachers`` maps models of one vocabulary to weights that sum to 1. ``material`` has the singer's voice.
+
+    Without ``with_none``, their N is taken for doubt, and left unlabelled.
+    """
     rate = next(iter(teachers)).features.sample_rate
     for number, source in enumerate(tqdm(sources, "labelling", leave=False)):
         if (done := out / f".{number}.done").exists():
             continue
-        rng, audio = np.random.default_rng(number), read_audio(source, rate)[: _MOST_SECONDS * rate]
-        labels = teacher_labels(teachers, audio)
+        rng, audio = np.random.default_rng(seed + number), read_audio(source, rate)[: _MOST_SECONDS * rate]
+        labels = teacher_labels(teachers, audio, with_none)
         whole = Piece(labels, beats_of_chords(labels).times, has_pulse=False)
         for start in range(0, int(whole.duration) - 10, _CLIP_SECONDS):
             piece, clip = whole.cut(start, start + _CLIP_SECONDS), audio[start * rate :][: _CLIP_SECONDS * rate]

@@ -42,6 +42,8 @@ def why_not_live(model: Hybrid) -> str | None:
         return f"its front end, {model.spec['frontend']['kind']!r}, needs the audio after each frame as well as before"
     if model.decoder.smoothing != "none":
         return "it filters the chords' scores over later frames (decoder.smoothing)"
+    if model.decoder.cache_weight:
+        return "it favours the chords that come later in the song too (decoder.cache_weight)"
     if model.decoder.beat_synchronous:
         return "it needs the whole recording's beats (decoder.beat_synchronous)"
     if model.second_pass is not None:

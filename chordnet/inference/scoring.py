@@ -80,7 +80,7 @@ def force_silence(model: Hybrid, features: Tensor, scores: Tensor) -> Tensor:
 def with_scores(model: Hybrid, features: Tensor, outputs: Outputs) -> Scored:
     """From one recording's outputs, whose repeats are already pooled."""
     packed = model.frontend.packed(outputs)
-    blocks = in_blocks(lambda block: {"": model.scores(packed[None, block])}, len(packed), model.decoder.width // 2)
+    blocks = in_blocks(lambda block: {"": model.scores(packed[None, block])}, len(packed), model.score_radius)
     return Scored(outputs, force_silence(model, features, blocks[""][0]))
 
 

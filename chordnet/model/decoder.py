@@ -23,6 +23,7 @@ class Decoder:
     With ``inversions``, the bass may change under a chord at a cost of ``bass_cost`` seconds; at 0 each chord has one.
 
     In recognition, each frame of a quality beyond major, minor and their three sevenths costs ``rare_cost`` nats.
+    ``cache_weight`` is that of a prior for the triads that are heard elsewhere in the song.
 
     Confidences come from the HMM's posteriors, which are near 1 in any long chord, right or wrong. With ``sharpness``
     they come from each frame alone: the softmax of its scores times that.
@@ -39,6 +40,7 @@ class Decoder:
     beat_synchronous: bool = False
     bass_cost: float = 0.0
     rare_cost: float = 0.0
+    cache_weight: float = 0.0
     sharpness: float = 0.0
 
     def __post_init__(self) -> None:
@@ -48,6 +50,7 @@ class Decoder:
         within("change_cost", self.change_cost, 1e-3, 1.0)
         within("bass_cost", self.bass_cost, 0, 10)
         within("rare_cost", self.rare_cost, 0, 10)
+        within("cache_weight", self.cache_weight, 0, 10)
         within("sharpness", self.sharpness, 0, 1e3)
         within("repeats", self.repeats, 0, 1)
         one_of("key", self.key, ("chords", "learned", *PROFILES))

@@ -16,6 +16,7 @@ from chordnet import registry
 from chordnet.errors import UsageError
 from chordnet.features.extractor import Extractor
 from chordnet.language.second_pass import SecondPass
+from chordnet.model.cache_prior import CachePrior
 from chordnet.model.decoder import Decoder
 from chordnet.model.emissions import Emissions
 from chordnet.model.frontends import FrontEnd, Outputs, smooth
@@ -81,6 +82,7 @@ class Hybrid(nn.Module):
         self.decoder: Decoder = registry.construct("decoder", Decoder, decoder or {})
         self.log_scale = nn.Parameter(torch.tensor(math.log(self.decoder.scale)))
         self.register_buffer("is_rare", torch.from_numpy(self.vocabulary.is_rare).float(), persistent=False)
+        self.cache_prior = CachePrior(self.vocabulary, self.features.hop_seconds)
         self.second_pass: SecondPass | None = None
         self.calibration: dict[str, tuple[float, float]] = {}
         self.about: dict[str, Any] = {}
@@ -102,6 +104,11 @@ class Hybrid(nn.Module):
     def emission_scale(self) -> float:
         """The weight of the emissions against the transitions. ``decoder.scale`` is only where it began."""
         return float(self.log_scale.detach().exp())
+
+    @property
+    def score_radius(self) -> int:
+        """How many frames to each side a frame's scores depend on."""
+        return self.decoder.width // 2 + (self.cache_prior.radius if self.decoder.cache_weight else 0)
 
     @property
     def needs_training(self) -> bool:
@@ -129,8 +136,11 @@ class Hybrid(nn.Module):
     def scores(self, outputs: Outputs | Tensor) -> Tensor:
         """(..., T, C) log emissions from the front end's outputs."""
         scores = self.emissions(self.observations(outputs)) * self.log_scale.exp()
-        if self.decoder.rare_cost and not self.emissions.training:  # training would learn to undo it
-            scores = scores - self.decoder.rare_cost * self.is_rare
+        if not self.emissions.training:  # training would learn to undo these
+            if self.decoder.rare_cost:
+                scores = scores - self.decoder.rare_cost * self.is_rare
+            if self.decoder.cache_weight:
+                scores = scores + self.decoder.cache_weight * self.cache_prior(scores)
         return smooth(scores, self.decoder.smoothing, self.decoder.width)
 
     def forward(self, features: Tensor, lengths: Tensor | None = None) -> Tensor:

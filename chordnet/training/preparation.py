@@ -25,7 +25,9 @@ from chordnet.training.settings import Data, Settings, parse
 
 def _for_fine_tuning(path_or_name: str, decoder: Config) -> Hybrid:
     model = find_model(path_or_name)
-    model.decoder = registry.construct("decoder", Decoder, model.spec["decoder"] | decoder)
+    earlier, model.decoder = model.decoder, registry.construct("decoder", Decoder, model.spec["decoder"] | decoder)
+    if model.decoder.sharpness != earlier.sharpness:  # its corrections are of another kind of confidence
+        model.calibration = {}
     if "scale" in decoder:  # it takes the place of the learned one, and stays as it is given
         model.log_scale.requires_grad_(False).fill_(math.log(model.decoder.scale))
     return model

@@ -13,7 +13,8 @@ from chordnet.errors import UsageError
 from chordnet.features.extractor import Frames
 from chordnet.inference.paths import switching_path
 from chordnet.inference.pipeline import analyse
-from chordnet.inference.scoring import Scored
+from chordnet.inference.scoring import Scored, with_scores
+from chordnet.model.cache_prior import CachePrior
 from chordnet.model.hybrid import Hybrid
 from chordnet.training.criteria import bass_loss
 
@@ -63,6 +64,22 @@ def test_rare_qualities_cost_in_recognition_alone_and_rich_detail_refunds_it(mod
     torch.testing.assert_close(paid, wanted.expand(5, -1))
     heard = [{"C:maj": 0.0, "C:sus4": -0.7}] * 3
     assert [decoded(model, heard, [0] * 3, detail=x)[0].label for x in ("normal", "rich")] == ["C:maj", "C:sus4"]
+
+
+def test_the_cache_prior_in_closed_form_and_without_seams(model):
+    """100 s of C7 and then 50 s of Am, each beyond doubt."""
+    prior, index = CachePrior(model.vocabulary, 0.5), model.vocabulary.index
+    gains = prior(50 * torch.eye(len(model.vocabulary))[[index("C:7")] * 200 + [index("A:min")] * 100])
+    chords = [index(label) for label in ("C:maj", "A:min7", "G:maj")]
+    np.testing.assert_allclose(gains[150, chords], np.log([2, 1.5, 1]), atol=1e-5)
+    np.testing.assert_allclose(gains[0, chords], np.log([2, 1 + 40.5 / 100, 1]), atol=1e-5)
+
+    model.eval().decoder = dataclasses.replace(model.decoder, cache_weight=0.6)
+    torch.nn.init.normal_(model.emissions.weight, generator=(generator := torch.Generator().manual_seed(0)))
+    outputs = torch.randn(9000, 36, generator=generator).cumsum(0) / 20
+    in_blocks = with_scores(model, outputs, model.frontend.named(outputs)).scores
+    torch.testing.assert_close(in_blocks, model.scores(outputs), atol=1e-4, rtol=0)
+    assert (in_blocks - model.train().scores(outputs)).max() > 0.1
 
 
 def test_with_sharpness_a_confidence_is_the_frames_softmax(model):
