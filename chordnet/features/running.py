@@ -18,7 +18,7 @@ class RunningFeatures:
     """Gives an extractor a running estimate in place of the whole recording's mean spectrum.
 
     Its shape is a mean of frames at one loudness, and its level a mean of decibels. So a loud passage does not
-    outweigh what follows it. In a pause the shape fades quickly, so the next song is tuned afresh.
+    outweigh what follows it. In a pause, or after a leap in level, the shape fades quickly: a new song is tuned afresh.
     """
 
     def __init__(self, extractor: Extractor) -> None:
@@ -41,7 +41,8 @@ class RunningFeatures:
         sounds = (loudness > _SILENCE).to(loudness.dtype)
         level = self._level_decay * state[1] + torch.cat([sounds * loudness.log(), sounds])
         usual = (level[:1] / level[1:].clamp_min(1e-20)).exp()
-        decay = torch.where(loudness < _PAUSE * usual, self._pause_decay, self._shape_decay)
+        is_break = (loudness < _PAUSE * usual) | (usual < _PAUSE * loudness)
+        decay = torch.where(is_break, self._pause_decay, self._shape_decay)
         shape = decay * state[0] + spectrum[0] * (sounds / loudness)
         mean = shape * (usual / shape.mean().clamp_min(1e-20))
         return self.extractor.finish(spectrum[None], mean[None])[0, 0], [shape, level]

@@ -21,7 +21,8 @@ from chordnet.model.frontends import SILENCE
 from chordnet.model.hybrid import REGISTERED_PARTS, Hybrid
 
 _LONGEST_LAG = 2.0  # seconds of the HMM's smoothing, beyond which a posterior no longer moves
-_HYSTERESIS = 0.15  # by which another chord's expected agreement must beat the current one's
+_URGENT = 0.3  # seconds of smoothing that halve the urgency
+_HYSTERESIS = 0.35  # by which another chord's expected agreement must beat the current one's
 _CERTAIN = 50.0  # nats
 
 
@@ -54,7 +55,7 @@ def why_not_live(model: Hybrid) -> str | None:
 class LiveStep(nn.Module):
     """A model, set up to decide each frame within ``delay`` seconds, of which a resampler takes ``spent``.
 
-    The time goes to the window first, then to the network's longest look-ahead that fits, and then to the HMM.
+    The window takes its time first. The network's look-ahead gets up to half of the rest, and the HMM what remains.
 
     Attributes:
         lead: The first step's hop must begin this many samples before the audio, as zeros, so that windows are centred.
@@ -77,11 +78,12 @@ class LiveStep(nn.Module):
         if frames < min(lookaheads):
             least = math.ceil(1000 * (floor + min(lookaheads) * hop)) / 1000
             raise UsageError(f"this model needs a delay of at least {least} s, not {delay}")
-        self.lookahead = max(x for x in lookaheads if x <= frames)
+        self.lookahead = max((x for x in lookaheads if 2 * x <= frames), default=min(lookaheads))
         self.head, self.lead = lookaheads.index(self.lookahead), -ahead % spectrum.hop
         self.filling = (ahead + self.lead) // spectrum.hop - 1  # steps before the first window is full
         lag = 0 if model.decoder.method == "frame" else min(frames - self.lookahead, round(_LONGEST_LAG / hop))
         self.waiting = self.filling + self.lookahead + lag
+        self.factor = 1 + model.decoder.urgency / (1 + lag * hop / _URGENT)
         transition, initial = model.transitions()
         self.features, self.filter = RunningFeatures(model.features), hmm.OnlineFilter(transition, initial, lag=lag)
         self.vocabulary, membership = reduction(model.vocabulary, vocabulary)
@@ -107,7 +109,7 @@ class LiveStep(nn.Module):
         outputs, frontend = model.frontend.step(features, state.frontend)
         # Silence is N, whatever the model has learned to expect.
         silent = torch.cat([state.silent[1:], (features.amax(0, keepdim=True) < SILENCE).to(features.dtype)])
-        scores = model.scores(outputs[None, self.head])[0]
+        scores = self.factor * model.scores(outputs[None, self.head])[0]
         scores = model.transitions.expand(scores + functional.pad(_CERTAIN * silent[:1], (len(scores) - 1, 0)))
         # What comes out before frame 0 is about no audio, and must tell the HMM nothing.
         scores = scores * (state.steps >= self.filling + self.lookahead)

@@ -27,6 +27,9 @@ class Decoder:
 
     Confidences come from the HMM's posteriors, which are near 1 in any long chord, right or wrong. With ``sharpness``
     they come from each frame alone: the softmax of its scores times that.
+
+    A stream cannot wait for evidence to add up. It multiplies the scores by 1 + ``urgency`` where it has no time to
+    smooth, and by less where it has.
     """
 
     method: str = "viterbi"
@@ -42,6 +45,7 @@ class Decoder:
     rare_cost: float = 0.0
     cache_weight: float = 0.0
     sharpness: float = 0.0
+    urgency: float = 0.0
 
     def __post_init__(self) -> None:
         one_of("method", self.method, ("frame", "viterbi", "posterior"))
@@ -52,5 +56,6 @@ class Decoder:
         within("rare_cost", self.rare_cost, 0, 10)
         within("cache_weight", self.cache_weight, 0, 10)
         within("sharpness", self.sharpness, 0, 1e3)
+        within("urgency", self.urgency, 0, 1e3)
         within("repeats", self.repeats, 0, 1)
         one_of("key", self.key, ("chords", "learned", *PROFILES))

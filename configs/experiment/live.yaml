@@ -8,5 +8,6 @@ features:
   lookahead: 0.01  # dating a frame earlier adds to the delay
 decoder:
   repeats: 0.0
+  urgency: 5.0
 joint:
   frame_weight: 0.1  # at the shortest delay no later frame can put one right

@@ -1,3 +1,5 @@
+import dataclasses
+
 import numpy as np
 import pytest
 import soxr
@@ -76,6 +78,16 @@ def test_later_audio_never_changes_what_was_returned(bundled):
     times = np.arange(0, returned[-1].end, 0.01)
     for rest in (first[cut:], 30 * play(["F#:min"], cents=40), np.zeros(1)):
         assert labels_at(whole(bundled, np.concatenate([first[:cut], rest])), times) == labels_at(returned, times)
+
+
+def test_urgency_brings_the_changes_sooner():
+    starts = []
+    for urgency in (0.0, 5.0):
+        recognizer = chordnet.load("bundled-live")
+        recognizer.model.decoder = dataclasses.replace(recognizer.model.decoder, urgency=urgency)
+        found = whole(recognizer, play(), delay=0.25, vocabulary="majmin")
+        starts.append(sum(next(x.start for x in found if x.label == label) for label in PROGRESSION[1:]))
+    assert starts[1] < starts[0] - 0.15
 
 
 def test_it_recovers_after_silence_a_jump_in_level_and_a_new_tuning(bundled):
