@@ -8,9 +8,9 @@ from __future__ import annotations
 
 from pathlib import Path
 
-from build_bundled import RELABELLED, third_corpora
+from build_bundled import relabelled_soundtracks
 from clips import render
-from measuring import billboard_with_bars, parser_for, trained
+from measuring import billboard_with_bars, extra_data, linked, parser_for, trained
 from tqdm import tqdm
 
 from chordnet.evaluation.form import score_beats
@@ -43,28 +43,22 @@ def label_beats(teacher: RhythmModel, clips: Path, out: Path) -> None:
             labels = [_stretched(pulse.beats, frames.duration / features[0].duration) for frames in features]
             scores = [score_beats(beats, x.beats) for beats, x in zip(labels[1:], others, strict=True) if x]
             if any(min(score["beat_f"], score["downbeat_f"]) >= _AGREEMENT for score in scores):
+                linked(out, paths)
                 for path, beats in zip(paths, labels, strict=True):
-                    (out / path.name).unlink(missing_ok=True)
-                    (out / path.name).symlink_to(path.resolve())
                     write_file(out / f"{path.stem}.beats.txt", format_beats(beats, pulse.metre))
         done.touch()
-
-
-def corpora(work: Path, extra: dict[Path, float]) -> tuple[str, ...]:
-    folders = ",".join(f"'{folder}'" for folder in extra)
-    return f"data.root={work / 'band'}", f"data.extra=[{folders}]", f"data.extra_weights={list(extra.values())}"
 
 
 def main() -> None:
     options = parser_for(__doc__).parse_args()
     data, work = options.data, options.work
-    third_corpora(data, work)
-    render(data, work, 2)
+    render(data, work, "band", "acoustic", "more band", "validation")
+    settings = ("experiment=rhythm", "rhythm.epochs=5", f"data.root={work / 'band'}")
     known = {billboard_with_bars(data, work): 0.4, work / "acoustic": 1.0}
-    first = trained(work / "rhythm1", "experiment=rhythm", "rhythm.epochs=5", *corpora(work, known))
-    label_beats(find_rhythm_model(first), work / RELABELLED, work / "soundtrack-beats")
-    onward = ("experiment=rhythm", f"init_from={first}", "joint.fine_tune_factor=0.7", "rhythm.epochs=5")
-    second = trained(work / "rhythm2", *onward, *corpora(work, known | {work / "soundtrack-beats": 1.5}))
+    first = trained(work / "rhythm1", *settings, *extra_data(known))
+    label_beats(find_rhythm_model(first), relabelled_soundtracks(data, work), work / "soundtrack-beats")
+    onward = (f"init_from={first}", "joint.fine_tune_factor=0.7")
+    second = trained(work / "rhythm2", *settings, *onward, *extra_data(known | {work / "soundtrack-beats": 1.5}))
     find_rhythm_model(second).save(BUNDLED_RHYTHM)
 
 

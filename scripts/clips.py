@@ -16,21 +16,21 @@ _KITS = (_SF2 / "Black_Pearl_4_LV2.sf2", _SF2 / "Red_Zeppelin_4_LV2.sf2")
 _BAND = ("--styles=band,mma,ensemble,guitar,solo,single,none", "--resonance=0.1")
 _ACOUSTIC = ("--styles=guitar,comping,solo", "--resonance=0.75")
 # Folder, the split of POP909 and Billboard whose songs it plays, seed, clips, options.
-BATCHES = (
-    ("band/train", "train", 1, 2400, _BAND),
-    ("acoustic", "train", 4, 960, _ACOUSTIC),
-    ("band/valid", "valid", 100, 192, _BAND),
-    ("band/train", "train", 2, 2400, _BAND),
-)
+_BATCHES = {
+    "band": ("band/train", "train", 1, 2400, _BAND),
+    "more band": ("band/train", "train", 2, 2400, _BAND),
+    "acoustic": ("acoustic", "train", 4, 960, _ACOUSTIC),
+    "validation": ("band/valid", "valid", 100, 192, _BAND),
+}
 
 
-def render(data: Path, work: Path, batch: int) -> None:
-    folder, split, seed, clips, options = BATCHES[batch]
-    if len(list((work / folder).glob(f"s{seed}_*.flac"))) < clips:
-        chordnet(
-            *("synth", pop909(data, work, split), billboard_with_bars(data, work) / split, "--out", work / folder),
-            *("--drums", unpacked(data, "groove", work), "--voices", unpacked(data, "pjs", work)),
-            *(f"--soundfont={path}" for path in _SOUNDFONTS),
-            *(f"--kit={path}" for path in _KITS),
-            *(f"--seed={seed}", f"--clips={clips}", "--sample-rate=11025", *options),
-        )
+def render(data: Path, work: Path, *batches: str) -> None:
+    for folder, split, seed, clips, options in (_BATCHES[name] for name in batches):
+        if len(list((work / folder).glob(f"s{seed}_*.flac"))) < clips:
+            chordnet(
+                *("synth", pop909(data, work, split), billboard_with_bars(data, work) / split, "--out", work / folder),
+                *("--drums", unpacked(data, "groove", work), "--voices", unpacked(data, "pjs", work)),
+                *(f"--soundfont={path}" for path in _SOUNDFONTS),
+                *(f"--kit={path}" for path in _KITS),
+                *(f"--seed={seed}", f"--clips={clips}", "--sample-rate=11025", *options),
+            )

@@ -51,6 +51,12 @@ def trained(folder: Path, *overrides: str) -> Path:
     return folder
 
 
+def extra_data(weights: Mapping[Path, float]) -> tuple[str, str]:
+    """The overrides that add folders to a training run."""
+    folders = ",".join(f"'{folder}'" for folder in weights)
+    return f"data.extra=[{folders}]", f"data.extra_weights={list(weights.values())}"
+
+
 def present(data: Path, name: str) -> bool:
     """Whether ``data`` has a set, as a folder or an archive. One that is absent is named."""
     found = any((data / f"{name}{suffix}").exists() for suffix in ("", ".tar", ".tar.xz"))

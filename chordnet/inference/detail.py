@@ -13,20 +13,20 @@ from chordnet.theory.vocabulary import Vocabulary
 class Detail(NamedTuple):
     """``bonus`` is added to a quality's score in each frame, and ``others`` to any other's but major, minor and N.
 
-    ``inversions`` multiplies the odds of a bass that is not the root. ``refund`` is the share of the decoder's
-    ``rare_cost`` that is given back.
+    ``inversions`` multiplies the odds of a bass that is not the root. With ``refunds``, the decoder's
+    ``rare_cost`` is given back.
     """
 
     bonus: dict[str, float]
     others: float
     inversions: float
-    refund: float = 0.0
+    refunds: bool = False
 
     def bias(self, vocabulary: Vocabulary, rare_cost: float = 0.0) -> Tensor:
         """(C,) in nats."""
         bonus = {"maj": 0.0, "min": 0.0, "": 0.0} | self.bonus
         bias = torch.tensor([bonus.get(label.partition(":")[2], self.others) for label in vocabulary.labels])
-        return bias + self.refund * rare_cost * torch.from_numpy(vocabulary.is_rare)
+        return bias + self.refunds * rare_cost * torch.from_numpy(vocabulary.is_rare)
 
 
 # Chosen on Billboard's validation songs. The rarer a quality is in songs, the more evidence it otherwise needs.
@@ -34,6 +34,6 @@ DETAILS = {
     "plain": Detail({}, -0.2, 0.5),
     "normal": Detail({}, 0.0, 3.0),
     "rich": Detail(
-        {"min": 0.08, "7": 0.14, "min7": 0.14, "maj7": 0.2, "sus4": 0.22, "maj6": 0.4, "sus2": 0.5}, 0.35, 4.0, 1.0
+        {"min": 0.08, "7": 0.14, "min7": 0.14, "maj7": 0.2, "sus4": 0.22, "maj6": 0.4, "sus2": 0.5}, 0.35, 4.0, True
     ),
 }

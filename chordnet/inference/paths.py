@@ -123,7 +123,7 @@ class Search:
         if not sharpness:
             return self.posteriors[song, :count]
         chords = sharpness * self.scores[song, :count]
-        chords.sub_(chords.amax(1, keepdim=True)).exp_()
+        chords.sub_(chords.amax(1, keepdim=True)).exp_()  # a softmax in place
         chords.div_(chords.sum(1, keepdim=True))
         return chords if self.membership is None else chords @ self.membership
 

@@ -14,7 +14,7 @@ from chordnet.inference.live import FlatStep, LiveStep
 from chordnet.io import limits
 from chordnet.io.audio import as_array
 from chordnet.io.pcm import as_floats
-from chordnet.io.resampler import Resampler
+from chordnet.io.resampler import Resampler, resampling_delay
 from chordnet.model.hybrid import Hybrid
 from chordnet.theory.segments import Segment, merge_equal
 from chordnet.threads import limited_threads, on_one_thread
@@ -38,12 +38,12 @@ class Stream:
         within("sample_rate", sample_rate, limits.MIN_SAMPLE_RATE, limits.MAX_SAMPLE_RATE)
         self.sample_rate, self.delay, self._features = sample_rate, delay, model.features
         self._device = model.device
-        rates = sample_rate, model.features.sample_rate, model.features.spectrum.hop
+        rates = sample_rate, model.features.sample_rate
         with limited_threads(), torch.no_grad():
-            self._step = LiveStep(model, delay, spent=Resampler(*rates).delay, vocabulary=vocabulary)
+            self._step = LiveStep(model, delay, spent=resampling_delay(*rates), vocabulary=vocabulary)
             flat = FlatStep(self._step)
             self._run, self._state = flat.traced(), flat.first
-        self._resampler = Resampler(*rates, self._step.lead)
+        self._resampler = Resampler(*rates, model.features.spectrum.hop, self._step.lead)
         self._frame, self._samples, self._reached = -self._step.waiting, 0, 0.0
         self._channels_first = 0  # how many, once a block has come as (channels, samples)
         self._closed = self._warned = False

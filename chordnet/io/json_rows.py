@@ -7,6 +7,8 @@ import re
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from chordnet.errors import InputError
 from chordnet.io.text import Row, seconds
 
@@ -62,8 +64,10 @@ def _times(events: list[Any]) -> list[float]:
 
 
 def _with_downbeats(beats: list[Any], bars: list[Any]) -> list[dict[str, Any]]:
-    lines = _times(bars)
-    return [{"time": x, "downbeat": any(abs(x - line) < _SAME_TIME for line in lines)} for x in _times(beats)]
+    times = np.array(_times(beats))
+    lines = np.sort(_times(bars))
+    near = lines.searchsorted(times + _SAME_TIME) > lines.searchsorted(times - _SAME_TIME, "right")
+    return [{"time": time, "downbeat": is_near} for time, is_near in zip(times.tolist(), near.tolist(), strict=True)]
 
 
 def _wanted(path: Path, document: Any, kind: str) -> Any:

@@ -11,24 +11,30 @@ _PHASES = 512  # places between two samples, of which the nearest is taken
 _BAND = 0.92  # of the lower Nyquist frequency
 
 
+def _reach(rate: float, target: int) -> int:
+    return 0 if rate == target else math.ceil(_ZERO_CROSSINGS * max(1.0, rate / target))
+
+
+def resampling_delay(rate: float, target: int) -> float:
+    """How many seconds of input beyond a block's end a ``Resampler`` needs."""
+    return (_reach(rate, target) + 1) / rate
+
+
 class Resampler:
     """Gives blocks of ``size`` samples at ``target`` Hz, which do not depend on how the input was cut.
 
-    The first block begins ``lead`` samples before the input does. ``delay`` is how many seconds of input beyond a
-    block's end it needs.
+    The first block begins ``lead`` samples before the input does.
     """
 
     def __init__(self, rate: float, target: int, size: int, lead: int = 0) -> None:
         self._ratio, self._size, self._next = rate / target, size, -lead
-        stretch = max(1.0, self._ratio)
-        self._reach = 0 if rate == target else math.ceil(_ZERO_CROSSINGS * stretch)
+        self._reach = _reach(rate, target)
         distance = np.arange(-self._reach, self._reach + 1) - (np.arange(_PHASES + 1)[:, None] / _PHASES - 0.5)
         window = np.i0(8 * np.sqrt(np.clip(1 - (distance / (self._reach + 1)) ** 2, 0, 1)))
-        kernels = np.sinc(distance * _BAND / stretch) * window
+        kernels = np.sinc(distance * _BAND / max(1.0, self._ratio)) * window
         self._kernels = (kernels / kernels.sum(1, keepdims=True)).astype(np.float32)
         self._first = math.floor(-lead * self._ratio) - self._reach  # the place of the first waiting sample
         self._waiting = np.zeros(-self._first, np.float32)
-        self.delay = (self._reach + 1) / rate
 
     def add(self, samples: np.ndarray) -> None:
         self._waiting = np.concatenate([self._waiting, samples])

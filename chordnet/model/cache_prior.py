@@ -7,12 +7,12 @@ from __future__ import annotations
 
 import torch
 from torch import Tensor, nn
-from torch.nn import functional
 
+from chordnet.model.emissions import FRAMES_PER_OBSERVATION
+from chordnet.model.pitch_layers import moving_sum
 from chordnet.theory.vocabulary import Vocabulary
 
 _REACH, _UNHEARD = 140.0, 100.0  # seconds: to each side, and what every triad is credited with beforehand
-_SHARPNESS = 8.0  # makes scores that are scaled for the HMM into those of a frame alone
 
 
 class CachePrior(nn.Module):
@@ -26,6 +26,5 @@ class CachePrior(nn.Module):
         self.register_buffer("triads", torch.from_numpy(vocabulary.membership(Vocabulary("majmin"))), persistent=False)
 
     def forward(self, scores: Tensor) -> Tensor:
-        heard, width = (_SHARPNESS * scores).softmax(-1) @ self.triads, 2 * self.radius + 1
-        total = functional.pad(heard, (0, 0, self.radius + 1, self.radius)).cumsum(-2)
-        return (self.frame_share * (total[..., width:, :] - total[..., :-width, :])).log1p() @ self.triads.T
+        heard = (FRAMES_PER_OBSERVATION * scores).softmax(-1) @ self.triads
+        return (self.frame_share * moving_sum(heard, self.radius, self.radius, -2)).log1p() @ self.triads.T

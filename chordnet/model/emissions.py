@@ -13,6 +13,9 @@ from chordnet.model.frontends import FrontEnd, centroid_projection
 from chordnet.registry import register
 from chordnet.theory.vocabulary import Vocabulary
 
+# The HMM adds up the scores of frames that share their context, so each is weaker than a frame-wise classifier's
+# would be, by this factor.
+FRAMES_PER_OBSERVATION = 8
 _WARM_UP_PASSES = 5
 _SPARSITY = 4  # uniform noise to this power has a few peaks, as a chroma does
 _FLOOR = 0.01  # of each pitch class's share, under the divergences, whose logarithms cannot take a zero

@@ -62,10 +62,8 @@ def find_model(path_or_name: str | os.PathLike[str] | None) -> Hybrid:
         return load_model(path / MODEL_NAME if path.is_dir() else path)
     if name == "bundled":
         return _bundled()
-    if name == FIRST_BUNDLED:
-        return load_model(BUNDLED)
-    if name == LIVE:
-        return load_model(BUNDLED.with_name(f"{LIVE}.safetensors"))
+    if name in _BUNDLED_NAMES:
+        return load_model(BUNDLED.with_stem(name))
     if name in experiment_names():
         model = Hybrid(**experiment_spec(name))
         if model.needs_training:

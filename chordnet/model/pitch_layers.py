@@ -22,6 +22,13 @@ def _weight(outputs: int, inputs: int, gain: float = 1.0) -> nn.Parameter:
     return nn.Parameter(torch.randn(outputs, inputs) * gain / inputs**0.5)
 
 
+def moving_sum(values: Tensor, before: int, after: int, axis: int = -3) -> Tensor:
+    """Over each frame and those ``before`` and ``after`` it, with zeros beyond the ends. ``axis`` is negative."""
+    total = functional.pad(values, (0, 0) * (-axis - 1) + (before + 1, after)).cumsum(axis)
+    count = values.shape[axis]
+    return total.narrow(axis, before + after + 1, count) - total.narrow(axis, 0, count)
+
+
 def _fourier_factors() -> Tensor:
     """(3, 17, 12) the transforms of the input, weights and output that do a circular convolution in 17 products.
 
@@ -110,8 +117,7 @@ class Surroundings(nn.Module):
         self.summary, self.mix = nn.Linear(channels, 8), PitchMix(8, channels, 0.3)
 
     def _sums(self, values: Tensor) -> Tensor:
-        total = functional.pad(values.float(), (0, 0, 0, 0, self.radius + 1, self.radius)).cumsum(1)
-        return total[:, 2 * self.radius + 1 :] - total[:, : -2 * self.radius - 1]
+        return moving_sum(values.float(), self.radius, self.radius)
 
     def forward(self, values: Tensor, mask: Tensor | None) -> Tensor:
         summary = self.summary(normalised(values, None)).relu()
@@ -129,9 +135,8 @@ class Memory(nn.Module):
 
     def forward(self, values: Tensor, mask: Tensor | None) -> Tensor:
         summary = self.summary(normalised(values, None)).relu()
-        total = functional.pad(summary.float(), (0, 0, 0, 0, self.frames, 0)).cumsum(1)
         count = torch.arange(1, values.shape[1] + 1, device=values.device).clamp_max(self.frames)
-        return values + self.mix((total[:, self.frames :] - total[:, : -self.frames]) / count[:, None, None])
+        return values + self.mix(moving_sum(summary.float(), self.frames - 1, 0) / count[:, None, None])
 
     def start(self) -> Tensor:
         """The summaries, each with a last channel that counts it."""

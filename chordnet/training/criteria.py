@@ -11,13 +11,10 @@ from chordnet.data.batches import Batch
 from chordnet.hmm.structure import Structure
 from chordnet.inference.paths import agreement
 from chordnet.model.bass import bass_given_chord
+from chordnet.model.emissions import FRAMES_PER_OBSERVATION
 from chordnet.model.frontends import Outputs
 from chordnet.model.hybrid import Hybrid
 from chordnet.registry import register
-
-# The HMM adds up the scores of frames that share their context, so each must be weaker than a frame-wise
-# classifier's would be. The frame-wise loss makes up for that by this factor.
-_FRAMES_PER_OBSERVATION = 8
 
 
 class Criterion(nn.Module):
@@ -106,7 +103,7 @@ class FrameCrossEntropy(Criterion):
 
 
 def frame_loss(batch: Batch, scores: Tensor) -> Tensor:
-    logits = scores.flatten(0, 1) * _FRAMES_PER_OBSERVATION
+    logits = scores.flatten(0, 1) * FRAMES_PER_OBSERVATION
     return functional.cross_entropy(logits, batch.labels.flatten(), ignore_index=-1, reduction="sum")
 
 

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import chordnet
 from chordnet.errors import ChordnetWarning, UsageError
-from chordnet.io.resampler import Resampler
+from chordnet.io.resampler import Resampler, resampling_delay
 from chordnet.model.causal import Causal
 from chordnet.theory.segments import labels_at, merge_equal
 
@@ -46,7 +46,8 @@ def test_the_resampler_keeps_a_tone_and_stops_one_that_would_fold(rate):
     resampler.add((np.sin(2 * np.pi * 3000 * time) + np.sin(2 * np.pi * 9000 * time) * (rate > 20000)).astype("f4"))
     samples = np.concatenate(list(iter(lambda: None if (x := resampler.take()) is None else list(x), None)))
     expected = np.sin(2 * np.pi * 3000 * (np.arange(len(samples)) - 7) / 11025)
-    assert len(samples) > 11025 - 512 - 11025 * resampler.delay and np.abs(samples - expected)[100:].max() < 0.01
+    assert len(samples) > 11025 - 512 - 11025 * resampling_delay(rate, 11025)
+    assert np.abs(samples - expected)[100:].max() < 0.01
 
 
 @pytest.mark.parametrize(("delay", "rate"), [(0.25, 8000), (0.25, 48000), (0.5, 44100), (2, RATE)])
