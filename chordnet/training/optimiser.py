@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from chordnet.training.muon import FullPrecisionMuon
 from chordnet.training.settings import Loop
 
 
@@ -77,7 +78,8 @@ class Optimiser:
         if loop.optimizer == "muon" and weights:
             self._matrices = [(weight, _as_matrix(weight)) for weight in weights]
             group = groups.pop(0) | {"params": [matrix for _, matrix in self._matrices]}
-            self.optimisers.append(torch.optim.Muon([group], adjust_lr_fn="match_rms_adamw"))
+            muon = torch.optim.Muon if _half_type("auto", self.device) == torch.bfloat16 else FullPrecisionMuon
+            self.optimisers.append(muon([group], adjust_lr_fn="match_rms_adamw"))
         if groups := [group for group in groups if group["params"]]:
             self.optimisers.append(
                 torch.optim.SGD(groups, momentum=0.9) if loop.optimizer == "sgd" else torch.optim.AdamW(groups)
