@@ -63,3 +63,21 @@ def test_a_given_scale_is_used_and_info_prints_the_models_own(corpus, tmp_path, 
     assert cli("info", tiny_run, "--json") == 0
     learned = chordnet.load(tiny_run).model.log_scale.exp().item()
     assert json.loads(capsys.readouterr().out)["decoder"]["scale"] == pytest.approx(learned, abs=1e-4) != 1
+
+
+def test_a_stopped_run_of_release_0_1_goes_on_from_the_model_that_was_bundled_then(tmp_path):
+    def stop(record):
+        if record["epoch"] == 1:
+            raise KeyboardInterrupt
+
+    songs, first = chroma_corpus(tmp_path / "songs", 3), chordnet.load("bundled-1").model
+    settings = ("trainer.min_steps=2", "joint.average_epochs=0")
+    with pytest.raises(KeyboardInterrupt):
+        arguments = (f"data.root={songs}", f"run_dir={tmp_path / 'run'}", *QUICK, *settings)
+        chordnet.train("init_from=bundled-1", *arguments, listeners=[stop])
+    record = json.loads((tmp_path / "run/run.json").read_text())
+    record["config"]["init_from"] = "bundled"
+    del record["config"]["joint"]["average_epochs"]
+    (tmp_path / "run/run.json").write_text(json.dumps(record))
+    resumed = tuned(songs, tmp_path / "run", "trainer.min_steps=2")
+    assert resumed.recognizer.model.spec == first.spec != chordnet.load().model.spec
