@@ -76,17 +76,20 @@ def force_silence(model: Hybrid, features: Tensor, scores: Tensor) -> Tensor:
     return scores + _CERTAIN * (none & (torch.maximum(features.max(), -features.min()) < SILENCE))
 
 
+def _scores(model: Hybrid, features: Tensor, packed: Tensor) -> Tensor:
+    blocks = in_blocks(lambda block: {"": model.scores(packed[None, block])}, len(packed), model.score_radius)
+    return force_silence(model, features, blocks[""][0])
+
+
 @torch.no_grad()
 def with_scores(model: Hybrid, features: Tensor, outputs: Outputs) -> Scored:
     """From one recording's outputs, whose repeats are already pooled."""
-    packed = model.frontend.packed(outputs)
-    blocks = in_blocks(lambda block: {"": model.scores(packed[None, block])}, len(packed), model.score_radius)
-    return Scored(outputs, force_silence(model, features, blocks[""][0]))
+    return Scored(outputs, _scores(model, features, model.frontend.packed(outputs)))
 
 
 def _scored(model: Hybrid, features: Tensor, outputs: Outputs) -> Scored:
     pooled = pool_repeats(model, features, model.frontend.packed(outputs))
-    return with_scores(model, features, outputs | model.frontend.named(pooled))
+    return Scored(outputs | model.frontend.named(pooled), _scores(model, features, pooled))
 
 
 @torch.no_grad()

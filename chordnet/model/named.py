@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import os
 from importlib import resources
 from pathlib import Path
@@ -47,21 +46,13 @@ def experiment_spec(name: str) -> dict[str, Any]:
     return spec
 
 
-def _bundled() -> Hybrid:
-    model = load_model(BUNDLED)
-    model.decoder = dataclasses.replace(model.decoder, key="learned")
-    return model
-
-
 def find_model(path_or_name: str | os.PathLike[str] | None) -> Hybrid:
     """A model file, a run folder, ``bundled`` (the default), or an experiment that needs no training."""
     if path_or_name is None:
-        return _bundled()
+        return load_model(BUNDLED)
     path, name = Path(path_or_name), os.fspath(path_or_name)
     if path.is_file() or (path / MODEL_NAME).exists():
         return load_model(path / MODEL_NAME if path.is_dir() else path)
-    if name == "bundled":
-        return _bundled()
     if name in _BUNDLED_NAMES:
         return load_model(BUNDLED.with_stem(name))
     if name in experiment_names():

@@ -32,7 +32,9 @@ class FullPrecisionMuon(torch.optim.Muon):
         for group in self.param_groups:
             rate, momentum = group["lr"], group["momentum"]
             for weight in group["params"]:
-                mean = self.state[weight].setdefault("momentum_buffer", torch.zeros_like(weight))
+                if not self.state[weight]:
+                    self.state[weight]["momentum_buffer"] = torch.zeros_like(weight)
+                mean = self.state[weight]["momentum_buffer"]
                 ahead = weight.grad.lerp(mean.lerp_(weight.grad, 1 - momentum), momentum)
                 update = _orthogonalised(ahead, group["ns_coefficients"], group["ns_steps"], group["eps"])
                 weight.mul_(1 - rate * group["weight_decay"])
