@@ -34,6 +34,9 @@ DETAILS = {
     "plain": Detail({}, -0.2, 0.5),
     "normal": Detail({}, 0.0, 3.0),
     "rich": Detail(
-        {"min": 0.08, "7": 0.14, "min7": 0.14, "maj7": 0.2, "sus4": 0.22, "maj6": 0.4, "sus2": 0.5}, 0.35, 4.0, True
+        {"min": 0.18, "7": 0.2, "min7": 0.17, "maj7": 0.23, "sus4": 0.3, "maj6": 0.3, "sus2": 0.6, "hdim7": 0.6},
+        others=0.25,
+        inversions=4.0,
+        refunds=True,
     ),
 }
