@@ -29,6 +29,7 @@ from chordnet.theory.chords import NO_CHORD
 RATE = 44100
 _METRICS = ("root", "majmin", "sevenths", "sevenths_inv")
 _TRIADS_ONLY = ("sung", "games", "guitarset")  # their labels have no sevenths
+_INVERTED = ("maj/3", "maj/5", "min/b3", "min/5")
 _LEAST_SECONDS = 30  # of a quality whose recall is shown
 Change = Callable[[np.ndarray], tuple[np.ndarray, float]]
 
@@ -47,11 +48,11 @@ def accuracy(recognizer: Recognizer, data: Path, work: Path) -> str:
 
 
 def inversions_named(tracks: Iterable[TrackScore]) -> float:
-    """Of the time of inverted major and minor chords, the share that has the right triad and bass."""
+    """Of the time of inverted major and minor triads, the share that has the right root, quality and bass."""
     right, total = 0.0, 0.0
     for (truth, guess), seconds in (pair for track in tracks for pair in track.pairs.items()):
-        if "/" in truth and (match := compare("majmin_inv", truth, guess)) >= 0:
-            right, total = right + match * seconds, total + seconds
+        if truth.partition(":")[2] in _INVERTED:
+            right, total = right + compare("tetrads_inv", truth, guess) * seconds, total + seconds
     return right / total
 
 
@@ -64,7 +65,7 @@ def detail(recognizer: Recognizer, folder: Path) -> str:
         qualities, scores = by_quality(quality_confusion(tracks)), overall(tracks)
         recalls = {q: x["recall"] for q, x in qualities.items() if x["seconds"] >= _LEAST_SECONDS and q != NO_CHORD}
         column = {metric: scores[metric] for metric in _METRICS[1:]}
-        column["Inverted major and minor chords named exactly"] = inversions_named(tracks)
+        column["Inverted major and minor triads named exactly"] = inversions_named(tracks)
         column["Mean recall of the qualities below"] = float(np.mean(list(recalls.values())))
         columns.append(column | {f"{q}, {qualities[q]['seconds']:.0f} s": recall for q, recall in recalls.items()})
     rows = [[title, *(f"{100 * column[title]:.1f}" for column in columns)] for title in columns[0]]

@@ -32,11 +32,11 @@ class Detail(NamedTuple):
 # Chosen on Billboard's validation songs. The rarer a quality is in songs, the more evidence it otherwise needs.
 DETAILS = {
     "plain": Detail({}, -0.2, 0.5),
-    "normal": Detail({}, 0.0, 3.0),
+    "normal": Detail({}, 0.0, 4.0),
     "rich": Detail(
         {"min": 0.18, "7": 0.2, "min7": 0.17, "maj7": 0.23, "sus4": 0.3, "maj6": 0.3, "sus2": 0.6, "hdim7": 0.6},
         others=0.25,
-        inversions=4.0,
+        inversions=5.0,
         refunds=True,
     ),
 }
