@@ -26,6 +26,8 @@ from chordnet.training.overrides import for_hydra, key_of
 
 Config = dict[str, Any]
 _hydra_lock = threading.RLock()
+# With init_from and no experiment. Chosen on the artists of Billboard valid, where larger steps learnt songs by heart.
+FINE_TUNING = {("joint", "epochs"): 3, ("joint", "fine_tune_factor"): 0.02, ("trainer", "batch_size"): 4}
 
 
 def flatten(config: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
@@ -107,6 +109,15 @@ def compose_config(overrides: Sequence[str]) -> Config:
     return for_fine_tuning(config, overrides)
 
 
+def _with_gentle_steps(config: Config, given: Sequence[str]) -> Config:
+    for (section, key), value in FINE_TUNING.items():
+        # Each of the parts that a batch is accumulated from needs a crop.
+        too_small = key == "batch_size" and config[section]["accumulate"] not in range(value + 1)
+        if section not in given and f"{section}.{key}" not in given and not too_small:
+            config = config | {section: config[section] | {key: value}}
+    return config
+
+
 def for_fine_tuning(config: Config, overrides: Sequence[str]) -> Config:
     """With ``init_from`` the parts come from the model. Only decoder settings that were asked for go on top."""
     if not config.get("init_from"):
@@ -115,4 +126,6 @@ def for_fine_tuning(config: Config, overrides: Sequence[str]) -> Config:
     for key in keys:
         if key.partition(".")[0] in PARTS and not key.startswith("decoder."):
             raise UsageError(f"with init_from the model's parts come from its file, so {key} would have no effect")
+    if "experiment" not in keys:
+        config = _with_gentle_steps(config, keys)
     return config | {"decoder": {name: x for name, x in config["decoder"].items() if f"decoder.{name}" in keys}}

@@ -21,7 +21,7 @@ from chordnet.io.files import WriteError, write_file, write_json
 from chordnet.io.tensors import read_tensors, under_prefix, with_prefix, write_tensors
 from chordnet.model.file import MODEL_NAME
 from chordnet.model.named import FIRST_BUNDLED
-from chordnet.training.config import Config, flatten
+from chordnet.training.config import FINE_TUNING, Config, flatten
 
 FORMAT_VERSION = 1  # of the JSON records
 STATE_VERSION = 2  # version 1 has no average and no criterion
@@ -96,8 +96,12 @@ def differences(before: Config, now: Config) -> str:
 
 def as_begun(config: Config, recorded: Config) -> Config:
     """``config``, for a run or sweep that an earlier release began with the config ``recorded``."""
-    if "average_epochs" not in recorded["joint"] and config["init_from"] == "bundled":  # release 0.1
-        config = config | {"init_from": FIRST_BUNDLED}
+    if "average_epochs" not in recorded["joint"] and config["init_from"]:  # release 0.1
+        if config["init_from"] == "bundled":
+            config = config | {"init_from": FIRST_BUNDLED}
+        for (section, key), default in FINE_TUNING.items():
+            if config[section][key] == default:
+                config = config | {section: config[section] | {key: recorded[section][key]}}
     for (section, key), value in _ADDED_KEYS.items():
         if key not in recorded[section] and key in config[section]:
             config = config | {section: config[section] | {key: value}}

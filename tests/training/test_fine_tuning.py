@@ -7,6 +7,7 @@ from helpers import PROGRESSION, chroma_corpus, chroma_song, cli
 
 import chordnet
 from chordnet.model.file import save_model
+from chordnet.training.config import compose_config
 
 QUICK = ["joint.epochs=1", "trainer.report=false", "trainer.crop_seconds=5", "trainer.batch_size=2", "device=cpu"]
 
@@ -71,7 +72,7 @@ def test_a_stopped_run_of_release_0_1_goes_on_from_the_model_that_was_bundled_th
             raise KeyboardInterrupt
 
     songs, first = chroma_corpus(tmp_path / "songs", 3), chordnet.load("bundled-1").model
-    settings = ("trainer.min_steps=2", "joint.average_epochs=0")
+    settings = ("trainer.min_steps=2", "joint.average_epochs=0", "joint.fine_tune_factor=0.1")
     with pytest.raises(KeyboardInterrupt):
         arguments = (f"data.root={songs}", f"run_dir={tmp_path / 'run'}", *QUICK, *settings)
         chordnet.train("init_from=bundled-1", *arguments, listeners=[stop])
@@ -81,3 +82,17 @@ def test_a_stopped_run_of_release_0_1_goes_on_from_the_model_that_was_bundled_th
     (tmp_path / "run/run.json").write_text(json.dumps(record))
     resumed = tuned(songs, tmp_path / "run", "trainer.min_steps=2")
     assert resumed.recognizer.model.spec == first.spec != chordnet.load().model.spec
+
+
+@pytest.mark.parametrize(
+    ("overrides", "expected"),
+    [
+        ([], (8, 0.1, 16)),
+        (["init_from=bundled"], (3, 0.02, 4)),
+        (["init_from=bundled", "joint.epochs=8", "trainer.accumulate=8"], (8, 0.02, 16)),
+        (["init_from=bundled", "experiment=hybrid"], (8, 0.1, 16)),
+    ],
+)
+def test_fine_tuning_has_gentler_defaults_which_give_way_to_what_is_asked_for(overrides, expected):
+    config = compose_config(overrides)
+    assert (config["joint"]["epochs"], config["joint"]["fine_tune_factor"], config["trainer"]["batch_size"]) == expected
