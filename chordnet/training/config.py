@@ -27,7 +27,11 @@ from chordnet.training.overrides import for_hydra, key_of
 Config = dict[str, Any]
 _hydra_lock = threading.RLock()
 # With init_from and no experiment. Chosen on the artists of Billboard valid, where larger steps learnt songs by heart.
-FINE_TUNING = {("joint", "epochs"): 3, ("joint", "fine_tune_factor"): 0.02, ("trainer", "batch_size"): 4}
+FINE_TUNING: dict[tuple[str, str], Any] = {
+    ("joint", "epochs"): 3,
+    ("joint", "fine_tune_factor"): 0.02,
+    ("trainer", "batch_size"): 4,
+}
 
 
 def flatten(config: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
