@@ -1,8 +1,4 @@
-"""Rebuilds the bundled model from open data. Run it again to resume; finished steps are skipped.
-
-The recipe outlasts a machine, so `rounds/` holds each finished round until the last is done.
-Copy them into the work folder to go on from there.
-"""
+"""Rebuilds the bundled model from open data. Run it again to resume; finished steps are skipped."""
 
 from __future__ import annotations
 
