@@ -21,6 +21,7 @@ from chordnet.theory.vocabulary import QUALITIES, UNSCORED, Vocabulary, triad
 # Under `posterior` decoding the right triad earns this share, and the exact chord the rest.
 _TRIAD_SHARE = 0.6
 _PLAIN_SHARE = 0.5  # for the nearest major or minor chord, when the truth is suspended, diminished or augmented
+_LONG = 1 << 16  # frames, beyond which Viterbi's table of scores sets the peak memory, and one of flags takes its place
 
 
 @lru_cache(maxsize=32)
@@ -53,6 +54,9 @@ def expected_agreement(posterior: Tensor, vocabulary: Vocabulary) -> Tensor:
 
 def steady_paths(gain: Tensor, lengths: Tensor | None, backend: str | None) -> Tensor:
     """The paths through ``gain`` (B, T, C) with the highest sums, less 1 for each change."""
+    if len(gain) == 1 and lengths is None and gain.shape[1] > _LONG:
+        path = switching_path(gain[0].cpu().numpy(), np.ones(gain.shape[1]))
+        return torch.from_numpy(path).to(gain.device)[None]
     same = torch.eye(gain.shape[2], device=gain.device)
     return hmm.viterbi(gain, same - 1, torch.zeros_like(same[0]), lengths, backend=backend).path
 
@@ -62,15 +66,16 @@ def switching_path(gain: np.ndarray, costs: np.ndarray) -> np.ndarray:
 
     The HMM layer's transitions cannot vary with time.
     """
-    best, entered = gain[0], []
-    for row, cost in zip(gain[1:], costs[1:], strict=True):
-        leader = best.argmax()
-        entered.append((leader, best < best[leader] - cost))
-        best = np.maximum(best - best[leader], -cost) + row
-    path = [best.argmax()]
-    for leader, is_entered in reversed(entered):
-        path.append(leader if is_entered[path[-1]] else path[-1])
-    return np.array(path[::-1])
+    best, leaders, entered = gain[0], np.zeros(len(gain), np.int64), np.zeros(gain.shape, bool)
+    for step in range(1, len(gain)):
+        leaders[step] = best.argmax()
+        behind = best - best[leaders[step]]
+        entered[step] = behind < -costs[step]
+        best = np.maximum(behind, -costs[step]) + gain[step]
+    path = np.full(len(gain), best.argmax())
+    for step in range(len(gain) - 1, 0, -1):
+        path[step - 1] = leaders[step] if entered[step, path[step]] else path[step]
+    return path
 
 
 class Search:

@@ -46,9 +46,9 @@ def with_repeats(chroma: Tensor, observations: Tensor, outputs: Tensor, share: f
     prints = _fingerprints(chroma, observations)
     if torch.compiler.is_exporting():  # a traced graph cannot loop over blocks
         return outputs + share * (_of_repeats(prints, prints, outputs, 0) - outputs)
-    means = []
+    means = torch.empty_like(outputs)  # a list of small blocks would pin the freed memory between them
     for first in range(0, len(outputs), _BLOCK):
         start, stop = max(0, first - _FARTHEST), first + _BLOCK + _FARTHEST
         queries, keys = prints[first : first + _BLOCK + 2 * _SPAN], prints[start : stop + 2 * _SPAN]
-        means.append(_of_repeats(queries, keys, outputs[start:stop], first - start))
-    return outputs + share * (torch.cat(means) - outputs)
+        means[first : first + _BLOCK] = _of_repeats(queries, keys, outputs[start:stop], first - start)
+    return outputs + share * (means - outputs)

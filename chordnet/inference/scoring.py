@@ -13,7 +13,7 @@ from chordnet.inference.repeats import with_repeats
 from chordnet.model.frontends import SILENCE, Outputs
 from chordnet.model.hybrid import Hybrid
 
-_BLOCK = 4096  # frames
+_BLOCK = 3072  # frames
 _CERTAIN = 1000.0  # nats
 
 

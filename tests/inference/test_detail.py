@@ -11,6 +11,7 @@ from helpers import cli, play
 from chordnet.data.batches import Batch
 from chordnet.errors import UsageError
 from chordnet.features.extractor import Frames
+from chordnet.inference import paths
 from chordnet.inference.paths import switching_path
 from chordnet.inference.pipeline import analyse
 from chordnet.inference.scoring import Scored, with_scores
@@ -101,9 +102,17 @@ def test_detail_from_the_command_and_from_python(song, bundled):
 def test_a_switching_path_is_the_best_of_all(seed):
     rng = np.random.default_rng(seed)
     gain, costs = rng.normal(size=(6, 3)), rng.uniform(0, 2, 6)
-    paths = map(np.array, itertools.product(range(3), repeat=6))
-    best = max(paths, key=lambda path: gain[range(6), path].sum() - costs[1:] @ (np.diff(path) != 0))
+    every = map(np.array, itertools.product(range(3), repeat=6))
+    best = max(every, key=lambda path: gain[range(6), path].sum() - costs[1:] @ (np.diff(path) != 0))
     assert (switching_path(gain, costs) == best).all()
+
+
+def test_hours_of_audio_get_viterbis_path_without_its_table(monkeypatch):
+    gain = torch.rand(1, 500, 25, generator=torch.Generator().manual_seed(0))
+    expected = paths.steady_paths(gain, None, "torch")
+    monkeypatch.setattr(paths, "_LONG", 499)
+    monkeypatch.delattr(paths, "hmm")
+    assert torch.equal(paths.steady_paths(gain, None, "torch"), expected)
 
 
 def test_the_bass_loss_in_closed_form(model):
