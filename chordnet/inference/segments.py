@@ -15,6 +15,7 @@ from chordnet.theory.segments import Segment, merge_equal, runs
 from chordnet.theory.vocabulary import Vocabulary
 
 ROOT_POSITION_BONUS = 0.1  # by which another bass note's mean probability must beat the root's
+_UNHEARD = 0.005  # added to the root, which then stands where no note of the chord is heard in the bass
 _OVER_ITS_SEVENTH = {("maj7", 11): "maj", ("min7", 10): "min", ("minmaj7", 11): "min"}
 
 
@@ -52,7 +53,9 @@ def _with_bass(label: str, interval: int) -> str:
 def _bass_line(steps: Steps, vocabulary: Vocabulary, cost: float, inversions: float) -> np.ndarray:
     """(N,) pitch classes. Under each chord, the line that is most often right, less ``cost`` seconds a change."""
     assert steps.bass is not None
-    probability = bass_given_chord(steps.bass, steps.path, vocabulary, inversions).cpu().numpy()
+    roots = torch.as_tensor(vocabulary.root, device=steps.path.device)[steps.path, None]
+    bass = steps.bass + _UNHEARD * (roots == torch.arange(12, device=roots.device))
+    probability = bass_given_chord(bass, steps.path, vocabulary, inversions).cpu().numpy()
     line, gain = probability.argmax(1), np.where(probability > 0, probability * np.diff(steps.edges)[:, None], -np.inf)
     for first, last in runs(steps.path.cpu().numpy()):
         if np.ptp(line[first:last]):
