@@ -96,8 +96,7 @@ def resident_megabytes(recognizer: Recognizer, audio: np.ndarray) -> list[float]
     return sizes
 
 
-def main() -> None:
-    options, recognizer = parser_for(__doc__).parse_args(), chordnet.load(device="cpu")
+def costs(recognizer: Recognizer) -> str:
     audio, labels = strums()
     times = naming_times(recognizer, audio, labels)
     shares = " / ".join(f"{100 * processor_share(recognizer, audio, delay):.1f}" for delay in DELAYS)
@@ -107,8 +106,18 @@ def main() -> None:
         ["Processor time at the three delays, in stereo blocks of 100 ms at 44.1 kHz", f"{shares}% of one core"],
         ["Memory after ten minutes, and after ten hours", f"{early:.0f} MB, and {late:.0f} MB"],
     ]
-    table = accuracy(recognizer, evaluation_sets(options.data, options.work, "sung", "games"))
-    publish("live.md", "live", f"{table}\n{markdown(['Measure', 'Result'], rows)}")
+    return markdown(["Measure", "Result"], rows)
+
+
+def main() -> None:
+    parser = parser_for(__doc__)
+    parser.add_argument("--only", choices=["accuracy", "costs"], help="rebuild this table alone")
+    options, recognizer = parser.parse_args(), chordnet.load(device="cpu")
+    if options.only != "accuracy":
+        publish("live.md", "costs", costs(recognizer))
+    if options.only != "costs":
+        sets = evaluation_sets(options.data, options.work, "sung", "games")
+        publish("live.md", "accuracy", accuracy(recognizer, sets))
 
 
 if __name__ == "__main__":
