@@ -30,8 +30,8 @@ class Slow(chordnet.FrontEnd):
             raise KeyError("a fault on one rank")
         mark = pathlib.Path(os.environ["MARK"])
         if self.training == (os.environ["WHEN"] == "step") and not mark.exists():
-            mark.with_suffix(".new").write_text(str(os.getpid()))
-            mark.with_suffix(".new").rename(mark)
+            mark.with_suffix(f".{os.getpid()}").write_text(str(os.getpid()))
+            mark.with_suffix(f".{os.getpid()}").rename(mark)
             time.sleep(1)
         return self.layer(features)
 """
