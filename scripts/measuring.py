@@ -18,10 +18,12 @@ from chordnet.evaluation.comparison import compare_systems
 from chordnet.evaluation.metrics import TrackScore, overall
 from chordnet.io.beats import format_beats
 from chordnet.io.files import write_file
+from chordnet.io.labels import read_labels
 from chordnet.theory.beats import Beats
 
 ROOT = Path(__file__).resolve().parent.parent
 _HELD_OUT_SOUNDFONT = Path("/usr/share/sounds/sf2/sf_GMbank.sf2")  # Debian's csound-soundfont
+_RWC_LEAD = 0.04  # seconds by which the notes come before the labels
 _GUITARSET_TAKES = (
     "00_BN1-129-Eb",
     "03_Jazz2-110-Bb",
@@ -126,13 +128,19 @@ def billboard_with_bars(data: Path, work: Path) -> Path:
     return work / "billboard"
 
 
-def _midi_beats(path: Path) -> str:
-    """A beat file from a MIDI file's tempi and time signatures."""
+def _midi_beats(path: Path) -> Beats:
+    """From a MIDI file's tempi and time signatures."""
     import pretty_midi
 
     midi = pretty_midi.PrettyMIDI(str(path))
     times = midi.get_beats()
-    return format_beats(Beats(times, np.isin(times, midi.get_downbeats())), None)
+    return Beats(times, np.isin(times, midi.get_downbeats()))
+
+
+def _fits_labels(beats: Beats, labels: Path) -> bool:
+    """Whether a quarter of the chords begin on a bar line. Most of RWC's songs are shifted against their tempo maps."""
+    changes = np.array([segment.start for segment in read_labels(labels)[1:]]) - _RWC_LEAD
+    return bool((np.abs(changes[:, None] - beats.times[beats.downbeat]).min(1) < 0.04).mean() >= 0.25)
 
 
 def rwc_audio(data: Path, work: Path) -> Path:
@@ -140,8 +148,8 @@ def rwc_audio(data: Path, work: Path) -> Path:
     source, out = unpacked(data, "rwc-pop", work), work / "rwc-audio"
     chordnet("synth", source, "--as-written", "--soundfont", _HELD_OUT_SOUNDFONT, "--out", out)
     for path in source.glob("*.mid"):
-        if not (out / f"{path.stem}.beats.txt").exists():
-            write_file(out / f"{path.stem}.beats.txt", _midi_beats(path))
+        if _fits_labels(beats := _midi_beats(path), out / f"{path.stem}.lab"):
+            write_file(out / f"{path.stem}.beats.txt", format_beats(beats, None))
     return out
 
 

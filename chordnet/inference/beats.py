@@ -19,6 +19,7 @@ from chordnet.theory.metre import Metre, usual_bar
 
 # The kinds of beat: each metre's, with their places in the bar.
 _KINDS = [(metre, place) for metre in (4, 3, 2) for place in range(metre)]
+_HEARD = 0.05  # the probability of the first and last beats that are kept
 
 
 class Weights(NamedTuple):
@@ -31,7 +32,8 @@ class Weights(NamedTuple):
     metre_change: float = 12.0
     short_bar: float = 9.0
     simple_duple: float = 2.0  # for each bar of two beats that are not compound, which are rather half a bar
-    least_pulse: float = 0.1  # the mean probability of the beats found, below which there is no steady pulse
+    # The mean probability of the beats found, below which there is no steady pulse: a drone gets about 0.1.
+    least_pulse: float = 0.2
 
 
 class Pulse(NamedTuple):
@@ -81,7 +83,7 @@ def decode_beats(outputs: Outputs, hop: float, weights: Weights | None = None) -
     strength = outputs["beat"][:, 0].sigmoid().cpu().numpy()
     frames, downbeat = np.array(events.frames, int), np.array([_KINDS[kind][1] == 0 for kind in events.kinds], bool)
     # The HMM goes on counting through the silence at either end.
-    heard = np.flatnonzero(strength[frames] > weights.least_pulse / 2)
+    heard = np.flatnonzero(strength[frames] > _HEARD)
     kept = slice(heard[0], heard[-1] + 1) if len(heard) else slice(0)
     frames, downbeat = frames[kept], downbeat[kept]
     if len(frames) < 4 or strength[frames].mean() < weights.least_pulse or not downbeat.any():
