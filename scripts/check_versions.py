@@ -39,7 +39,7 @@ def check(name: str, work: Path, pytest_arguments: list[str]) -> str:
     own, pins = work / name / "bin/python", lower_bounds() if name == "lowest" else []
     steps: dict[str, list] = {
         "making the environment": [python, "-m", "venv", work / name],
-        "installing": [own, "-m", "pip", "install", "--quiet", "--no-compile", "--editable", ".[dev]", *pins],
+        "installing": [own, "-m", "pip", "install", "--quiet", "--editable", ".[dev]", *pins],
         "the tests": [own, "-m", "pytest", "-q", *pytest_arguments],
     }
     for step, command in steps.items():
