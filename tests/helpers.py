@@ -8,10 +8,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import soundfile
 
 from chordnet.cli import main
+from chordnet.io.beats import format_beats
 from chordnet.io.labels import format_lab
 from chordnet.theory import chords
+from chordnet.theory.beats import Beats
 from chordnet.theory.segments import Segment
 
 ROOT = Path(__file__).parent.parent
@@ -78,6 +81,20 @@ def chroma_corpus(root, songs=12, seed=0):
     for number in range(songs):
         labels = [chords.transpose(label, 5 * number) for label in PROGRESSION * (2 + number % 3)]
         chroma_song(root / f"song{number:02d}", ["N", *labels], rng)
+    return root
+
+
+def click_corpus(root):
+    """Bars of three with a low click on the first, with beat files and no chord labels."""
+    root.mkdir(exist_ok=True)
+    time = np.arange(600) / 11025
+    for number in range(6):
+        beats = Beats(0.3 + (0.42 + 0.03 * number) * np.arange(15), np.arange(15) % 3 == 1)
+        samples = np.zeros(99_000)
+        for start, is_first in zip((beats.times * 11025).astype(int), beats.downbeat, strict=True):
+            samples[start : start + 600] = np.sin(2 * np.pi * (200 if is_first else 2000) * time) * np.exp(-80 * time)
+        soundfile.write(root / f"{number}.wav", samples, 11025)
+        (root / f"{number}.beats.txt").write_text(format_beats(beats, None))
     return root
 
 

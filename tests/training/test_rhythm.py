@@ -1,15 +1,11 @@
 import json
 
-import numpy as np
 import pytest
-import soundfile
 import torch
-from helpers import cli
+from helpers import cli, click_corpus
 
 import chordnet
-from chordnet.io.beats import format_beats
 from chordnet.model.rhythm import find_rhythm_model
-from chordnet.theory.beats import Beats
 
 SMALL = ["rhythm.network.channels=12", "rhythm.network.dilations=[1,4]", "rhythm.epochs=2", "rhythm.learning_rate=0.05"]
 QUICK = ["experiment=rhythm", "trainer.crop_seconds=4", "trainer.batch_size=4", "trainer.min_steps=30", "device=cpu"]
@@ -17,15 +13,7 @@ QUICK = ["experiment=rhythm", "trainer.crop_seconds=4", "trainer.batch_size=4", 
 
 @pytest.fixture(scope="module")
 def clicks(tmp_path_factory):
-    """Bars of three with a low click on the first, and no chord labels."""
-    root, time = tmp_path_factory.mktemp("clicks"), np.arange(600) / 11025
-    for number in range(6):
-        beats, samples = Beats(0.3 + (0.42 + 0.03 * number) * np.arange(15), np.arange(15) % 3 == 1), np.zeros(99_000)
-        for start, is_first in zip((beats.times * 11025).astype(int), beats.downbeat, strict=True):
-            samples[start : start + 600] = np.sin(2 * np.pi * (200 if is_first else 2000) * time) * np.exp(-80 * time)
-        soundfile.write(root / f"{number}.wav", samples, 11025)
-        (root / f"{number}.beats.txt").write_text(format_beats(beats, None))
-    return root
+    return click_corpus(tmp_path_factory.mktemp("clicks"))
 
 
 def test_ones_own_rhythm_model_trains_and_is_used(clicks, tmp_path, capsys):
