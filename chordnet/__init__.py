@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from chordnet.features.extractor import Extractor
     from chordnet.inference.analysis import Analysis
     from chordnet.inference.recognizer import Recognizer
-    from chordnet.inference.stream import Stream
+    from chordnet.inference.streaming.stream import Stream
     from chordnet.model.emissions import Emissions
     from chordnet.model.frontends import FrontEnd
     from chordnet.model.hybrid import Hybrid
@@ -67,7 +67,7 @@ _LAZY = {
     "Recognizer": "inference.recognizer",
     "Run": "training.entry",
     "Segment": "theory.segments",
-    "Stream": "inference.stream",
+    "Stream": "inference.streaming.stream",
     "Transitions": "model.transitions",
     "evaluate": "evaluation.systems",
     "register": "registry",

@@ -23,13 +23,56 @@ ALIASES = {
     "features.spectral": "features.nnls",
     "features.spectral:SemitoneFeatures": "features.semitones:SemitoneFeatures",
     "hmm.structure:Stage": "hmm.structure:Edges",
+    "hmm.trellis:Settings": "hmm.trellis:TrellisOptions",
+    "inference.alignment": "inference.align.alignment",
+    "inference.bars": "inference.form.bars",
+    "inference.bars:Costs": "inference.form.bars:ChangeCosts",
+    "inference.beats": "inference.form.beats",
+    "inference.beats:Weights": "inference.form.beats:BeatCosts",
+    "inference.durations": "inference.align.durations",
+    "inference.harmony": "inference.form.harmony",
+    "inference.inputs:Loaded": "inference.inputs:DecodedInput",
+    "inference.keys": "inference.form.keys",
+    "inference.live": "inference.streaming.live",
+    "inference.matching": "inference.align.matching",
+    "inference.sections": "inference.form.sections",
+    "inference.sections:Weights": "inference.form.sections:SectionCosts",
+    "inference.segments:Steps": "inference.segments:ChordPath",
+    "inference.sheet_graph": "inference.align.sheet_graph",
+    "inference.stream": "inference.streaming.stream",
+    "io.audio": "io.sound.audio",
+    "io.bars": "io.output.bars",
+    "io.beat_columns": "io.tabular.beat_columns",
+    "io.capture": "io.sound.capture",
+    "io.chart": "io.output.chart",
+    "io.chatter": "io.sound.decoder_messages",
+    "io.columns": "io.tabular.columns",
+    "io.containers": "io.sound.containers",
     "io.corpus": "io.songs",
+    "io.json_rows": "io.tabular.json_rows",
+    "io.label_columns": "io.tabular.label_columns",
     "io.labels:read_chord_sequence": "io.sheets:read_chord_sequence",
     "io.labels:read_progression": "io.sheets:read_progression",
-    "io.results:as_chart": "io.chart:as_chart",
-    "io.results:as_midi": "io.midi_result:as_midi",
-    "model.alignment": "inference.alignment",
-    "model.beat_decoding": "inference.bars",
+    "io.midi_result": "io.output.midi",
+    "io.mixing": "io.sound.mixing",
+    "io.mixing:pour": "io.sound.mixing:feed_sinks",
+    "io.musicxml": "io.output.musicxml",
+    "io.pcm": "io.sound.pcm",
+    "io.player": "io.output.player",
+    "io.recording": "io.sound.recording",
+    "io.resampler": "io.sound.resampler",
+    "io.results": "io.output.results",
+    "io.results:as_chart": "io.output.chart:as_chart",
+    "io.results:as_midi": "io.output.midi:as_midi",
+    "io.sheet_lines": "io.songbook.lines",
+    "io.sheet_markup": "io.songbook.markup",
+    "io.sheet_musicxml": "io.songbook.musicxml",
+    "io.sheet_text": "io.songbook.text",
+    "io.table_dialects": "io.tabular.dialects",
+    "io.tables": "io.tabular.tables",
+    "io.time_units": "io.tabular.time_units",
+    "model.alignment": "inference.align.alignment",
+    "model.beat_decoding": "inference.form.bars",
     "model.beat_decoding:beat_groups": "inference.compat:beat_groups",
     "model.beat_decoding:best_path": "inference.compat:best_path",
     "model.beat_decoding:by_beat": "inference.compat:by_beat",
@@ -39,6 +82,7 @@ ALIASES = {
     "model.decoding:chord_posteriors": "inference.compat:chord_posteriors",
     "model.decoding:decode": "inference.compat:decode",
     "model.decoding:steady_path": "inference.compat:steady_path",
+    "model.equivariant": "model.convolutional",
     "model.export": "export",
     "model.hybrid:Hybrid.hush": "inference.scoring:force_silence",
     "model.hybrid:Hybrid.in_blocks": "inference.compat:in_blocks",
@@ -61,6 +105,15 @@ ALIASES = {
     "training.loop:Interrupted": "errors:Interrupted",
     "training.loop:gradient_step": "training.step:gradient_step",
     "training.objectives": "training.compat",
+    "training.settings:Data": "training.settings:DataSettings",
+    "training.settings:Epochs": "training.settings:EpochLimits",
+    "training.settings:Estimate": "training.settings:HmmSettings",
+    "training.settings:Joint": "training.settings:JointSettings",
+    "training.settings:Language": "training.settings:LanguageSettings",
+    "training.settings:Loop": "training.settings:TrainerSettings",
+    "training.settings:Pretrain": "training.settings:PretrainSettings",
+    "training.settings:Rhythm": "training.settings:RhythmSettings",
+    "training.settings:Settings": "training.settings:RunSettings",
     "training.stages:Job": "training.job:Job",
     "training.sweep": "training.search.sweep",
     "training.sweep:read_space": "training.search.space:read_space",
@@ -71,21 +124,31 @@ def _resolve(name: str) -> Any:
     return pkgutil.resolve_name(f"chordnet.{name}")
 
 
-class _Member:
+class _OldMember:
     """A class's old member. It is looked up on first use, since it may now be a function of a later package."""
 
     def __init__(self, target: str) -> None:
         self.target = target
 
     def __get__(self, instance: object, owner: type) -> Any:
-        if instance is None:
-            return self
-        _, renamed, member = self.target.partition(":")[2].partition(".")
-        return getattr(instance, member) if renamed else _resolve(self.target).__get__(instance, owner)
+        name = self.target.partition(":")[2]
+        if "." in name:
+            member = name.partition(".")[2]
+            return getattr(owner, member, self) if instance is None else getattr(instance, member)
+
+        function = _resolve(self.target)
+        return function.__get__(instance, owner)
 
 
-def _rows(module: str) -> dict[str, str]:
+def _renamed_in(module: str) -> dict[str, str]:
+    """The old names of ``module`` that have a row of their own, each with its target."""
     return {old.partition(":")[2]: new for old, new in ALIASES.items() if old.startswith(f"{module}:")}
+
+
+def _moved_out_of(package: str) -> set[str]:
+    """The modules that ``package`` once held."""
+    modules = [old.rpartition(".") for old in ALIASES if ":" not in old]
+    return {name for parent, _, name in modules if parent == package}
 
 
 def _moved_to(module: str) -> str | None:
@@ -96,25 +159,33 @@ def _moved_to(module: str) -> str | None:
 
 
 def _add_old_names(module: ModuleType, moved: ModuleType | None) -> None:
-    rows = _rows(module.__name__.removeprefix("chordnet."))
-    for name, target in rows.items():
-        owner, dot, member = name.partition(".")
-        if dot:
-            setattr(getattr(module, owner), member, _Member(target))
+    """Let ``module`` answer to its old names. ``moved`` is the module that has taken its place, if there is one."""
+    own_name = module.__name__.removeprefix("chordnet.")
+    renamed = _renamed_in(own_name)
+    old_submodules = _moved_out_of(own_name)
 
     def old_name(name: str) -> Any:
-        if name in rows:
-            return _resolve(rows[name])
+        if name in renamed:
+            return _resolve(renamed[name])
+        if name in old_submodules:
+            return importlib.import_module(f"{module.__name__}.{name}")
         if moved is None:
             raise AttributeError(f"module {module.__name__!r} has no attribute {name!r}")
         if name == "__all__":
-            return [public for public in (*vars(moved), *rows) if not public.startswith("_")]
+            return [public for public in (*vars(moved), *renamed) if not public.startswith("_")]
         return getattr(moved, name)
 
     vars(module)["__getattr__"] = old_name
 
+    for name, target in renamed.items():
+        owner, _, member = name.partition(".")
+        if member:
+            setattr(getattr(module, owner), member, _OldMember(target))
+
 
 class _MovedLoader(Loader):
+    """Fills an old module with the names of the one that has taken its place."""
+
     def __init__(self, target: str) -> None:
         self.target = target
 
@@ -123,6 +194,8 @@ class _MovedLoader(Loader):
 
 
 class _RenamedLoader(SourceFileLoader):
+    """Loads a module that is still in its place, and adds the names that have left it."""
+
     def exec_module(self, module: ModuleType) -> None:
         super().exec_module(module)
         _add_old_names(module, None)
@@ -131,17 +204,25 @@ class _RenamedLoader(SourceFileLoader):
 class _Finder(MetaPathFinder):
     def find_spec(self, fullname: str, path: Sequence[str] | None, target: object = None) -> ModuleSpec | None:
         package, _, module = fullname.partition(".")
-        if package != "chordnet":
+        if package != "chordnet" or not module:
             return None
-        if new := _moved_to(module):
-            found = importlib.util.find_spec(f"chordnet.{new}")
-            is_package = bool(found and found.submodule_search_locations)
-            return found and ModuleSpec(fullname, _MovedLoader(found.name), is_package=is_package)
-        spec = PathFinder.find_spec(fullname, path) if _rows(module) else None
+
+        if new_name := _moved_to(module):
+            found = importlib.util.find_spec(f"chordnet.{new_name}")
+            if found is None:
+                return None
+            is_package = bool(found.submodule_search_locations)
+            return ModuleSpec(fullname, _MovedLoader(found.name), is_package=is_package)
+
+        if not (_renamed_in(module) or _moved_out_of(module)):
+            return None
+
+        spec = PathFinder.find_spec(fullname, path)
         if spec and isinstance(spec.loader, SourceFileLoader):
             spec.loader = _RenamedLoader(fullname, spec.loader.path)
         return spec
 
 
 def install() -> None:
+    """Add the import hook. Importing ``chordnet`` does this."""
     sys.meta_path.insert(0, _Finder())

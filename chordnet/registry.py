@@ -22,7 +22,7 @@ Part = TypeVar("Part", bound=type)
 # Each group's built-in modules. The first defines the class that the group's parts derive from.
 _BUILT_IN = {
     "features": ("features.extractor", "features.chroma", "features.nnls", "features.semitones"),
-    "frontend": ("model.frontends", "model.equivariant", "model.recurrent", "model.causal"),
+    "frontend": ("model.frontends", "model.convolutional", "model.recurrent", "model.causal"),
     "emissions": ("model.emissions",),
     "transitions": ("model.transitions",),
     "criterion": ("training.criteria",),

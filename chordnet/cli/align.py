@@ -22,7 +22,7 @@ from chordnet.io.text import clock
 from chordnet.theory.notation import NOTATIONS
 
 if TYPE_CHECKING:
-    from chordnet.inference.alignment import Alignment
+    from chordnet.inference.align.alignment import Alignment
     from chordnet.theory.sheet import Sheet
 
 _MOST_NAMED = 12  # times in one message
@@ -41,8 +41,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _sheet(options: argparse.Namespace) -> Sheet:
-    from chordnet.io.sheet_text import parse_sheet
     from chordnet.io.sheets import read_sheet
+    from chordnet.io.songbook.text import parse_sheet
 
     text = " ".join(options.chords)
     if text == STDIN == options.input:
@@ -77,7 +77,7 @@ def _report(found: Alignment, sheet: Sheet, strict: bool) -> None:
 
 
 def run(options: argparse.Namespace) -> int:
-    from chordnet.io.results import Result
+    from chordnet.io.output.results import Result
     from chordnet.io.songs import song_name
     from chordnet.theory.keys import key_of_chords
 

@@ -24,9 +24,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> int:
-    from chordnet.inference.matching import confidences
+    from chordnet.inference.align.matching import confidences
     from chordnet.io.labels import read_labels
-    from chordnet.io.player import as_html, for_playback
+    from chordnet.io.output.player import as_html, for_playback
 
     target = options.out / f"{options.input.stem}.html"
     require_free(target, options.overwrite)

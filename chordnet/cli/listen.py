@@ -66,7 +66,7 @@ def _is_piped() -> bool:
 
 def _source(options: argparse.Namespace, stop: threading.Event) -> tuple[int, Iterator[np.ndarray]]:
     """The sample rate, and the blocks."""
-    from chordnet.io import capture, pcm
+    from chordnet.io.sound import capture, pcm
 
     given = {name: value for name in pcm.Layout._fields if (value := getattr(options, name))}
     if options.input not in (None, STDIN):
@@ -156,8 +156,8 @@ class _Labels:
 
 def run(options: argparse.Namespace) -> int:
     from chordnet.device import choose_device
-    from chordnet.inference.live import LiveStep
-    from chordnet.inference.stream import Stream
+    from chordnet.inference.streaming.live import LiveStep
+    from chordnet.inference.streaming.stream import Stream
     from chordnet.model.named import find_live_model
 
     if options.out:

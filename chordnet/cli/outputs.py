@@ -14,9 +14,9 @@ from chordnet.errors import UsageError, within
 
 if TYPE_CHECKING:
     from chordnet.inference.analysis import Analysis
-    from chordnet.io.player import Candidates
-    from chordnet.io.recording import Recording
-    from chordnet.io.results import Result
+    from chordnet.io.output.player import Candidates
+    from chordnet.io.output.results import Result
+    from chordnet.io.sound.recording import Recording
 
 
 class Input(NamedTuple):
@@ -76,20 +76,20 @@ def _renamed(inputs: Sequence[Input], rename: Callable[[Input, int], str]) -> li
 
 def recording_for(form: str, path: Path) -> Recording:
     """The input, ready to keep what the format needs of its audio."""
-    from chordnet.io.player import for_playback
-    from chordnet.io.recording import Recording
+    from chordnet.io.output.player import for_playback
+    from chordnet.io.sound.recording import Recording
 
     return for_playback(path) if form == "html" else Recording(path)
 
 
 def suffix_of(form: str) -> str:
-    from chordnet.io.results import SUFFIXES
+    from chordnet.io.output.results import SUFFIXES
 
     return SUFFIXES.get(form, f".{form}")
 
 
 def check_format_arguments(options: argparse.Namespace) -> None:
-    from chordnet.io.midi_result import program_of
+    from chordnet.io.output.midi import program_of
 
     within("--transpose", options.transpose, -24, 24)
     within("--capo", options.capo, 0, 12)
@@ -103,14 +103,14 @@ def check_format_arguments(options: argparse.Namespace) -> None:
 
 
 def result_of(name: str, analysis: Analysis) -> Result:
-    from chordnet.io.results import Result
+    from chordnet.io.output.results import Result
 
     found = analysis.segments, analysis.key, analysis.local_keys, analysis.beats, analysis.metre, analysis.sections
     return Result(name, *found, analysis.tuning)
 
 
 def candidates_of(analysis: Analysis) -> Candidates:
-    from chordnet.io.player import candidates
+    from chordnet.io.output.player import candidates
 
     frames = analysis.frames
     return candidates(
@@ -121,7 +121,8 @@ def candidates_of(analysis: Analysis) -> Candidates:
 def render(
     result: Result, options: argparse.Namespace, source: Recording | Path, analysis: Analysis | None = None
 ) -> str | bytes:
-    from chordnet.io import chart, midi_result, musicxml, player, results
+    from chordnet.io.output import chart, musicxml, player, results
+    from chordnet.io.output import midi as midi_result
 
     steps, capo = getattr(options, "transpose", 0), getattr(options, "capo", 0)
     if options.format == "html":  # the page transposes what it shows, and saves what sounds

@@ -26,7 +26,7 @@ from chordnet.ranks import torchrun_rank
 if TYPE_CHECKING:
     from chordnet.inference.analysis import Analysis
     from chordnet.inference.recognizer import Recognizer
-    from chordnet.io.recording import Recording
+    from chordnet.io.sound.recording import Recording
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -20,7 +20,7 @@ from chordnet.errors import ChordnetError, import_extra, one_of, warn
 from chordnet.export.checks import verify
 from chordnet.export.program import describe, trace
 from chordnet.export.stream import VectorStep, describe_step, trace_step, verify_step
-from chordnet.inference.live import LiveStep
+from chordnet.inference.streaming.live import LiveStep
 from chordnet.io.files import write_file
 from chordnet.model.file import load_model, save_model
 from chordnet.model.hybrid import Hybrid

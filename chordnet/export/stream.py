@@ -12,7 +12,7 @@ from torch import Tensor
 from chordnet.errors import ChordnetError
 from chordnet.export.checks import test_signal
 from chordnet.export.program import FORMAT_VERSION
-from chordnet.inference.live import FlatStep, LiveStep
+from chordnet.inference.streaming.live import FlatStep, LiveStep
 from chordnet.theory.symbols import to_symbol
 
 _CHECK_SECONDS = 9.0

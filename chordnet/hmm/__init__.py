@@ -1,4 +1,4 @@
-"""A batched, log-space HMM layer for torch. It knows nothing of music; see docs/hmm.md."""
+"""A batched, log-space HMM layer for torch. It knows nothing of music; see docs/reference/hmm.md."""
 
 from chordnet.hmm.algorithms import (
     BestPath,

@@ -20,7 +20,7 @@ from chordnet.hmm import backends
 from chordnet.hmm.expectation import Posteriors
 from chordnet.hmm.numerics import NEG_INF, full_precision, widest
 from chordnet.hmm.structure import MIXING_RANGE, Dense, Staged, Structure
-from chordnet.hmm.trellis import BestPath, LogLikelihood, Settings
+from chordnet.hmm.trellis import BestPath, LogLikelihood, TrellisOptions
 
 Lengths = Tensor | Sequence[int] | None
 
@@ -70,13 +70,17 @@ def _prepared(
     lengths: Lengths,
     backend: str | None,
     check: bool,
-) -> tuple[Settings, Tensor, Tensor]:
+) -> tuple[TrellisOptions, Tensor, Tensor]:
     """The settings, emissions and initial distribution, on the device that will do the work."""
     structure, sizes = validate(emission, transition, initial, lengths, check)
     if backends.runs_on_host(backend, emission.device, structure):
         emission, initial = emission.cpu(), initial.cpu()
         structure, sizes = validate(emission, structure.cpu(), initial, sizes, check)
-    return Settings(structure, sizes, backends.choose(backend, emission.device, structure), check), emission, initial
+    return (
+        TrellisOptions(structure, sizes, backends.choose(backend, emission.device, structure), check),
+        emission,
+        initial,
+    )
 
 
 def log_likelihood(

@@ -15,7 +15,7 @@ from torch.autograd.function import once_differentiable
 
 from chordnet.hmm.numerics import Mode, finite, flipped, full_precision, logsumexp
 from chordnet.hmm.structure import Structure
-from chordnet.hmm.trellis import Settings, Trellis
+from chordnet.hmm.trellis import Trellis, TrellisOptions
 
 
 def _above_zero(values: Tensor) -> Tensor:
@@ -53,7 +53,9 @@ def _transition_gradient(
 
 class Posteriors(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, settings: Settings, log_emission: Tensor, log_initial: Tensor, *_weights: Tensor) -> Tensor:
+    def forward(
+        ctx: Any, settings: TrellisOptions, log_emission: Tensor, log_initial: Tensor, *_weights: Tensor
+    ) -> Tensor:
         trellis = settings.trellis(log_emission, log_initial)
         trellis.forward()
         ctx.trellis = trellis

@@ -14,7 +14,7 @@ from chordnet.hmm.mixing_kernels import GROUP
 from chordnet.hmm.numerics import NEG_INF, Mode, full_precision
 from chordnet.hmm.parallel import on_threads
 from chordnet.hmm.structure import Dense, Edges, Structure
-from chordnet.hmm.trellis import EMISSION_CUT, BestPath, Settings, Trellis
+from chordnet.hmm.trellis import EMISSION_CUT, BestPath, Trellis, TrellisOptions
 from chordnet.hmm.vectors import LANES
 
 _WORTH_A_THREAD = 1 << 22  # edges times frames
@@ -97,7 +97,9 @@ def best_path(emission: Tensor, transition: Structure, lengths: Tensor | None) -
 class MixingTrellis(Trellis):
     """For mixing transitions, where a recursion costs less than the passes over (B, T, S) around it would."""
 
-    def __init__(self, log_emission: Tensor, log_initial: Tensor, settings: Settings, *, best: bool = False) -> None:
+    def __init__(
+        self, log_emission: Tensor, log_initial: Tensor, settings: TrellisOptions, *, best: bool = False
+    ) -> None:
         self._inputs = log_emission, log_initial, settings
         self.lengths, self.backend, self.mode = settings.lengths, settings.backend, Mode.MAX if best else Mode.SCALED
         self.dtype = torch.promote_types(log_emission.dtype, torch.float32)

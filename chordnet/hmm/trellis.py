@@ -31,7 +31,7 @@ class BestPath(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Settings:
+class TrellisOptions:
     transition: Structure
     lengths: Tensor | None
     backend: Backend
@@ -46,7 +46,9 @@ class Settings:
 class Trellis:
     """The inputs in the form that back ends take: every frame shifted to peak at 0, padding neutral."""
 
-    def __init__(self, log_emission: Tensor, log_initial: Tensor, settings: Settings, *, best: bool = False) -> None:
+    def __init__(
+        self, log_emission: Tensor, log_initial: Tensor, settings: TrellisOptions, *, best: bool = False
+    ) -> None:
         transition, self.lengths, self.backend = settings.transition, settings.lengths, settings.backend
         device = log_emission.device
         self.wide, self.dtype = widest(device), torch.promote_types(log_emission.dtype, torch.float32)
@@ -160,7 +162,9 @@ class LogLikelihood(torch.autograd.Function):
     """d log p / d log emission is the posterior, and d log p / d log transition the expected count."""
 
     @staticmethod
-    def forward(ctx: Any, settings: Settings, log_emission: Tensor, log_initial: Tensor, *_weights: Tensor) -> Tensor:
+    def forward(
+        ctx: Any, settings: TrellisOptions, log_emission: Tensor, log_initial: Tensor, *_weights: Tensor
+    ) -> Tensor:
         ctx.trellis = settings.trellis(log_emission, log_initial)
         return ctx.trellis.forward().clone()
 

@@ -14,16 +14,17 @@ from chordnet.errors import InputError, warn
 from chordnet.features.extractor import Extractor, Frames
 from chordnet.features.rhythm import LogMel, rhythm_features
 from chordnet.features.tuning import STANDARD_TUNING
-from chordnet.inference import bars, inputs, pipeline
+from chordnet.inference import inputs, pipeline
 from chordnet.inference.analysis import Analysis
-from chordnet.inference.beats import Pulse, find_pulse
-from chordnet.inference.harmony import Harmony, gives_harmony, harmony_of
-from chordnet.inference.inputs import Loaded
-from chordnet.inference.keys import learned_keys
+from chordnet.inference.form import bars
+from chordnet.inference.form.beats import Pulse, find_pulse
+from chordnet.inference.form.harmony import Harmony, gives_harmony, harmony_of
+from chordnet.inference.form.keys import learned_keys
+from chordnet.inference.form.sections import find_sections
+from chordnet.inference.inputs import DecodedInput
 from chordnet.inference.scoring import score
-from chordnet.inference.sections import find_sections
-from chordnet.io.columns import fits_audio
-from chordnet.io.recording import Recording
+from chordnet.io.sound.recording import Recording
+from chordnet.io.tabular.columns import fits_audio
 from chordnet.model.form import FormModel, load_form_model
 from chordnet.model.hybrid import Hybrid
 from chordnet.model.named import find_model
@@ -74,7 +75,7 @@ class Analyst:
     def _tracks(self, request: Request) -> bool:
         return request.beats is None and (request.on_beats or request.sections or self.model.decoder.beat_synchronous)
 
-    def load(self, recording: Recording, request: Request, *, batched: bool = False) -> Loaded:
+    def load(self, recording: Recording, request: Request, *, batched: bool = False) -> DecodedInput:
         others: dict[str, Extractor] = {}
         if self._tracks(request) or request.sections:
             others["mel"] = self._mel
@@ -82,14 +83,14 @@ class Analyst:
             others["harmony"] = self._bundled.features
         return inputs.load(self.model.features, recording, others=others, tuning=request.tuning, batched=batched)
 
-    def _pulse(self, song: Loaded, harmony: Harmony) -> Pulse | None:
+    def _pulse(self, song: DecodedInput, harmony: Harmony) -> Pulse | None:
         pulse = find_pulse(self.rhythm, rhythm_features(*harmony, song.others.get("mel")))
         if pulse is None:
             warn(f"{song.name}: it has no steady pulse, so the chords are in free time")
         return pulse
 
     def _context(
-        self, song: Loaded, frames: Frames, harmony: Harmony, request: Request
+        self, song: DecodedInput, frames: Frames, harmony: Harmony, request: Request
     ) -> tuple[pipeline.Context, Metre | None]:
         local_keys = learned_keys(self.form.keys, harmony) if self.model.decoder.key == "learned" else []
         if request.beats is not None:
@@ -107,7 +108,7 @@ class Analyst:
         return pipeline.Context(pulse.beats, grid, local_keys), pulse.metre
 
     def _finished(
-        self, analysis: Analysis, song: Loaded, harmony: Harmony, metre: Metre | None, request: Request
+        self, analysis: Analysis, song: DecodedInput, harmony: Harmony, metre: Metre | None, request: Request
     ) -> Analysis:
         if analysis.tuning and not request.tuning:
             _warn_of_quarter_tone(song.name, analysis.tuning)
@@ -121,7 +122,7 @@ class Analyst:
         return analysis
 
     @torch.no_grad()
-    def analyse(self, songs: Sequence[Loaded], request: Request, backend: str | None) -> list[Analysis]:
+    def analyse(self, songs: Sequence[DecodedInput], request: Request, backend: str | None) -> list[Analysis]:
         model, frames = self.model, inputs.extract(self.model.features, songs)
         # A beat-synchronous model needs the beats before its network runs, so they never come from its own chroma.
         scored = [] if model.decoder.beat_synchronous else score(model, [song.values for song in frames])

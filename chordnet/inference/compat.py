@@ -9,7 +9,7 @@ from torch import Tensor
 from chordnet.features.beats import means_between
 from chordnet.features.extractor import Frames
 from chordnet.inference.analysis import Analysis
-from chordnet.inference.bars import given_grid, path_on_grid
+from chordnet.inference.form.bars import given_grid, path_on_grid
 from chordnet.inference.paths import Search, steady_paths
 from chordnet.inference.pipeline import analyse
 from chordnet.inference.recognizer import load_recognizer

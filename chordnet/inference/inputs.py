@@ -15,11 +15,11 @@ from chordnet.features.rhythm import LogMel
 from chordnet.features.transforms import RunningSpectrum
 from chordnet.features.tuning import STANDARD_TUNING
 from chordnet.io.chroma import read_chroma
-from chordnet.io.mixing import Samples
-from chordnet.io.recording import Recording
+from chordnet.io.sound.mixing import Samples
+from chordnet.io.sound.recording import Recording
 
 
-class Loaded(NamedTuple):
+class DecodedInput(NamedTuple):
     """``content`` is mono samples at the extractor's rate, or features. ``others`` are other extractors' features."""
 
     name: str
@@ -34,7 +34,7 @@ class Loaded(NamedTuple):
         return len(self.content) // extractor.spectrum.hop + 1
 
 
-def _of_chroma_file(extractor: Extractor, path: Path, others: Mapping[str, Extractor]) -> Loaded:
+def _of_chroma_file(extractor: Extractor, path: Path, others: Mapping[str, Extractor]) -> DecodedInput:
     file = read_chroma(path)
     try:
         content = extractor.from_chroma(*file)
@@ -44,7 +44,7 @@ def _of_chroma_file(extractor: Extractor, path: Path, others: Mapping[str, Extra
     for name, other in others.items():
         with contextlib.suppress(InputError):  # it needs audio
             found[name] = other.from_chroma(*file)
-    return Loaded(str(path), content, found)
+    return DecodedInput(str(path), content, found)
 
 
 def _at_true_speed(frames: Frames, speed: float) -> Frames:
@@ -62,7 +62,7 @@ def load(
     others: Mapping[str, Extractor] | None = None,
     tuning: float | None = None,
     batched: bool = False,
-) -> Loaded:
+) -> DecodedInput:
     """Decode a recording once, for ``extractor`` and for ``others``.
 
     A ``tuning``, in Hz for A4, is undone as a tape would undo it. If ``batched``, the audio is left for ``extract``,
@@ -83,11 +83,11 @@ def load(
     recording.decode([audio, *running.values()])
     found = {name: _at_true_speed(others[name].from_running(running[name]), speeds[name]) for name in others}
     if isinstance(audio, Samples):
-        return Loaded(str(recording), audio.finish(), found, speed)
-    return Loaded(str(recording), _at_true_speed(extractor.from_running(audio), speed), found)
+        return DecodedInput(str(recording), audio.finish(), found, speed)
+    return DecodedInput(str(recording), _at_true_speed(extractor.from_running(audio), speed), found)
 
 
-def extract(extractor: Extractor, songs: Sequence[Loaded]) -> list[Frames]:
+def extract(extractor: Extractor, songs: Sequence[DecodedInput]) -> list[Frames]:
     """Each song's features. All the audio goes through the extractor together."""
     audio = [song.content for song in songs if not isinstance(song.content, Frames)]
     computed = iter(extractor.from_batch(audio) if audio else [])

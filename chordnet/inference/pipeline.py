@@ -12,12 +12,12 @@ from torch.nn import functional
 
 from chordnet.features.beats import means_between, pool
 from chordnet.features.extractor import Frames
-from chordnet.inference import bars, keys
 from chordnet.inference.analysis import Analysis
 from chordnet.inference.detail import DETAILS, Detail
+from chordnet.inference.form import bars, keys
 from chordnet.inference.paths import Search, expected_agreement
 from chordnet.inference.scoring import Scored, score
-from chordnet.inference.segments import Steps, make_segments
+from chordnet.inference.segments import ChordPath, make_segments
 from chordnet.model.frontends import Outputs
 from chordnet.model.hybrid import Hybrid
 from chordnet.model.transitions import KeyChord
@@ -42,22 +42,24 @@ def beat_synchronous(frames: Frames, beats: Beats | None) -> Frames:
     return frames._replace(values=pool(frames.values, beat, len(beats.times) + 1)[beat])
 
 
-def _steps(search: Search, chooser: Search, song: int, outputs: Outputs, grid: bars.Grid | None) -> Steps:
+def _steps(search: Search, chooser: Search, song: int, outputs: Outputs, grid: bars.Grid | None) -> ChordPath:
     """One recording's path, by frame or on a grid of beats. It is ``chooser``'s, with ``search``'s confidences."""
     model, frames = search.model, search.frames[song]
     # The smaller vocabularies are for those who want plain chords, so they get no inversions.
     bass = model.frontend.bass(outputs) if model.decoder.inversions and search.membership is None else None
     if grid is None:
-        return Steps(frames.edges, chooser.paths[song], search.certainties(song), bass)
+        return ChordPath(frames.edges, chooser.paths[song], search.certainties(song), bass)
     evidence = chooser.posteriors[song, : len(frames.values)]
     if chooser.rescores:  # the posteriors know nothing of a language model, so its path is moved onto the beats
         evidence = functional.one_hot(chooser.paths[song], len(search.vocabulary)).float()
     path = bars.path_on_grid(expected_agreement(evidence, search.vocabulary), frames.times, grid)
     bass = None if bass is None else means_between(bass, frames.times, grid.edges)
-    return Steps(grid.edges, path, means_between(search.certainties(song), frames.times, grid.edges), bass)
+    return ChordPath(grid.edges, path, means_between(search.certainties(song), frames.times, grid.edges), bass)
 
 
-def _analysis(search: Search, song: int, outputs: Outputs, steps: Steps, context: Context, detail: Detail) -> Analysis:
+def _analysis(
+    search: Search, song: int, outputs: Outputs, steps: ChordPath, context: Context, detail: Detail
+) -> Analysis:
     model, frames, vocabulary = search.model, search.frames[song], search.vocabulary
     count = len(frames.values)
     calibration = model.calibration.get(vocabulary.name, _UNCALIBRATED)

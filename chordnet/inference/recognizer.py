@@ -12,18 +12,18 @@ import torch
 from chordnet.device import choose_device
 from chordnet.errors import ChordnetError, UsageError, one_of, warn, within
 from chordnet.inference import batching, inputs
-from chordnet.inference.alignment import Alignment, align_sheet
+from chordnet.inference.align.alignment import Alignment, align_sheet
 from chordnet.inference.analysis import Analysis
 from chordnet.inference.analyst import Analyst, Request
 from chordnet.inference.detail import DETAILS
-from chordnet.inference.inputs import Loaded
+from chordnet.inference.inputs import DecodedInput
 from chordnet.inference.paths import reduction
 from chordnet.inference.scoring import with_scores
-from chordnet.inference.stream import Stream
+from chordnet.inference.streaming.stream import Stream
 from chordnet.io.beats import read_beats, read_metre
-from chordnet.io.recording import Recording
-from chordnet.io.sheet_text import parse_sheet
 from chordnet.io.sheets import read_sheet
+from chordnet.io.songbook.text import parse_sheet
+from chordnet.io.sound.recording import Recording
 from chordnet.model.hybrid import Hybrid
 from chordnet.model.named import LIVE, find_model, is_bundled
 from chordnet.theory.beats import Beats
@@ -247,7 +247,7 @@ class Recognizer:
 
         request, budget = _request(vocabulary, beats, sections, tuning, detail), batching.frame_budget(model, memory)
 
-        def run(songs: list[Loaded]) -> list[Analysis]:
+        def run(songs: list[DecodedInput]) -> list[Analysis]:
             return self._analyst.analyse(songs, request, self._backend(sum(x.count(model.features) for x in songs)))
 
         return batching.in_batches(

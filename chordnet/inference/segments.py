@@ -19,7 +19,7 @@ _UNHEARD = 0.005  # added to the root, which then stands where no note of the ch
 _OVER_ITS_SEVENTH = {("maj7", 11): "maj", ("min7", 10): "min", ("minmaj7", 11): "min"}
 
 
-class Steps(NamedTuple):
+class ChordPath(NamedTuple):
     """A recording in N steps, which are frames or beats, between ``edges`` (N + 1,) in seconds.
 
     ``path`` (N,) is the chosen chords; ``posterior`` (N, C) and ``bass`` (N, 12) are probabilities.
@@ -50,7 +50,7 @@ def _with_bass(label: str, interval: int) -> str:
     return chords.invert(f"{root}:{_OVER_ITS_SEVENTH.get((quality, interval), quality)}", interval)
 
 
-def _bass_line(steps: Steps, vocabulary: Vocabulary, cost: float, inversions: float) -> np.ndarray:
+def _bass_line(steps: ChordPath, vocabulary: Vocabulary, cost: float, inversions: float) -> np.ndarray:
     """(N,) pitch classes. Under each chord, the line that is most often right, less ``cost`` seconds a change."""
     assert steps.bass is not None
     roots = torch.as_tensor(vocabulary.root, device=steps.path.device)[steps.path, None]
@@ -63,7 +63,9 @@ def _bass_line(steps: Steps, vocabulary: Vocabulary, cost: float, inversions: fl
     return line
 
 
-def _labelled(steps: Steps, vocabulary: Vocabulary, bass_cost: float, inversions: float) -> list[tuple[int, int, str]]:
+def _labelled(
+    steps: ChordPath, vocabulary: Vocabulary, bass_cost: float, inversions: float
+) -> list[tuple[int, int, str]]:
     """The first and past-the-last step of each segment, and its label."""
     path, labels = steps.path.cpu().numpy(), vocabulary.labels
     if steps.bass is None:
@@ -81,7 +83,7 @@ def _labelled(steps: Steps, vocabulary: Vocabulary, bass_cost: float, inversions
 
 
 def make_segments(
-    steps: Steps,
+    steps: ChordPath,
     vocabulary: Vocabulary,
     calibration: tuple[float, float],
     *,

@@ -9,9 +9,9 @@ import numpy as np
 
 from chordnet.errors import InputError
 from chordnet.io import limits
-from chordnet.io.beat_columns import beat_rows
 from chordnet.io.salami import is_salami, read_salami
-from chordnet.io.tables import read_table
+from chordnet.io.tabular.beat_columns import beat_rows
+from chordnet.io.tabular.tables import read_table
 from chordnet.io.text import read_text
 from chordnet.theory.beats import Beats
 from chordnet.theory.metre import Metre, positions, usual_bar

@@ -12,9 +12,9 @@ from typing import NamedTuple
 
 from chordnet.errors import InputError, warn
 from chordnet.io import limits
-from chordnet.io.columns import fits_audio
-from chordnet.io.label_columns import MAX_OVERLAP, chord_rows
-from chordnet.io.tables import read_table
+from chordnet.io.tabular.columns import fits_audio
+from chordnet.io.tabular.label_columns import MAX_OVERLAP, chord_rows
+from chordnet.io.tabular.tables import read_table
 from chordnet.io.text import read_text
 from chordnet.theory.chords import NO_CHORD, UNKNOWN
 from chordnet.theory.segments import Segment

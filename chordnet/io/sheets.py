@@ -7,10 +7,10 @@ import zipfile
 from pathlib import Path
 
 from chordnet.io.files import require_file
-from chordnet.io.json_rows import is_json
 from chordnet.io.labels import read_labels
-from chordnet.io.sheet_text import parse_sheet
-from chordnet.io.table_dialects import as_delimited
+from chordnet.io.songbook.text import parse_sheet
+from chordnet.io.tabular.dialects import as_delimited
+from chordnet.io.tabular.json_rows import is_json
 from chordnet.io.text import read_rows, read_text, seconds
 from chordnet.theory.segments import Segment
 from chordnet.theory.sheet import Sheet
@@ -42,7 +42,7 @@ def _has_times(text: str) -> bool:
 def read_sheet(path: Path, notation: str | None = None) -> Sheet:
     """``notation`` is ``english``, ``german`` or ``solfege``; by default, the one that the whole sheet shows."""
     if _is_score(path):
-        from chordnet.io.sheet_musicxml import read_musicxml
+        from chordnet.io.songbook.musicxml import read_musicxml
 
         return read_musicxml(path)
     if _has_times(text := read_text(path)):

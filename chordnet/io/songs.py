@@ -8,13 +8,13 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from chordnet.errors import InputError, warn
-from chordnet.io.audio import AUDIO_SUFFIXES
 from chordnet.io.beats import beats_beside
 from chordnet.io.chroma import MCGILL_NAME, is_chroma_file
-from chordnet.io.containers import looks_like_audio
 from chordnet.io.files import find_files
 from chordnet.io.labels import LABEL_SUFFIXES
 from chordnet.io.midi import MIDI_SUFFIXES
+from chordnet.io.sound.audio import AUDIO_SUFFIXES
+from chordnet.io.sound.containers import looks_like_audio
 
 CORPUS_RECORD, UNFINISHED = ".corpus.json", ".unfinished"  # what `chordnet data` leaves in a folder
 _BESIDE_LABELS = (".beats", ".key", ".sections")  # as in song.beats.txt

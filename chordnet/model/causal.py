@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from chordnet.errors import UsageError, within
-from chordnet.model.equivariant import check_network
+from chordnet.model.convolutional import check_network
 from chordnet.model.frontends import FrontEnd
 from chordnet.model.pitch_layers import CHROMA_MEAN, INITIAL_LOGIT, Block, Memory, PitchMix, SpectrumStem, normalised
 from chordnet.registry import register

@@ -1,4 +1,4 @@
-"""The networks that find keys and sections from learned chroma. ``scripts/build_form.py`` trains them."""
+"""The networks that find keys and sections from learned chroma. ``scripts/recipes/form.py`` trains them."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The rhythm network, which hears beats, downbeats and tempo. ``inference.beats`` decodes its outputs."""
+"""The rhythm network, which hears beats, downbeats and tempo. ``inference.form.beats`` decodes its outputs."""
 
 from __future__ import annotations
 

@@ -7,13 +7,13 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from chordnet.errors import InputError
-from chordnet.io.audio import AUDIO_SUFFIXES
 from chordnet.io.beats import beats_beside, read_beats
 from chordnet.io.files import find_files
 from chordnet.io.labels import LABEL_SUFFIXES, read_labels
 from chordnet.io.midi import MIDI_SUFFIXES, read_midi
 from chordnet.io.sheets import SHEET_SUFFIXES, read_labels_or_sheet
 from chordnet.io.songs import check_corpus, find_labels
+from chordnet.io.sound.audio import AUDIO_SUFFIXES
 
 
 @dataclass(frozen=True)

@@ -12,10 +12,10 @@ import soxr
 from numpy.random import Generator
 
 from chordnet.errors import InputError
-from chordnet.io.audio import read_audio
 from chordnet.io.files import require_file
 from chordnet.io.midi import DRUM_CHANNEL, midi_bytes
 from chordnet.io.midi_file import open_midi, timed_messages
+from chordnet.io.sound.audio import read_audio
 from chordnet.synth import tools
 from chordnet.synth.piece import Piece
 

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from chordnet.io.audio import read_audio
 from chordnet.io.midi import Note, read_midi
+from chordnet.io.sound.audio import read_audio
 
 _RATE = 22050  # at which the recordings are kept
 _LEAD = 0.04  # seconds by which a syllable begins before its note

@@ -10,7 +10,7 @@ from chordnet.training.criteria import ConditionalLikelihood, MaximumLikelihood,
 from chordnet.training.datasets import Corpus, read_corpus
 from chordnet.training.distributed import ProcessGroup
 from chordnet.training.estimation import emission_statistics
-from chordnet.training.settings import Data
+from chordnet.training.settings import DataSettings
 
 __all__ = ["chroma_loss", "conditional_loss", "emission_statistics", "likelihood_loss", "load_corpus"]
 
@@ -25,5 +25,5 @@ def conditional_loss(model: Hybrid, batch: Batch, outputs: Tensor, frame_weight:
     return loss + frame_weight * frame_loss(batch, scores)
 
 
-def load_corpus(data: Data, model: Hybrid, team: ProcessGroup) -> Corpus:
+def load_corpus(data: DataSettings, model: Hybrid, team: ProcessGroup) -> Corpus:
     return read_corpus(data, model, team)

@@ -14,7 +14,7 @@ from chordnet.data.beat_tracks import load_beat_tracks
 from chordnet.data.cache import FeatureCache, default_folder
 from chordnet.data.tracks import load_tracks
 from chordnet.errors import InputError, warn
-from chordnet.inference.harmony import read_rhythm_features
+from chordnet.inference.form.harmony import read_rhythm_features
 from chordnet.io.files import content_hash
 from chordnet.io.midi import MIDI_SUFFIXES
 from chordnet.io.songs import Song, find_songs, find_songs_with_beats
@@ -26,7 +26,7 @@ from chordnet.synth.generate import as_written, generate
 from chordnet.synth.material import Material
 from chordnet.theory.vocabulary import UNSCORED
 from chordnet.training.distributed import ProcessGroup
-from chordnet.training.settings import Data
+from chordnet.training.settings import DataSettings
 
 _SYNTHESISER_VERSION = 1
 Loader = Callable[[Iterable[Song]], Iterator[Any]]
@@ -98,7 +98,7 @@ def _require_labels(corpus: Corpus, model: Hybrid | RhythmModel, root: Path) -> 
             raise InputError(f"{root}: no {name} label is in the {model.vocabulary.name} vocabulary")
 
 
-def read_corpus(data: Data, model: Hybrid | RhythmModel, group: ProcessGroup) -> Corpus:
+def read_corpus(data: DataSettings, model: Hybrid | RhythmModel, group: ProcessGroup) -> Corpus:
     folder = Path(data.cache) if data.cache else default_folder()
     find, load = _readers(model, folder)
     root = Path(data.root)

@@ -22,7 +22,7 @@ from chordnet.model.hybrid import Hybrid
 from chordnet.training import signals, validation
 from chordnet.training.datasets import Corpus
 from chordnet.training.distributed import ProcessGroup
-from chordnet.training.settings import Settings
+from chordnet.training.settings import RunSettings
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class BaseJob:
 
     model: Any
     corpus: Corpus
-    settings: Settings
+    settings: RunSettings
     group: ProcessGroup
 
     @property

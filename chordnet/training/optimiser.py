@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from chordnet.training.muon import FullPrecisionMuon
-from chordnet.training.settings import Loop
+from chordnet.training.settings import TrainerSettings
 
 
 def _half_type(precision: str, device: torch.device) -> torch.dtype | None:
@@ -62,7 +62,7 @@ class Optimiser:
     """
 
     def __init__(
-        self, network: nn.Module, rate: float, others: Sequence[nn.Parameter], other_rate: float, loop: Loop
+        self, network: nn.Module, rate: float, others: Sequence[nn.Parameter], other_rate: float, loop: TrainerSettings
     ) -> None:
         trained, is_weight = [p for p in network.parameters() if p.requires_grad], _weights(network).__contains__
         weights = [p for p in trained if is_weight(p)]

@@ -20,7 +20,7 @@ from chordnet.model.hybrid import PARTS, Hybrid
 from chordnet.model.named import find_model, read_config
 from chordnet.model.rhythm import RhythmModel, find_rhythm_model
 from chordnet.training.config import Config
-from chordnet.training.settings import Data, Settings, parse
+from chordnet.training.settings import DataSettings, RunSettings, parse
 
 
 def _for_fine_tuning(path_or_name: str, decoder: Config) -> Hybrid:
@@ -33,7 +33,7 @@ def _for_fine_tuning(path_or_name: str, decoder: Config) -> Hybrid:
     return model
 
 
-def _matching_chroma_files(features: Config, data: Data) -> Config:
+def _matching_chroma_files(features: Config, data: DataSettings) -> Config:
     """Chroma files hold NNLS chroma. A model that learns from them must compute that from audio, and no other kind."""
     if not data.match_features or features["kind"] != "chroma":
         return features
@@ -43,7 +43,7 @@ def _matching_chroma_files(features: Config, data: Data) -> Config:
     return read_config("features/nnls") | kept | {"bass": features.get("bass", False)}
 
 
-def _check_combination(settings: Settings, model: Hybrid, trains_hmm: bool) -> None:
+def _check_combination(settings: RunSettings, model: Hybrid, trains_hmm: bool) -> None:
     joint, emissions = settings.joint, model.emissions
     if settings.language.kind != "none":
         model.transitions.segmental()
@@ -62,7 +62,7 @@ def _check_combination(settings: Settings, model: Hybrid, trains_hmm: bool) -> N
         raise UsageError("these features are not pitches, and cannot be transposed; set augment.transpose=0")
 
 
-def _chord_model(config: Config, settings: Settings) -> tuple[Hybrid, Config]:
+def _chord_model(config: Config, settings: RunSettings) -> tuple[Hybrid, Config]:
     """The model, and the parts of the config that it fills in."""
     if settings.init_from:
         model = _for_fine_tuning(settings.init_from, config["decoder"])
@@ -76,7 +76,7 @@ def _chord_model(config: Config, settings: Settings) -> tuple[Hybrid, Config]:
     return model, model.spec | {"criterion": options}
 
 
-def _rhythm_model(config: Config, settings: Settings) -> tuple[RhythmModel, Config]:
+def _rhythm_model(config: Config, settings: RunSettings) -> tuple[RhythmModel, Config]:
     if settings.init_from and settings.rhythm.network:
         raise UsageError("with init_from the network comes from its file, so rhythm.network would have no effect")
     if settings.init_from:
@@ -86,12 +86,12 @@ def _rhythm_model(config: Config, settings: Settings) -> tuple[RhythmModel, Conf
     return model, {"rhythm": config["rhythm"] | {"network": model.spec}}
 
 
-def prepare(config: Config) -> tuple[Settings, Any, Config]:
+def prepare(config: Config) -> tuple[RunSettings, Any, Config]:
     """Check a config before any work. Returns its settings, the initial model, and the config in full.
 
     The model is a ``Hybrid`` or, if ``rhythm.epochs`` is above 0, a ``RhythmModel``.
     """
-    settings = parse(Settings, {key: value for key, value in config.items() if key not in PARTS})
+    settings = parse(RunSettings, {key: value for key, value in config.items() if key not in PARTS})
     if settings.data.kind == "folder":
         for folder in (settings.data.root, *settings.data.extra):
             if not folder or not Path(folder).is_dir():

@@ -17,7 +17,7 @@ from chordnet.data.batches import Batch
 from chordnet.data.beat_tracks import BeatCrops, BeatTrack
 from chordnet.evaluation.form import BEAT_METRICS, mean_scores, score_beats
 from chordnet.features.rhythm import HOP_SECONDS
-from chordnet.inference.beats import find_pulse
+from chordnet.inference.form.beats import find_pulse
 from chordnet.io.files import write_json
 from chordnet.model.frontends import Outputs
 from chordnet.model.rhythm import INTERVALS, RhythmModel

@@ -31,7 +31,7 @@ from chordnet.training.optimiser import describe_precision
 from chordnet.training.preparation import prepare
 from chordnet.training.rhythm import RhythmJob, RhythmStage
 from chordnet.training.run_folder import FORMAT_VERSION, RunFolder, as_begun, differences, read_record
-from chordnet.training.settings import Settings
+from chordnet.training.settings import RunSettings
 from chordnet.training.signals import Signals
 from chordnet.training.stages import stages_of
 
@@ -121,7 +121,7 @@ def _cross_validate(config: Config, group: ProcessGroup, train_fold: Callable[[C
     return metrics
 
 
-def _job(model: Hybrid | RhythmModel, corpus: Corpus, settings: Settings, group: ProcessGroup) -> Job | RhythmJob:
+def _job(model: Hybrid | RhythmModel, corpus: Corpus, settings: RunSettings, group: ProcessGroup) -> Job | RhythmJob:
     if isinstance(model, RhythmModel):
         return RhythmJob(model, corpus, settings, group)
     return Job(model, corpus, settings, group, find_model(settings.init_from) if settings.init_from else None)
@@ -142,7 +142,7 @@ def _run(
         return _finish(job, folder, trainer, config)
 
 
-def _announce(folder: RunFolder, settings: Settings, model: Hybrid, processes: int) -> None:
+def _announce(folder: RunFolder, settings: RunSettings, model: Hybrid, processes: int) -> None:
     device, precision = describe_device(model.device), describe_precision(settings.trainer.precision, model.device)
     folder.record_device(device, precision, processes)
     shared = f", in {processes} processes" if processes > 1 else ""

@@ -17,7 +17,7 @@ T = TypeVar("T")
 
 
 @dataclass(frozen=True)
-class Epochs:
+class EpochLimits:
     epochs: int
     patience: int
 
@@ -27,7 +27,7 @@ class Epochs:
 
 
 @dataclass(frozen=True)
-class Pretrain(Epochs):
+class PretrainSettings(EpochLimits):
     learning_rate: float
     targets: str
 
@@ -38,7 +38,7 @@ class Pretrain(Epochs):
 
 
 @dataclass(frozen=True)
-class Estimate(Epochs):
+class HmmSettings(EpochLimits):
     supervised: bool
     scales: list[float]
     max_hours: float
@@ -51,7 +51,7 @@ class Estimate(Epochs):
 
 
 @dataclass(frozen=True)
-class Joint(Epochs):
+class JointSettings(EpochLimits):
     learning_rate: float
     criterion: str
     frame_weight: float
@@ -78,7 +78,7 @@ class Joint(Epochs):
 
 
 @dataclass(frozen=True)
-class Rhythm(Epochs):
+class RhythmSettings(EpochLimits):
     learning_rate: float = 1.0
     network: dict[str, Any] = field(default_factory=dict)
 
@@ -88,7 +88,7 @@ class Rhythm(Epochs):
 
 
 @dataclass(frozen=True)
-class Loop:
+class TrainerSettings:
     batch_size: int
     crop_seconds: float
     min_steps: int
@@ -127,7 +127,7 @@ class Loop:
 
 
 @dataclass(frozen=True)
-class Data:
+class DataSettings:
     kind: str
     cache: str | None
     split_seed: int
@@ -161,7 +161,7 @@ class Data:
 
 
 @dataclass(frozen=True)
-class Language:
+class LanguageSettings:
     kind: str
     order: int = 3
     backoff: str = "standard"
@@ -178,20 +178,20 @@ class Language:
 
 
 @dataclass(frozen=True)
-class Settings:
+class RunSettings:
     run_dir: str
     seed: int
     device: str
     init_from: str | None
-    data: Data
-    pretrain: Pretrain
-    hmm: Estimate
-    joint: Joint
-    language: Language
-    trainer: Loop
+    data: DataSettings
+    pretrain: PretrainSettings
+    hmm: HmmSettings
+    joint: JointSettings
+    language: LanguageSettings
+    trainer: TrainerSettings
     augment: Augmentation
     criterion: dict[str, Any] = field(default_factory=dict)
-    rhythm: Rhythm = Rhythm(0, 1)
+    rhythm: RhythmSettings = RhythmSettings(0, 1)
 
     def __post_init__(self) -> None:
         within("seed", self.seed, 0, 2**63 - 1)

@@ -21,7 +21,7 @@ from chordnet.model.hybrid import Hybrid
 from chordnet.training import criteria, estimation, validation
 from chordnet.training.job import BaseJob, Job
 from chordnet.training.optimiser import Optimiser
-from chordnet.training.settings import Epochs
+from chordnet.training.settings import EpochLimits
 
 Scores = dict[str, float]
 _WARM_UP_HOURS = 1.0  # of data in each step of EM that only leaves the random start behind
@@ -41,7 +41,7 @@ class BaseStage:
     keeps_start = False  # whether the weights it starts from compete for best
     average_epochs = 0.0  # the time constant of the average of the weights that is validated and kept; 0 for none
 
-    def __init__(self, job: BaseJob, limits: Epochs) -> None:
+    def __init__(self, job: BaseJob, limits: EpochLimits) -> None:
         self.job, self.limits = job, limits
         self.model, self.corpus, self.group = job.model, job.corpus, job.group
         self.loop, self.seed = job.settings.trainer, job.settings.seed
@@ -108,7 +108,7 @@ class Stage(BaseStage):
 class Pretraining(Stage):
     name = "pretrain"
 
-    def __init__(self, job: Job, limits: Epochs) -> None:
+    def __init__(self, job: Job, limits: EpochLimits) -> None:
         super().__init__(job, limits)
         self.settings = job.settings.pretrain
 
@@ -142,7 +142,7 @@ def reestimate_emissions(job: Job, iteration: int) -> None:
 class Estimation(Stage):
     name = "hmm"
 
-    def __init__(self, job: Job, limits: Epochs) -> None:
+    def __init__(self, job: Job, limits: EpochLimits) -> None:
         super().__init__(job, limits)
         self.settings = job.settings.hmm
 
@@ -175,7 +175,7 @@ class JointTraining(Stage):
     keeps_start = True
     criterion: criteria.Criterion
 
-    def __init__(self, job: Job, limits: Epochs) -> None:
+    def __init__(self, job: Job, limits: EpochLimits) -> None:
         super().__init__(job, limits)
         self.settings, self.chroma_targets = job.settings.joint, job.settings.pretrain.targets
         self.rate_factor = self.settings.fine_tune_factor if job.settings.init_from else 1.0
@@ -263,7 +263,7 @@ def stages_of(job: Job) -> list[Stage]:
     if not settings.init_from:
         if learns_chroma(model):
             stages.append(Pretraining(job, settings.pretrain))
-        counting_once = Epochs(min(settings.hmm.epochs, 1), 1)
+        counting_once = EpochLimits(min(settings.hmm.epochs, 1), 1)
         stages.append(Estimation(job, settings.hmm if model.emissions.estimated else counting_once))
     stages.append(JointTraining(job, settings.joint))
     return [stage for stage in stages if stage.limits.epochs]

@@ -1,5 +1,5 @@
 # @package _global_
-# The bundled model's network and settings. It wants far more data than Billboard: see scripts/build_bundled.py.
+# The bundled model's network and settings. It wants far more data than Billboard: see scripts/recipes/bundled.py.
 defaults:
   - hybrid
 

@@ -12,9 +12,9 @@ import pytest
 import soundfile
 from helpers import PROGRESSION, cli, play
 
-from chordnet.io import capture
 from chordnet.io.labels import read_labels
-from chordnet.io.pcm import Layout, Pipe, as_floats
+from chordnet.io.sound import capture
+from chordnet.io.sound.pcm import Layout, Pipe, as_floats
 from chordnet.theory.segments import labels_at
 
 MIDDLES = np.array([1.2, 3.2, 5.2, 7.2])

@@ -7,8 +7,8 @@ from browsers import chromium, needs_chromium, until
 from helpers import PROGRESSION, cli, play, timed
 
 from chordnet.io.labels import read_labels
-from chordnet.io.player import Candidates, as_html
-from chordnet.io.results import Result
+from chordnet.io.output.player import Candidates, as_html
+from chordnet.io.output.results import Result
 from chordnet.theory import chords
 from chordnet.theory.beats import Beats
 from chordnet.theory.keys import Key

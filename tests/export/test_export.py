@@ -11,7 +11,7 @@ import chordnet
 from chordnet.export import export_model, load_pt2
 from chordnet.export.program import Scorer
 from chordnet.inference.scoring import score
-from chordnet.io.audio import read_audio
+from chordnet.io.sound.audio import read_audio
 from chordnet.language.second_pass import train_second_pass
 from chordnet.theory import chords
 from chordnet.theory.segments import labels_at

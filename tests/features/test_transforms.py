@@ -14,7 +14,7 @@ from chordnet.features.chroma import ChromaFeatures
 from chordnet.features.nnls import NNLSChroma, NNLSFeatures
 from chordnet.features.semitones import SemitoneFeatures
 from chordnet.features.transforms import C1, RunningSpectrum, midi_to_hertz
-from chordnet.io.audio import read_audio
+from chordnet.io.sound.audio import read_audio
 
 RATE = 11025
 

@@ -7,11 +7,11 @@ import torch
 from helpers import cli, play, same_chords
 
 from chordnet.errors import ChordnetWarning
-from chordnet.inference.durations import with_likely_lengths
-from chordnet.inference.matching import Evidence
-from chordnet.inference.sheet_graph import graph_of, slots_of
+from chordnet.inference.align.durations import with_likely_lengths
+from chordnet.inference.align.matching import Evidence
+from chordnet.inference.align.sheet_graph import graph_of, slots_of
 from chordnet.io.labels import read_labels
-from chordnet.io.sheet_text import parse_sheet
+from chordnet.io.songbook.text import parse_sheet
 from chordnet.theory.symbols import to_harte
 from chordnet.theory.vocabulary import Vocabulary
 

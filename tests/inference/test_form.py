@@ -10,8 +10,8 @@ from helpers import HOP, PROGRESSION, cli, play, same_chords
 
 import chordnet
 from chordnet.evaluation.form import score_beats
-from chordnet.inference import bars, sections
-from chordnet.inference.beats import Pulse, decode_beats
+from chordnet.inference.form import bars, sections
+from chordnet.inference.form.beats import Pulse, decode_beats
 from chordnet.io.beats import format_beats
 from chordnet.io.labels import format_lab
 from chordnet.io.midi import Note
@@ -58,7 +58,7 @@ def test_sections_are_grouped_by_their_likeness():
         6.0 * (letters[:, None] == letters) - 3,
         torch.eye(12)[letters, None, :, None],
         torch.zeros(40),
-        sections.Weights(),
+        sections.SectionCosts(),
     )
     assert [(s.start, s.label) for s in sections.as_segments(found, np.arange(41))] == [
         *zip(range(0, 40, 8), "ABACB", strict=True)

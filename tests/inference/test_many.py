@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 
 import chordnet
 from chordnet.inference import batching, pipeline
-from chordnet.io import recording
 from chordnet.io.labels import read_labels
+from chordnet.io.sound import recording
 
 
 def assert_equal_segments(found, expected):

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import chordnet
 from chordnet.errors import ChordnetWarning, UsageError
-from chordnet.io.resampler import Resampler, resampling_delay
+from chordnet.io.sound.resampler import Resampler, resampling_delay
 from chordnet.model.causal import Causal
 from chordnet.theory.segments import labels_at, merge_equal
 

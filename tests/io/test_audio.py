@@ -10,8 +10,8 @@ from helpers import PROGRESSION, SHARED, needs, needs_shared, play, same_chords
 
 from chordnet.errors import ChordnetWarning, InputError, UsageError
 from chordnet.inference.inputs import read_frames
-from chordnet.io.audio import from_array, read_audio
 from chordnet.io.chroma import read_chroma
+from chordnet.io.sound.audio import from_array, read_audio
 
 
 def assert_like_the_clean_file(segments):

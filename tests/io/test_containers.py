@@ -12,9 +12,9 @@ import soundfile
 from helpers import cli, needs, play
 
 from chordnet.errors import ChordnetWarning, InputError
-from chordnet.io.audio import read_audio
 from chordnet.io.midi import read_midi
 from chordnet.io.songs import find_sources
+from chordnet.io.sound.audio import read_audio
 from chordnet.synth import tools
 
 SOUNDFONT = tools.SOUNDFONTS["timgm6mb-soundfont"]

@@ -9,10 +9,10 @@ from hypothesis import strategies as st
 
 from chordnet.io.annotations import annotations_of
 from chordnet.io.beats import format_beats, read_beats, read_metre
-from chordnet.io.chart import as_chart, as_chordpro
-from chordnet.io.midi_result import as_midi
-from chordnet.io.musicxml import as_musicxml
-from chordnet.io.results import Result, as_jams, as_json
+from chordnet.io.output.chart import as_chart, as_chordpro
+from chordnet.io.output.midi import as_midi
+from chordnet.io.output.musicxml import as_musicxml
+from chordnet.io.output.results import Result, as_jams, as_json
 from chordnet.io.salami import read_salami
 from chordnet.theory import chords
 from chordnet.theory.beats import Beats

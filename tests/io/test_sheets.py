@@ -5,8 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from chordnet.errors import ChordnetWarning, InputError
-from chordnet.io.sheet_text import parse_sheet
 from chordnet.io.sheets import read_labels_or_sheet, read_sheet
+from chordnet.io.songbook.text import parse_sheet
 from chordnet.theory import chords
 from chordnet.theory.sheet import Opens
 from chordnet.theory.symbols import to_harte

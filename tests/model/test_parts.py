@@ -10,8 +10,8 @@ import chordnet
 from chordnet import hmm
 from chordnet.inference import repeats, scoring
 from chordnet.model import transitions
+from chordnet.model.convolutional import Convolutional
 from chordnet.model.emissions import Template
-from chordnet.model.equivariant import Convolutional
 from chordnet.model.frontends import Fixed, smooth
 from chordnet.model.pitch_layers import PitchMix, SpectrumStem
 from chordnet.theory.vocabulary import Vocabulary

@@ -12,7 +12,6 @@ from chordnet.features.extractor import Frames
 
 def test_decoding_what_the_network_heard(song):
     from chordnet.model.decoding import decode
-
     from chordnet.model.named import find_model
 
     model = find_model("bundled")

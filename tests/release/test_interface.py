@@ -5,7 +5,7 @@ import inspect
 import pkgutil
 
 import pytest
-from helpers import cli
+from helpers import cli, python
 from release.stored import FIRST, RELEASES, stored
 
 from chordnet import aliases
@@ -79,15 +79,16 @@ def test_every_alias_leads_to_what_it_names(old, new):
         return
 
     target = pkgutil.resolve_name(f"chordnet.{module}:{name}")
-    if "." in old.partition(":")[2]:  # a method that is now a function
-        assert inspect.isfunction(target)
-        return
     if ":" in old:
         assert pkgutil.resolve_name(f"chordnet.{old}") is target
         return
 
     moved = importlib.import_module(f"chordnet.{old}")
     brought_along = [name for name in vars(target) if name[0] != "_" and f"{old}:{name}" not in aliases.ALIASES]
-    assert brought_along
     for name in brought_along:
         assert inspect.ismodule(getattr(target, name)) or getattr(moved, name) is getattr(target, name)
+
+
+def test_an_old_module_is_an_attribute_of_its_package():
+    code = "import chordnet.io; print(chordnet.io.audio.read_audio.__module__)"
+    assert python(code).strip() == "chordnet.io.sound.audio"

@@ -11,8 +11,8 @@ from chordnet.evaluation.metrics import overall
 from chordnet.evaluation.systems import score_model
 from chordnet.io.labels import format_lab, read_labels
 from chordnet.io.midi import DRUM_CHANNEL, read_midi
-from chordnet.io.midi_result import as_midi
-from chordnet.io.results import Result
+from chordnet.io.output.midi import as_midi
+from chordnet.io.output.results import Result
 from chordnet.synth import arrange, guitar, progressions, timing, tools
 from chordnet.synth.drums import drum_part
 from chordnet.synth.generate import generate

@@ -10,8 +10,8 @@ import soundfile
 
 from chordnet.data.corpora.corpus import Converted, Corpus, Source, convert_each, index_files, split_of
 from chordnet.errors import UsageError
-from chordnet.io.audio import read_audio
 from chordnet.io.files import write_file
+from chordnet.io.sound.audio import read_audio
 
 _PAGE = "https://sites.google.com/site/shinnosuketakamichi/research-topics/pjs_corpus"
 _RATE = 22050

@@ -1,0 +1,1 @@
+"""A song's form: its beats, bars, keys and sections."""

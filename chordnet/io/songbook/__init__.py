@@ -1,0 +1,1 @@
+"""The readers of chord sheets: plain text, ChordPro, markup and MusicXML."""

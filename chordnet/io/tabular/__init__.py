@@ -1,0 +1,1 @@
+"""Tables of timed labels and beats: their dialects, and what each column means."""

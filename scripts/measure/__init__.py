@@ -1,0 +1,1 @@
+"""Scripts that rebuild the manual's tables of accuracy."""
