@@ -35,6 +35,8 @@ ALIASES = {
     "inference.keys": "inference.form.keys",
     "inference.live": "inference.streaming.live",
     "inference.matching": "inference.align.matching",
+    "inference.matching:evidence_of": "inference.compat:evidence_of",
+    "inference.pipeline": "inference.compat",
     "inference.sections": "inference.form.sections",
     "inference.sections:Weights": "inference.form.sections:SectionCosts",
     "inference.segments:Steps": "inference.segments:ChordPath",

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import difflib
 import importlib
+import math
+import numbers
 import warnings
 from collections.abc import Collection, Iterable
 from types import ModuleType
@@ -26,7 +28,8 @@ class Interrupted(SystemExit):
 
     def __init__(self, message: str, status: int = 1) -> None:
         super().__init__(status)
-        self.message, self.status = message, status
+        self.message = message
+        self.status = status
 
     def __str__(self) -> str:
         return self.message
@@ -37,6 +40,7 @@ class ChordnetWarning(UserWarning):
 
 
 def warn(message: str) -> None:
+    """Issue a ``ChordnetWarning``."""
     warnings.warn(message, ChordnetWarning, stacklevel=3)
 
 
@@ -53,12 +57,15 @@ def one_of(name: str, value: object, choices: Collection[str]) -> str:
     return value
 
 
-def within(name: str, value: float, low: float, high: float = float("inf"), *, whole: bool = False) -> None:
-    """Require a number from ``low`` to ``high``, both included."""
-    if isinstance(value, bool) or not isinstance(value, int if whole else int | float) or not low <= value <= high:
-        bounds = f"of at least {low}" if high == float("inf") else f"from {low} to {high}"
-        kind = "a whole number" if whole else "a number"
-        raise UsageError(f"{name} must be {kind} {bounds}, not {value!r}")
+def within(name: str, value: float, low: float, high: float = math.inf, *, whole: bool = False) -> None:
+    """Require a number from ``low`` to ``high``, both included. It may be one of Python's or of numpy's."""
+    is_number = isinstance(value, numbers.Integral if whole else numbers.Real) and not isinstance(value, bool)
+    if is_number and low <= value <= high:
+        return
+
+    bounds = f"of at least {low}" if high == math.inf else f"from {low} to {high}"
+    kind = "a whole number" if whole else "a number"
+    raise UsageError(f"{name} must be {kind} {bounds}, not {value!r}")
 
 
 def import_extra(module: str, extra: str) -> ModuleType:

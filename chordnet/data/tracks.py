@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
 
 import numpy as np
 
 from chordnet.data.cache import Entry, FeatureCache
 from chordnet.errors import InputError, warn
+from chordnet.inference.inputs import DecodedInput
 from chordnet.io.chroma import is_chroma_file
 from chordnet.io.labels import read_labels
 from chordnet.io.songs import Song
@@ -20,10 +22,20 @@ from chordnet.theory.segments import Segment, segment_at
 
 @dataclass(frozen=True, slots=True)
 class Track:
-    """``times`` is (2, segments), starts and ends. ``key`` is estimated from the labels.
+    """A labelled song whose features are in the cache.
 
-    ``weight`` is how often the track comes up in an epoch, on average. An ``extra`` track teaches sound
-    alone: transitions, language models and confidences are not estimated from it.
+    Attributes:
+        name: Its path below its folder, without the suffix.
+        features: Where its features are.
+        times: (2, segments) the starts and the ends of its chords, in seconds.
+        labels: Those chords.
+        key: The number of its key, from 0 to 23, estimated from the labels.
+        weight: How often it comes up in an epoch, on average.
+        extra: Whether it is from an extra folder. Such a track takes part in gradient steps, but transitions are not
+            counted on it, and neither language models nor confidences are fitted to it.
+        is_chroma_file: Whether its source is precomputed chroma, and not audio.
+        source: The file that its features came from.
+        other_features: For a held-out track, the features that recognition needs beside the model's own, by name.
     """
 
     name: str
@@ -34,25 +46,35 @@ class Track:
     weight: float = 1.0
     extra: bool = False
     is_chroma_file: bool = False
+    source: Path | None = None
+    other_features: Mapping[str, Entry] = field(default_factory=dict)
 
     @property
     def segments(self) -> list[Segment]:
-        return [Segment(*row) for row in zip(*self.times.tolist(), self.labels, strict=True)]
+        """Its chords, with their times in seconds."""
+        starts, ends = self.times.tolist()
+        return [Segment(*row) for row in zip(starts, ends, self.labels, strict=True)]
 
     @property
     def annotation(self) -> bytes:
-        """For noticing that labels were edited."""
+        """Its labels and times as bytes, by which a resumed run notices that they were edited."""
         return str(self.labels).encode() + self.times.tobytes()
 
     def labels_at(self, frames: np.ndarray) -> tuple[list[str], np.ndarray]:
-        """The labels that occur at (possibly fractional) ``frames``, and each frame's index into them."""
-        index = segment_at(self.times[0], self.times[1], self.features.start + self.features.hop * frames)
-        present, inverse = np.unique(index, return_inverse=True)
-        return [self.labels[i] if i >= 0 else UNKNOWN for i in present], inverse
+        """The labels that occur at ``frames`` (N,), which may be fractions, and each frame's index (N,) into them."""
+        seconds = self.features.start + self.features.hop * frames
+        segments = segment_at(self.times[0], self.times[1], seconds)
+        present, indices = np.unique(segments, return_inverse=True)
+        return [self.labels[segment] if segment >= 0 else UNKNOWN for segment in present], indices
+
+    def as_input(self) -> DecodedInput:
+        """Read its features from the cache, in the form that ``Analyst.analyse`` takes."""
+        others = {name: entry.frames() for name, entry in self.other_features.items()}
+        return DecodedInput(self.name, self.features.frames(), others)
 
 
 def load_tracks(songs: Iterable[Song], cache: FeatureCache) -> Iterator[Track]:
-    """A song that cannot be read is named in a warning and skipped."""
+    """Yield a track for each song. One that cannot be read is named in a warning and skipped."""
     for song in songs:
         try:
             entry = cache.get(song.source)
@@ -60,9 +82,14 @@ def load_tracks(songs: Iterable[Song], cache: FeatureCache) -> Iterator[Track]:
         except InputError as error:
             warn(f"skipping {song.name}: {error}")
             continue
+
         key = key_of_chords(segments)
-        times = np.array([segment[:2] for segment in segments]).T.copy()
-        labels = tuple(sys.intern(segment.label) for segment in segments)
         yield Track(
-            song.name, entry, times, labels, key.number if key else 0, is_chroma_file=is_chroma_file(song.source)
+            name=song.name,
+            features=entry,
+            times=np.array([(segment.start, segment.end) for segment in segments]).T.copy(),
+            labels=tuple(sys.intern(segment.label) for segment in segments),
+            key=key.number if key else 0,
+            is_chroma_file=is_chroma_file(song.source),
+            source=song.source,
         )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import copy
+import dataclasses
 import io
 import json
 import logging
@@ -28,6 +29,7 @@ from chordnet.model.hybrid import Hybrid
 
 @contextlib.contextmanager
 def _quietly() -> Iterator[None]:
+    """The exporters log and warn of much that no user can act on."""
     before = logging.root.manager.disable
     logging.disable(logging.WARNING)
     try:
@@ -38,11 +40,13 @@ def _quietly() -> Iterator[None]:
 
 
 def _as_pt2(model: Hybrid) -> bytes:
-    buffer, program = io.BytesIO(), trace(model)
+    program = trace(model)
     program.example_inputs = None
+    buffer = io.BytesIO()
     torch.export.save(program, buffer, extra_files={"chordnet.json": json.dumps(describe(model))})
+
     loaded = torch.export.load(io.BytesIO(buffer.getvalue())).module()
-    verify(model, lambda samples: [x.detach().numpy() for x in loaded(torch.from_numpy(samples))])
+    verify(model, lambda samples: [output.detach().numpy() for output in loaded(torch.from_numpy(samples))])
     return buffer.getvalue()
 
 
@@ -58,13 +62,15 @@ def _fix_casts(exported: Any) -> None:
             node.op_type = "Cast"
 
 
-def _converted(program: torch.export.ExportedProgram, inputs: list[str], outputs: list[str]) -> Any:
+def _onnx_graph(program: torch.export.ExportedProgram, inputs: list[str], outputs: list[str]) -> Any:
     for name in ("onnx", "onnxscript", "onnxruntime"):
         import_extra(name, "onnx")
+
     # The optimiser would fold the weights into their much larger circulant matrices.
     settings: dict[str, Any] = {"opset_version": 18, "verbose": False, "optimize": False}
     result = torch.onnx.export(program, input_names=inputs, output_names=outputs, **settings)
     assert result is not None
+
     exported = result.model_proto
     _fix_casts(exported)
     for node in exported.graph.node:
@@ -79,6 +85,7 @@ def _session(exported: Any, description: dict[str, Any]) -> Any:
 
     onnx.helper.set_model_props(exported, {name: json.dumps(value) for name, value in description.items()})
     onnx.checker.check_model(exported)
+
     options = onnxruntime.SessionOptions()
     options.log_severity_level = 3
     return onnxruntime.InferenceSession(exported.SerializeToString(), options, providers=["CPUExecutionProvider"])
@@ -88,8 +95,9 @@ def _as_onnx(model: Hybrid) -> bytes:
     import_extra("onnx", "onnx")
     from chordnet.export.onnx_decoder import add_decoder
 
-    exported = _converted(trace(model), ["samples"], ["scores", "bass_probability"])
+    exported = _onnx_graph(trace(model), ["samples"], ["scores", "bass_probability"])
     add_decoder(exported, model)
+
     session = _session(exported, describe(model))
     verify(model, lambda samples: session.run(None, {"samples": samples}))
     return exported.SerializeToString()
@@ -115,6 +123,10 @@ def description_path(path: Path) -> Path:
     return path.with_name(f"{path.name}.json")
 
 
+def _frozen_copy(model: Hybrid) -> Hybrid:
+    return copy.deepcopy(model).cpu().eval().requires_grad_(False)
+
+
 def export_model(model: Hybrid, form: str, path: str | os.PathLike[str]) -> None:
     """Write a model for chordnet or for another runtime. The model itself is left as it is.
 
@@ -129,12 +141,16 @@ def export_model(model: Hybrid, form: str, path: str | os.PathLike[str]) -> None
         save_model(model, path)
         load_model(path)
         return
+
     if model.second_pass or model.decoder.beat_synchronous:
         warn("language models and beat tracking are not exported; the file holds the acoustic model and its HMM")
-    model = copy.deepcopy(model).cpu().eval().requires_grad_(False)
+    model = _frozen_copy(model)
     model.second_pass = None
+    model.decoder = dataclasses.replace(model.decoder, beat_synchronous=False)
+
     with _explaining_failure(model, f"{form} for audio of any length"):
         content = _as_onnx(model) if form == "onnx" else _as_pt2(model)
+
     write_file(path, content)
     if form == "onnx":
         write_file(description_path(path), json.dumps(describe(model)))
@@ -151,14 +167,17 @@ def export_stream(
         delay: As for ``Recognizer.stream``, in seconds. Resampling is the caller's, and comes on top.
         vocabulary: A smaller one to decode in.
     """
-    model = copy.deepcopy(model).cpu().eval().requires_grad_(False)
+    model = _frozen_copy(model)
     flat = VectorStep(LiveStep(model, delay, vocabulary=vocabulary))
+    description = describe_step(flat, delay)
+
     with _explaining_failure(model, "one step of a stream"):
-        exported = _converted(trace_step(flat), ["samples", "state"], ["chord", "confidence", "next_state"])
-        session = _session(exported, describe_step(flat, delay))
+        exported = _onnx_graph(trace_step(flat), ["samples", "state"], ["chord", "confidence", "next_state"])
+        session = _session(exported, description)
         verify_step(flat, lambda samples, state: session.run(None, {"samples": samples, "state": state}))
+
     write_file(Path(path), exported.SerializeToString())
-    write_file(description_path(Path(path)), json.dumps(describe_step(flat, delay)))
+    write_file(description_path(Path(path)), json.dumps(description))
 
 
 def load_pt2(path: str | os.PathLike[str], device: str | torch.device = "cpu") -> tuple[nn.Module, dict[str, Any]]:
@@ -166,6 +185,8 @@ def load_pt2(path: str | os.PathLike[str], device: str | torch.device = "cpu") -
     from torch.export.passes import move_to_device_pass
 
     extra = {"chordnet.json": ""}
+    program = torch.export.load(Path(path), extra_files=extra)
+
     # The graph names the device of the tensors that it makes, which `.to(device)` would not change.
-    program = move_to_device_pass(torch.export.load(Path(path), extra_files=extra), torch.device(device))
+    program = move_to_device_pass(program, torch.device(device))
     return program.module(), json.loads(extra["chordnet.json"])

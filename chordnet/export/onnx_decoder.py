@@ -9,17 +9,18 @@ import onnx
 import torch
 from onnx import numpy_helper
 
+from chordnet.export.program import FORBIDDEN
 from chordnet.inference.detail import DETAILS
 from chordnet.inference.paths import agreement
-from chordnet.inference.segments import ROOT_POSITION_BONUS
+from chordnet.inference.segments import ROOT_FLOOR, ROOT_POSITION_BONUS
 from chordnet.model.bass import bass_prior
 from chordnet.model.hybrid import Hybrid
 
-_NEVER = -1e30  # ONNX Runtime's reductions are not safe with -inf
+_BARRED = -1e3  # the gain of a bass note that a chord cannot have
 
 
 def _sweep(name: str, emission: str, matrix: str, initial: str, reduce: str, reverse: int = 0) -> str:
-    """Defines NAME_scores, after each frame's emission, and NAME_arriving, before it."""
+    """The text of one recursion. It defines NAME_scores, after each frame's emission, and NAME_arriving, before it."""
     return f"""
     {name}_end, {name}_scores, {name}_arriving = Scan <
         num_scan_inputs = 1, scan_input_directions = [{reverse}], scan_output_directions = [{reverse}, {reverse}],
@@ -37,7 +38,7 @@ def _sweep(name: str, emission: str, matrix: str, initial: str, reduce: str, rev
 
 
 def _viterbi(name: str, emission: str, matrix: str, initial: str, zeros: str) -> str:
-    """Defines NAME, the best path."""
+    """The text of a Viterbi search. It defines NAME, the best path."""
     return f"""{_sweep(name, emission, matrix, initial, "ReduceMax")}
     {name}_first, {name} = Scan <
         num_scan_inputs = 1, scan_input_directions = [1], scan_output_directions = [1],
@@ -49,6 +50,7 @@ def _viterbi(name: str, emission: str, matrix: str, initial: str, zeros: str) ->
     > ({zeros}, {name}_scores)"""
 
 
+# Where the chord changes, and the bass probabilities by their interval above each frame's root.
 _CHANGES = """
     earlier = Slice(chords, axis0, minus_one)
     opening = Slice(chords, axis0, axis1)
@@ -75,7 +77,8 @@ _ONE_BASS = """
 # The line that is most often right, less a cost for each change under one chord.
 _BASS_LINE = """
     prior = Gather(prior_by_interval, chords)
-    floored = Max(bass_by_interval, least_probability)
+    with_root_floor = Add(bass_by_interval, root_floor)
+    floored = Max(with_root_floor, least_probability)
     weighed = Mul(floored, prior)
     total = ReduceSum(weighed, axis1)
     share = Div(weighed, total)
@@ -105,68 +108,114 @@ _BASS_LINE = """
     > (no_intervals, line_scores, costs)"""
 
 
-@torch.no_grad()
-def add_decoder(exported: Any, model: Hybrid) -> None:
-    """Give a graph with the outputs ``scores`` and ``bass_probability`` also ``chords``, ``bass`` and ``posterior``."""
-    vocabulary, method, count = model.vocabulary, model.decoder.method, len(model.vocabulary)
+_BY_FRAME = """
+    posterior = Softmax(scores)
+    chords = ArgMax <axis = 1, keepdims = 0> (scores)"""
+
+_POSTERIORS = f"""
+    emission = Gather <axis = 1> (scores, chord_of_state)
+    transposed = Transpose(log_transition)
+    {_sweep("past", "emission", "log_transition", "log_initial", "ReduceLogSumExp")}
+    {_sweep("future", "emission", "transposed", "no_states", "ReduceLogSumExp", reverse=1)}
+    joint = Add(past_scores, future_arriving)
+    by_state = Softmax(joint)
+    posterior = MatMul(by_state, by_chord)"""
+
+_BY_VITERBI = f"""{_POSTERIORS}
+    {_viterbi("states", "emission", "log_transition", "log_initial", "no_states")}
+    chords = Gather(chord_of_state, states)"""
+
+_BY_EXPECTED_AGREEMENT = f"""{_POSTERIORS}
+    gain = MatMul(posterior, agreement)
+    {_viterbi("chords", "gain", "change", "no_chords", "no_chords")}"""
+
+# For each of the decoder's methods, the text that defines `posterior` and `chords`.
+_METHODS = {"frame": _BY_FRAME, "viterbi": _BY_VITERBI, "posterior": _BY_EXPECTED_AGREEMENT}
+
+_INDICES = {"axis0": np.array([0]), "axis1": np.array([1]), "minus_one": np.array([-1]), "zero": np.array(0)}
+
+
+def _chord_constants(model: Hybrid) -> dict[str, np.ndarray]:
+    count = len(model.vocabulary)
     structure, initial = model.transitions()
-    bias = np.full((count, 12), -1e3, np.float32)
-    bias[:, 0] = ROOT_POSITION_BONUS
-    for row, chord in zip(bias, vocabulary.chords, strict=False):
-        row[sorted(chord.core - {0})] = 0 if model.decoder.inversions and not chord.bass else -1e3
-    places = (vocabulary.root[:, None] + np.arange(12)) % 12
-    prior = np.take_along_axis(bass_prior(vocabulary, DETAILS["normal"].inversions).numpy(), places, 1)
-    for row, chord in zip(prior, vocabulary.chords, strict=False):
-        row[:] = np.arange(12) == 0 if chord.bass else row  # its label has the bass already
-    constants = {
-        "axis0": np.array([0]),
-        "axis1": np.array([1]),
-        "minus_one": np.array([-1]),
-        "zero": np.array(0),
-        "note_of_interval": places,
-        "prior_by_interval": prior,
-        "barred_intervals": np.where(prior > 0, 0, -1e3).astype(np.float32),
-        "least_probability": np.array(1e-9, np.float32),
-        "bass_cost": np.array(model.decoder.bass_cost / model.features.hop_seconds, np.float32),
-        "no_intervals": np.zeros(12, np.float32),
-        "one_interval": np.eye(12, dtype=np.float32),
-        "interval_bias": bias,
-        "log_transition": structure.dense().clamp_min(_NEVER).numpy(),
-        "log_initial": initial.clamp_min(_NEVER).numpy(),
+    changes_per_frame = np.float32(model.features.hop_seconds / model.decoder.change_cost)
+
+    return {
+        "log_transition": structure.dense().clamp_min(FORBIDDEN).numpy(),
+        "log_initial": initial.clamp_min(FORBIDDEN).numpy(),
         "no_states": np.zeros(len(initial), np.float32),
         "no_chords": np.zeros(count, np.float32),
         "chord_of_state": model.transitions.chord.numpy(),
         "by_chord": torch.eye(count)[model.transitions.chord].numpy(),
-        "agreement": agreement(vocabulary).numpy() * np.float32(model.features.hop_seconds / model.decoder.change_cost),
+        "agreement": agreement(model.vocabulary).numpy() * changes_per_frame,
         "change": np.eye(count, dtype=np.float32) - 1,
     }
-    text = "posterior = Softmax(scores)\nchords = ArgMax <axis = 1, keepdims = 0> (scores)"
-    if method != "frame":
-        text = f"""
-        emission = Gather <axis = 1> (scores, chord_of_state)
-        transposed = Transpose(log_transition)
-        {_sweep("past", "emission", "log_transition", "log_initial", "ReduceLogSumExp")}
-        {_sweep("future", "emission", "transposed", "no_states", "ReduceLogSumExp", reverse=1)}
-        joint = Add(past_scores, future_arriving)
-        by_state = Softmax(joint)
-        posterior = MatMul(by_state, by_chord)"""
-    if method == "viterbi":
-        text += _viterbi("states", "emission", "log_transition", "log_initial", "no_states")
-        text += "\nchords = Gather(chord_of_state, states)"
-    elif method == "posterior":
-        text += "\ngain = MatMul(posterior, agreement)" + _viterbi("chords", "gain", "change", "no_chords", "no_chords")
-    has_line = model.decoder.inversions and model.decoder.bass_cost and "bass" in model.frontend.head_sizes()
-    text += _CHANGES + (_BASS_LINE if has_line else _ONE_BASS)
-    outputs = f"int64[frames] chords, int64[frames] bass, float[frames, {count}] posterior"
-    decoder = onnx.parser.parse_graph(f"decoder () => ({outputs}) {{ {text} }}")
-    graph = exported.graph
-    # The exporter's names could be ours too, so all but the graph's inputs and outputs get a prefix.
+
+
+def _interval_bias(model: Hybrid) -> np.ndarray:
+    """(C, 12) what each interval above a chord's root gains as its one bass note."""
+    bias = np.full((len(model.vocabulary), 12), _BARRED, np.float32)
+    bias[:, 0] = ROOT_POSITION_BONUS
+    for index, chord in enumerate(model.vocabulary.chords):
+        if model.decoder.inversions and not chord.bass:
+            bias[index, sorted(chord.core - {0})] = 0
+    return bias
+
+
+def _bass_constants(model: Hybrid) -> dict[str, np.ndarray]:
+    vocabulary = model.vocabulary
+    one_interval = np.eye(12, dtype=np.float32)
+    note_of_interval = (vocabulary.root[:, None] + np.arange(12)) % 12
+
+    prior_by_note = bass_prior(vocabulary, DETAILS["normal"].inversions).numpy()
+    prior = np.take_along_axis(prior_by_note, note_of_interval, 1)
+    for index, chord in enumerate(vocabulary.chords):
+        if chord.bass:  # its label has the bass already
+            prior[index] = one_interval[0]
+
+    return {
+        "note_of_interval": note_of_interval,
+        "interval_bias": _interval_bias(model),
+        "prior_by_interval": prior,
+        "barred_intervals": np.where(prior > 0, 0, _BARRED).astype(np.float32),
+        "root_floor": ROOT_FLOOR * one_interval[0],
+        "least_probability": np.array(1e-9, np.float32),
+        "bass_cost": np.array(model.decoder.bass_cost / model.features.hop_seconds, np.float32),
+        "no_intervals": np.zeros(12, np.float32),
+        "one_interval": one_interval,
+    }
+
+
+def _prefix_inner_names(graph: Any) -> None:
+    """The exporter's names could be the decoder's too, so all but the graph's inputs and outputs get a prefix."""
     kept = {value.name for value in (*graph.input, *graph.output)} | {""}
+
+    def prefixed(name: str) -> str:
+        return name if name in kept else f"net/{name}"
+
     for node in graph.node:
-        for names in (node.input, node.output):
-            names[:] = [name if name in kept else f"net/{name}" for name in names]
+        node.input[:] = [prefixed(name) for name in node.input]
+        node.output[:] = [prefixed(name) for name in node.output]
     for value in (*graph.initializer, *graph.value_info):
-        value.name = value.name if value.name in kept else f"net/{value.name}"
+        value.name = prefixed(value.name)
+
+
+@torch.no_grad()
+def add_decoder(exported: Any, model: Hybrid) -> None:
+    """Add the model's decoder to an ONNX model with the outputs ``scores`` (T, C) and ``bass_probability`` (T, 12).
+
+    It gains the outputs ``chords`` (T,), ``bass`` (T,) in semitones above the root, and ``posterior`` (T, C).
+    """
+    settings = model.decoder
+    has_bass_line = settings.inversions and settings.bass_cost and "bass" in model.frontend.head_sizes()
+    text = _METHODS[settings.method] + _CHANGES + (_BASS_LINE if has_bass_line else _ONE_BASS)
+
+    outputs = f"int64[frames] chords, int64[frames] bass, float[frames, {len(model.vocabulary)}] posterior"
+    decoder = onnx.parser.parse_graph(f"decoder () => ({outputs}) {{ {text} }}")
+    constants = _INDICES | _chord_constants(model) | _bass_constants(model)
+
+    graph = exported.graph
+    _prefix_inner_names(graph)
     graph.node.extend(decoder.node)
     graph.output.extend(decoder.output)
-    graph.initializer.extend(numpy_helper.from_array(x, name) for name, x in constants.items() if name in text)
+    graph.initializer.extend(numpy_helper.from_array(value, name) for name, value in constants.items() if name in text)

@@ -17,36 +17,43 @@ from chordnet.inference.scoring import force_silence, pool_repeats
 from chordnet.model.hybrid import Hybrid
 
 FORMAT_VERSION = 1
+FORBIDDEN = -1e30  # stands for a log probability of -inf, which neither JSON nor ONNX Runtime's reductions can take
+_EXAMPLE_SECONDS = 5
 
 
 class Scorer(nn.Module):
-    """From samples (N,) to log emissions (T, C) and bass probabilities (T, 12)."""
+    """All of a model that comes before the HMM, as one module that can be traced."""
 
     def __init__(self, model: Hybrid) -> None:
         super().__init__()
         self.model = model
 
     def _outputs(self, features: Tensor) -> Tensor:
+        """The packed outputs (T, size) of features (1, T, D)."""
         model = self.model
         if not model.frontend.masks_padding:
             return model.frontend.packed(model.outputs(features, recognition=True))[0]
+
         # One frame of padding, since a traced convolution insists on at least two frames.
         lengths = torch.full((1,), features.shape[1])
         outputs = model.outputs(functional.pad(features, (0, 0, 0, 1)), lengths, recognition=True)
         return model.frontend.packed(outputs)[0, :-1]
 
     def forward(self, samples: Tensor) -> tuple[Tensor, Tensor]:
+        """From mono samples (N,) to decoding scores (T, C) in nats, and bass probabilities (T, 12)."""
         model = self.model
         features = model.features(samples)[None]  # as a batch of one, torch 2.9 would insist on two frames
         outputs = pool_repeats(model, features[0], self._outputs(features))
+
         bass = model.frontend.bass(outputs)
         if bass is None:
             bass = outputs.new_zeros(outputs.shape[0], 12)
-        return force_silence(model, features, model.scores(outputs)), bass
+        return force_silence(model, features, model.decoding_scores(outputs)), bass
 
 
 @torch.no_grad()
 def describe(model: Hybrid) -> dict[str, Any]:
+    """What a reader of an export needs to know, in a form that JSON can hold. The hop is in samples."""
     structure, initial = model.transitions()
     return {
         "format_version": FORMAT_VERSION,
@@ -55,8 +62,8 @@ def describe(model: Hybrid) -> dict[str, Any]:
         "hop": model.features.spectrum.hop,
         "start_seconds": model.features.start,
         "chord_of_state": model.transitions.chord.tolist(),
-        "log_transition": structure.dense().clamp_min(-1e30).double().round(decimals=6).tolist(),
-        "log_initial": initial.clamp_min(-1e30).tolist(),
+        "log_transition": structure.dense().clamp_min(FORBIDDEN).double().round(decimals=6).tolist(),
+        "log_initial": initial.clamp_min(FORBIDDEN).tolist(),
         "spec": model.spec,
     }
 
@@ -72,11 +79,19 @@ def _recurrent_layers_as_loops() -> Iterator[None]:
         yield
 
 
+def drop_stack_traces(program: torch.export.ExportedProgram) -> None:
+    """Remove what a program knows of its source code, which names the paths of this installation."""
+    for node in program.graph.nodes:
+        node.meta.pop("stack_trace", None)
+
+
 def trace(model: Hybrid) -> torch.export.ExportedProgram:
-    example = torch.from_numpy(test_signal(5, model.features.sample_rate))
+    """The model's ``Scorer`` as a program for samples (N,) of any length."""
+    example = torch.from_numpy(test_signal(_EXAMPLE_SECONDS, model.features.sample_rate))
+
     # By default, torch.export takes it that no axis has length 1, and would refuse audio shorter than a hop.
     with export_config.patch(backed_size_oblivious=True), _recurrent_layers_as_loops():  # type: ignore[attr-defined]
         program = torch.export.export(Scorer(model).eval(), (example,), dynamic_shapes=({0: torch.export.Dim.DYNAMIC},))
-    for node in program.graph.nodes:
-        node.meta.pop("stack_trace", None)
+
+    drop_stack_traces(program)
     return program

@@ -11,39 +11,56 @@ from torch import Tensor
 
 from chordnet.errors import ChordnetError
 from chordnet.export.checks import test_signal
-from chordnet.export.program import FORMAT_VERSION
+from chordnet.export.program import FORMAT_VERSION, drop_stack_traces
 from chordnet.inference.streaming.live import FlatStep, LiveStep
 from chordnet.theory.symbols import to_symbol
 
 _CHECK_SECONDS = 9.0
+_CONFIDENCE_TOLERANCE = 0.02
+_AGREEING_STEPS = 0.97  # the share that an export must reach
 
 
 class VectorStep(FlatStep):
-    """From ``samples`` (hop,) and ``state`` to ``chord``, ``confidence`` and the next state. The first is zeros."""
+    """A live step whose state is one vector of floats. The first state is zeros.
+
+    Attributes:
+        sizes: How many values each part of the state has.
+        is_zero: Whether each part begins as zeros anyway.
+        size: The length of the vector.
+    """
 
     def __init__(self, step: LiveStep) -> None:
         super().__init__(step)
-        self.sizes, self.is_zero = [part.numel() for part in self.first], [not part.any() for part in self.first]
+        self.sizes = [part.numel() for part in self.first]
+        self.is_zero = [not part.any() for part in self.first]
         self.size = sum(self.sizes)
 
     def forward(self, samples: Tensor, state: Tensor) -> tuple[Tensor, Tensor, Tensor]:  # type: ignore[override]
-        has_begun, given = state[-1] > 0, []  # the last value counts the steps
-        for part, first, is_zero in zip(state.split(self.sizes), self.first, self.is_zero, strict=True):
-            part = part.view(first.shape).to(first.dtype)
-            given.append(part if is_zero else torch.where(has_begun, part, first))
-        chord, confidence, *later = super().forward(samples, *given)
-        return chord, confidence, torch.cat([part.flatten().float() for part in later if part.numel()])
+        """From ``samples`` (hop,) and ``state`` (size,) to a chord's index, its confidence, and the next state."""
+        has_begun = state[-1] > 0  # the last value counts the steps
+
+        parts = []
+        for values, first, is_zero in zip(state.split(self.sizes), self.first, self.is_zero, strict=True):
+            part = values.view(first.shape).to(first.dtype)
+            parts.append(part if is_zero else torch.where(has_begun, part, first))
+
+        chord, confidence, *next_parts = super().forward(samples, *parts)
+        next_state = torch.cat([part.flatten().float() for part in next_parts if part.numel()])
+        return chord, confidence, next_state
 
 
 def trace_step(flat: VectorStep) -> torch.export.ExportedProgram:
-    program = torch.export.export(flat, (torch.zeros(flat.step.model.features.spectrum.hop), torch.zeros(flat.size)))
-    for node in program.graph.nodes:
-        node.meta.pop("stack_trace", None)
+    """The step as a program with fixed shapes."""
+    hop = flat.step.model.features.spectrum.hop
+    program = torch.export.export(flat, (torch.zeros(hop), torch.zeros(flat.size)))
+    drop_stack_traces(program)
     return program
 
 
 def describe_step(flat: VectorStep, delay: float) -> dict[str, Any]:
-    step, features = flat.step, flat.step.model.features
+    """What a reader of the export needs to know. ``delay`` is in seconds, and the hop and the lead are in samples."""
+    step = flat.step
+    features = step.model.features
     return {
         "format_version": FORMAT_VERSION,
         "stream": True,
@@ -61,13 +78,22 @@ def describe_step(flat: VectorStep, delay: float) -> dict[str, Any]:
 
 @torch.no_grad()
 def verify_step(flat: VectorStep, run: Callable[[np.ndarray, np.ndarray], Sequence[np.ndarray]]) -> None:
-    """``run`` is the export's step."""
-    features = flat.step.model.features
-    hop, signal = features.spectrum.hop, test_signal(_CHECK_SECONDS, features.sample_rate)
-    state, exported_state, agreeing = flat.step.start(), np.zeros(flat.size, np.float32), []
-    for samples in np.pad(signal, (features.sample_rate, -(len(signal) + features.sample_rate) % hop)).reshape(-1, hop):
-        chord, confidence, state = flat.step(torch.from_numpy(samples), state)
+    """Raise ``ChordnetError`` unless ``run``, which is the export's step, decides as the model does."""
+    step = flat.step
+    rate = step.model.features.sample_rate
+    hop = step.model.features.spectrum.hop
+
+    signal = np.pad(test_signal(_CHECK_SECONDS, rate), (rate, 0))  # a second of silence comes first
+    hops = np.pad(signal, (0, -len(signal) % hop)).reshape(-1, hop)
+
+    state = step.start()
+    exported_state = np.zeros(flat.size, np.float32)
+    agreeing = []
+    for samples in hops:
+        chord, confidence, state = step(torch.from_numpy(samples), state)
         exported_chord, exported_confidence, exported_state = run(samples, exported_state)
-        agreeing.append(int(chord) == exported_chord and abs(float(confidence) - exported_confidence) < 0.02)
-    if np.mean(agreeing[flat.step.waiting :]) < 0.97:
+        is_as_confident = abs(float(confidence) - exported_confidence) < _CONFIDENCE_TOLERANCE
+        agreeing.append(int(chord) == exported_chord and is_as_confident)
+
+    if np.mean(agreeing[step.waiting :]) < _AGREEING_STEPS:
         raise ChordnetError("the exported step differs from the model's, so nothing was written")

@@ -52,8 +52,11 @@ class Analysis(_Values):
 
     def having(self, **attributes: Any) -> Self:
         """A copy with other values for any attributes."""
-        copy = type(self)(*(attributes.pop(name, value) for name, value in zip(self._fields, self, strict=True)))
-        vars(copy).update(vars(self) | attributes)
+        fields: dict[str, Any] = {name: attributes.get(name, value) for name, value in self._asdict().items()}
+        by_name_alone = {name: value for name, value in attributes.items() if name not in fields}
+
+        copy = type(self)(**fields)
+        vars(copy).update(vars(self) | by_name_alone)
         return copy
 
     _replace = having

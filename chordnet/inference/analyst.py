@@ -1,28 +1,34 @@
-"""All that is asked of a recording, in order: its features, beats, keys, chords and sections."""
+"""The one path along which a song is analysed: features, network, beats and keys, chords, sections.
+
+Recognition, validation and the check of an export all take it.
+"""
 
 from __future__ import annotations
 
 import math
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import replace
 from functools import cached_property
 
 import torch
 
 from chordnet.errors import InputError, warn
-from chordnet.features.extractor import Extractor, Frames
+from chordnet.features.extractor import Extractor
 from chordnet.features.rhythm import LogMel, rhythm_features
 from chordnet.features.tuning import STANDARD_TUNING
-from chordnet.inference import inputs, pipeline
+from chordnet.inference import inputs
 from chordnet.inference.analysis import Analysis
+from chordnet.inference.decoding import decode_songs, with_decoding_scores
 from chordnet.inference.form import bars
-from chordnet.inference.form.beats import Pulse, find_pulse
-from chordnet.inference.form.harmony import Harmony, gives_harmony, harmony_of
+from chordnet.inference.form.beats import find_pulse
+from chordnet.inference.form.harmony import gives_harmony, harmony_of
 from chordnet.inference.form.keys import learned_keys
 from chordnet.inference.form.sections import find_sections
-from chordnet.inference.inputs import DecodedInput
-from chordnet.inference.scoring import score
+from chordnet.inference.inputs import HARMONY, MEL, DecodedInput, beat_synchronous
+from chordnet.inference.request import Request
+from chordnet.inference.scoring import network_outputs
+from chordnet.inference.song import Song
 from chordnet.io.sound.recording import Recording
 from chordnet.io.tabular.columns import fits_audio
 from chordnet.model.form import FormModel, load_form_model
@@ -35,33 +41,85 @@ from chordnet.theory.metre import Metre, usual_bar
 _DOUBTFUL_CENTS = 45  # from here to a quarter tone, the neighbouring semitone fits about as well
 
 
-@dataclass(frozen=True)
-class Request:
-    """``beats`` and ``metre`` are the user's own. ``on_beats`` puts changes on those, or else on tracked ones."""
-
-    vocabulary: str | None = None
-    beats: Beats | None = None
-    metre: Metre | None = None
-    on_beats: bool = False
-    sections: bool = False
-    tuning: float | None = None
-    detail: str = "normal"
-
-
 class Analyst:
-    """A chord model, with the models that go beside it. Each of those is loaded when it is first needed."""
+    """A chord model, with the models that go beside it. Each of those is loaded when it is first needed.
+
+    Args:
+        model: The chord model, in evaluation mode.
+        rhythm: A rhythm model's file or run folder, in place of the bundled one.
+    """
 
     def __init__(self, model: Hybrid, rhythm: str | os.PathLike[str] | None = None) -> None:
         self.model = model
         if rhythm is not None:
             self.rhythm = find_rhythm_model(rhythm).to(model.device)
 
+    def analyse(self, songs: Sequence[DecodedInput], request: Request, backend: str | None) -> list[Analysis]:
+        """All that ``request`` asks of a batch of recordings from ``load``. ``backend`` is the HMM layer's."""
+        return self.decode(self.listen(songs, request), request, backend)
+
+    @torch.no_grad()
+    def listen(self, decoded: Sequence[DecodedInput], request: Request) -> list[Song]:
+        """The first half of ``analyse``: features, network, beats and keys.
+
+        Its result does not depend on the vocabulary, the detail or the emission scale, so validation decodes it in
+        several ways.
+        """
+        songs = self._with_features(decoded)
+
+        if self.model.decoder.beat_synchronous:  # its network reads one mean for each beat, so the beats come first
+            songs = [self._with_beats(song, request) for song in songs]
+            songs = [replace(song, frames=beat_synchronous(song.frames, song.beats)) for song in songs]
+            songs = self._with_outputs(songs)
+        else:
+            songs = self._with_outputs(songs)
+            songs = [self._with_beats(song, request) for song in songs]
+
+        return [self._with_keys(song) for song in songs]
+
+    @torch.no_grad()
+    def decode(self, songs: Sequence[Song], request: Request, backend: str | None) -> list[Analysis]:
+        """The second half of ``analyse``: chords, bars and sections."""
+        songs = [with_decoding_scores(self.model, song, request) for song in songs]
+        chords = decode_songs(self.model, songs, request, backend)
+
+        analyses = []
+        for song, analysis in zip(songs, chords, strict=True):
+            if analysis.tuning and not request.tuning:
+                _warn_of_quarter_tone(song.name, analysis.tuning)
+
+            analysis = _with_bars(analysis, song.metre)
+            if request.sections:
+                sections = find_sections(self.form.sections, song.harmony, analysis.beats, analysis.key, song.mel)
+                analysis = analysis.having(sections=sections)
+            analyses.append(analysis)
+        return analyses
+
+    def load(self, recording: Recording, request: Request, *, batched: bool = False) -> DecodedInput:
+        """Decode a recording once, for every model that will hear it. ``batched`` is as for ``inputs.load``."""
+        others = self.other_extractors(request)
+        return inputs.load(self.model.features, recording, others=others, tuning=request.tuning, batched=batched)
+
+    def other_extractors(self, request: Request) -> dict[str, Extractor]:
+        """The features that ``request`` needs beside the chord model's own, by their names in ``DecodedInput``."""
+        needs_mel = self._tracks_beats(request) or request.sections
+        needs_harmony = needs_mel or self.model.decoder.key == "learned"
+
+        others: dict[str, Extractor] = {}
+        if needs_mel:
+            others[MEL] = self._mel
+        if needs_harmony and not gives_harmony(self.model):
+            others[HARMONY] = self._bundled.features
+        return others
+
     @cached_property
     def rhythm(self) -> RhythmModel:
+        """The network that hears beats and downbeats."""
         return find_rhythm_model(None).to(self.model.device)
 
     @cached_property
     def form(self) -> FormModel:
+        """The networks that find keys and sections."""
         return load_form_model().to(self.model.device)
 
     @cached_property
@@ -72,83 +130,79 @@ class Analyst:
     def _bundled(self) -> Hybrid:
         return find_model(None).to(self.model.device)
 
-    def _tracks(self, request: Request) -> bool:
-        return request.beats is None and (request.on_beats or request.sections or self.model.decoder.beat_synchronous)
+    def _chords_need_beats(self, request: Request) -> bool:
+        return request.on_beats or self.model.decoder.beat_synchronous
 
-    def load(self, recording: Recording, request: Request, *, batched: bool = False) -> DecodedInput:
-        others: dict[str, Extractor] = {}
-        if self._tracks(request) or request.sections:
-            others["mel"] = self._mel
-        if (others or self.model.decoder.key == "learned") and not gives_harmony(self.model):
-            others["harmony"] = self._bundled.features
-        return inputs.load(self.model.features, recording, others=others, tuning=request.tuning, batched=batched)
+    def _tracks_beats(self, request: Request) -> bool:
+        return request.beats is None and (self._chords_need_beats(request) or request.sections)
 
-    def _pulse(self, song: DecodedInput, harmony: Harmony) -> Pulse | None:
-        pulse = find_pulse(self.rhythm, rhythm_features(*harmony, song.others.get("mel")))
+    def _with_features(self, decoded: Sequence[DecodedInput]) -> list[Song]:
+        songs = []
+        for source, frames in zip(decoded, inputs.extract(self.model.features, decoded), strict=True):
+            borrowed = harmony_of(self._bundled, source.others[HARMONY]) if HARMONY in source.others else None
+            songs.append(Song(source.name, frames, mel=source.others.get(MEL), borrowed_harmony=borrowed))
+        return songs
+
+    def _with_outputs(self, songs: Sequence[Song]) -> list[Song]:
+        outputs = network_outputs(self.model, [song.frames.values for song in songs])
+        return [replace(song, outputs=own) for song, own in zip(songs, outputs, strict=True)]
+
+    def _with_beats(self, song: Song, request: Request) -> Song:
+        if request.beats is not None:
+            _check_beats_fit(song, request.beats)
+            grid = bars.given_grid(request.beats, song.frames.duration)
+            return replace(song, beats=request.beats, metre=request.metre, grid=grid)
+
+        if not self._tracks_beats(request):
+            return song
+
+        pulse = find_pulse(self.rhythm, rhythm_features(song.harmony.frames, song.harmony.heads, song.mel))
         if pulse is None:
             warn(f"{song.name}: it has no steady pulse, so the chords are in free time")
-        return pulse
+            return song
 
-    def _context(
-        self, song: DecodedInput, frames: Frames, harmony: Harmony, request: Request
-    ) -> tuple[pipeline.Context, Metre | None]:
-        local_keys = learned_keys(self.form.keys, harmony) if self.model.decoder.key == "learned" else []
-        if request.beats is not None:
-            if request.beats.times[0] >= frames.duration:
-                raise InputError(f"{song.name}: the beats begin after its end, at {frames.duration:.1f} s")
-            if not fits_audio(max(frames.duration, request.beats.times[-1]), frames.duration):
-                last = request.beats.times[-1]
-                warn(f"{song.name}: it lasts {frames.duration:.1f} s, but the beats go on until {last:.1f} s")
-            return pipeline.Context(
-                request.beats, bars.given_grid(request.beats, frames.duration), local_keys
-            ), request.metre
-        if not self._tracks(request) or (pulse := self._pulse(song, harmony)) is None:
-            return pipeline.Context(None, None, local_keys), None
-        grid = bars.tracked_grid(pulse, frames.edges) if request.on_beats else None
-        return pipeline.Context(pulse.beats, grid, local_keys), pulse.metre
+        return replace(
+            song,
+            beats=pulse.beats,
+            metre=pulse.metre,
+            beats_guide_chords=self._chords_need_beats(request),
+            grid=bars.tracked_grid(pulse, song.frames.edges) if request.on_beats else None,
+        )
 
-    def _finished(
-        self, analysis: Analysis, song: DecodedInput, harmony: Harmony, metre: Metre | None, request: Request
-    ) -> Analysis:
-        if analysis.tuning and not request.tuning:
-            _warn_of_quarter_tone(song.name, analysis.tuning)
-        if analysis.beats is not None:
-            beats = bars.with_bars(analysis.beats, analysis.segments)
-            assert beats.downbeat is not None
-            analysis = analysis.having(beats=beats, metre=metre or Metre(usual_bar(beats.downbeat)))
-        if request.sections:
-            sections = find_sections(self.form.sections, harmony, analysis.beats, analysis.key, song.others.get("mel"))
-            analysis = analysis.having(sections=sections)
+    def _with_keys(self, song: Song) -> Song:
+        if self.model.decoder.key != "learned":
+            return song
+        return replace(song, local_keys=learned_keys(self.form.keys, song.harmony))
+
+
+def _check_beats_fit(song: Song, beats: Beats) -> None:
+    duration = song.frames.duration
+    if beats.times[0] >= duration:
+        raise InputError(f"{song.name}: the beats begin after its end, at {duration:.1f} s")
+
+    last = beats.times[-1]
+    if not fits_audio(max(duration, last), duration):
+        warn(f"{song.name}: it lasts {duration:.1f} s, but the beats go on until {last:.1f} s")
+
+
+def _with_bars(analysis: Analysis, metre: Metre | None) -> Analysis:
+    """Where there are beats, make sure of downbeats and a metre too."""
+    if analysis.beats is None:
         return analysis
 
-    @torch.no_grad()
-    def analyse(self, songs: Sequence[DecodedInput], request: Request, backend: str | None) -> list[Analysis]:
-        model, frames = self.model, inputs.extract(self.model.features, songs)
-        # A beat-synchronous model needs the beats before its network runs, so they never come from its own chroma.
-        scored = [] if model.decoder.beat_synchronous else score(model, [song.values for song in frames])
-        harmonies = [
-            harmony_of(self._bundled, song.others["harmony"])
-            if "harmony" in song.others
-            else Harmony(frames[number], scored[number].outputs if scored else {})
-            for number, song in enumerate(songs)
-        ]
-        contexts, metres = zip(
-            *(self._context(*x, request) for x in zip(songs, frames, harmonies, strict=True)), strict=True
-        )
-        if not scored:
-            frames = [pipeline.beat_synchronous(song, x.beats) for song, x in zip(frames, contexts, strict=True)]
-            scored = score(model, [song.values for song in frames])
-        analyses = pipeline.decode_chords(
-            model, frames, scored, contexts, vocabulary=request.vocabulary, backend=backend, detail=request.detail
-        )
-        return [self._finished(*x, request) for x in zip(analyses, songs, harmonies, metres, strict=True)]
+    beats = bars.with_bars(analysis.beats, analysis.segments)
+    assert beats.downbeat is not None
+    return analysis.having(beats=beats, metre=metre or Metre(usual_bar(beats.downbeat)))
 
 
 def _warn_of_quarter_tone(name: str, tuning: float) -> None:
     cents = 1200 * math.log2(tuning / STANDARD_TUNING)
-    if abs(cents) >= _DOUBTFUL_CENTS:
-        other, side = tuning * 2 ** (-math.copysign(1, cents) / 12), "high" if cents < 0 else "low"
-        warn(
-            f"{name}: it is tuned about a quarter tone from A = 440 Hz ({cents:+.0f} cents), so every chord may be a "
-            f"semitone too {side}. If so, give the tuning {other:.0f} Hz"
-        )
+    if abs(cents) < _DOUBTFUL_CENTS:
+        return
+
+    other_tuning = tuning * 2 ** (-math.copysign(1, cents) / 12)
+    side = "high" if cents < 0 else "low"
+    warn(
+        f"{name}: it is tuned about a quarter tone from A = 440 Hz ({cents:+.0f} cents), so every chord may be a "
+        f"semitone too {side}. If so, give the tuning {other_tuning:.0f} Hz"
+    )

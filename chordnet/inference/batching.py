@@ -5,7 +5,8 @@ from __future__ import annotations
 import collections
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import TypeVar
+from dataclasses import dataclass
+from typing import Generic, TypeVar
 
 import torch
 
@@ -19,23 +20,41 @@ Song = TypeVar("Song")
 Result = TypeVar("Result")
 
 _WINDOW = 4  # batches' worth of songs are sorted by length at a time; more would pad less, and answer later
-_FRAME_BYTES, _STATE_BYTES = 24_000, 64  # generous: the features and a network; the HMM, for each state
+_FRAME_BYTES = 24_000  # a generous figure for one frame's features and a network's activations
+_STATE_BYTES = 64  # likewise for the HMM, for each state in each frame
 _SHARE_OF_FREE_MEMORY = 0.25
 _DEFAULT_MEMORY = 1024  # MB, for a device that does not say what is free
 
 
+@dataclass(frozen=True)
+class _Waiting(Generic[Song]):
+    """A song that has been read, with its name for messages and its length in frames."""
+
+    name: str
+    song: Song
+    frames: int
+
+
 def frame_budget(model: Hybrid, memory: float | None) -> int | None:
-    """How many frames, padding included, fit into ``memory`` MB. By default None, for no batches, on a CPU."""
-    if memory is None:
-        if model.device.type == "cpu":
-            return None
+    """How many frames, padding included, fit into ``memory`` MB.
+
+    By default that is a quarter of what is free on a GPU. On a CPU the default is None, which means no batches.
+    """
+    if memory is None and model.device.type == "cpu":
+        return None
+
+    if memory is None and model.device.type == "cuda":
+        free_bytes, _ = torch.cuda.mem_get_info(model.device)
+        memory = _SHARE_OF_FREE_MEMORY * free_bytes / 2**20
+    elif memory is None:
         memory = _DEFAULT_MEMORY
-        if model.device.type == "cuda":
-            memory = _SHARE_OF_FREE_MEMORY * torch.cuda.mem_get_info(model.device)[0] / 2**20
-    return max(1, int(memory * 2**20) // (_FRAME_BYTES + _STATE_BYTES * len(model.transitions.chord)))
+
+    bytes_per_frame = _FRAME_BYTES + _STATE_BYTES * len(model.transitions.chord)
+    return max(1, int(memory * 2**20) // bytes_per_frame)
 
 
 def _attempt(work: Callable[[], Result], name: object) -> Result | ChordnetError:
+    """The result of ``work``, or the error that it raised."""
     try:
         with on_out_of_memory(f"{name} is too long for this device. Cut it into parts, or use the device cpu"):
             return work()
@@ -46,7 +65,7 @@ def _attempt(work: Callable[[], Result], name: object) -> Result | ChordnetError
 
 
 def in_pool(work: Callable[[Input], Result], inputs: Iterable[Input], workers: int) -> Iterator[Result | ChordnetError]:
-    """``work`` for each input, on one thread each, and only a few inputs ahead of the caller."""
+    """Yield the result or error of ``work`` for each input, on one thread each and only a few ahead of the caller."""
 
     def attempt(item: Input) -> Result | ChordnetError:
         with limited_threads():
@@ -55,6 +74,7 @@ def in_pool(work: Callable[[Input], Result], inputs: Iterable[Input], workers: i
     if workers == 1:
         yield from map(attempt, inputs)
         return
+
     pool = ThreadPoolExecutor(workers, "chordnet-song")
     pending: collections.deque[Future[Result | ChordnetError]] = collections.deque()
     try:
@@ -62,6 +82,7 @@ def in_pool(work: Callable[[Input], Result], inputs: Iterable[Input], workers: i
             pending.append(pool.submit(attempt, item))
             if len(pending) >= 2 * workers:
                 yield pending.popleft().result()
+
         while pending:
             yield pending.popleft().result()
     finally:
@@ -69,10 +90,14 @@ def in_pool(work: Callable[[Input], Result], inputs: Iterable[Input], workers: i
 
 
 def buckets(sizes: Sequence[int], budget: int) -> list[list[int]]:
-    """Indices of songs of like size. A bucket, padded to its longest song, fits the budget or has one song."""
+    """Group the indices of songs of like size, in frames.
+
+    A bucket, padded to its longest song, fits into ``budget`` frames or has just one song.
+    """
     found: list[list[int]] = []
     for index in sorted(range(len(sizes)), key=lambda index: -sizes[index]):
-        if found and (len(found[-1]) + 1) * sizes[found[-1][0]] <= budget:
+        has_room = bool(found) and (len(found[-1]) + 1) * sizes[found[-1][0]] <= budget
+        if has_room:
             found[-1].append(index)
         else:
             found.append([index])
@@ -80,17 +105,41 @@ def buckets(sizes: Sequence[int], budget: int) -> list[list[int]]:
 
 
 def _run_bucket(
-    run: Callable[[list[Song]], list[Result]], songs: list[tuple[str, Song]]
+    run: Callable[[list[Song]], list[Result]], bucket: list[_Waiting[Song]]
 ) -> list[Result | ChordnetError]:
     """A bucket that fails, as for lack of memory, is halved until the failure is one song's."""
-    results = _attempt(lambda: run([song for _, song in songs]), songs[0][0])
-    if not isinstance(results, ChordnetError):
-        return [*results]
-    if isinstance(results, OutOfMemory):
-        results = OutOfMemory(str(results))  # the first one's traceback holds on to the batch's tensors
-    if len(songs) == 1:
-        return [results]
-    return _run_bucket(run, songs[: len(songs) // 2]) + _run_bucket(run, songs[len(songs) // 2 :])
+    outcome = _attempt(lambda: run([waiting.song for waiting in bucket]), bucket[0].name)
+    if not isinstance(outcome, ChordnetError):
+        return [*outcome]
+
+    if isinstance(outcome, OutOfMemory):
+        outcome = OutOfMemory(str(outcome))  # the first one's traceback holds on to the batch's tensors
+    if len(bucket) == 1:
+        return [outcome]
+
+    middle = len(bucket) // 2
+    return _run_bucket(run, bucket[:middle]) + _run_bucket(run, bucket[middle:])
+
+
+def _run_window(
+    run: Callable[[list[Song]], list[Result]], window: list[_Waiting[Song] | ChordnetError], budget: int
+) -> list[Result | ChordnetError]:
+    """Run a stretch of the inputs in buckets, and put the results back into the inputs' order."""
+    results: dict[int, Result | ChordnetError] = {}
+    readable: dict[int, _Waiting[Song]] = {}
+    for place, item in enumerate(window):
+        if isinstance(item, ChordnetError):
+            results[place] = item
+        else:
+            readable[place] = item
+
+    places = list(readable)
+    for indices in buckets([waiting.frames for waiting in readable.values()], budget):
+        chosen = [places[index] for index in indices]
+        outcomes = _run_bucket(run, [readable[place] for place in chosen])
+        results.update(zip(chosen, outcomes, strict=True))
+
+    return [results[place] for place in range(len(window))]
 
 
 def in_batches(
@@ -102,31 +151,34 @@ def in_batches(
     budget: int | None,
     workers: int,
 ) -> Iterator[Result | ChordnetError]:
-    """For each input, in order, its result or its error.
+    """Yield each input's result or error, in order.
 
-    ``read`` takes one input, in a pool of ``workers``. ``run`` takes songs whose ``size`` in frames fits ``budget``;
-    with no budget it takes one song, in the pool too.
+    Args:
+        inputs: They are read only a little ahead of the results.
+        read: Turns one input into a song. It runs in the pool.
+        run: Turns a batch of songs into their results.
+        size: A song's length in frames.
+        budget: How many frames a batch may have. With None, ``run`` takes one song at a time, in the pool too.
+        workers: The number of threads in the pool.
     """
     if budget is None:
         yield from in_pool(lambda item: run([read(item)])[0], inputs, workers)
         return
 
-    def finish(window: list[tuple[str, Song] | ChordnetError]) -> list[Result | ChordnetError]:
-        results: dict[int, Result | ChordnetError] = {
-            i: x for i, x in enumerate(window) if isinstance(x, ChordnetError)
-        }
-        songs = {place: song for place, song in enumerate(window) if not isinstance(song, ChordnetError)}
-        places = list(songs)
-        for bucket in buckets([size(song) for _, song in songs.values()], budget):
-            chosen = [places[index] for index in bucket]
-            results.update(zip(chosen, _run_bucket(run, [songs[place] for place in chosen]), strict=True))
-        return [results[place] for place in range(len(window))]
+    def read_and_measure(item: Input) -> _Waiting[Song]:
+        song = read(item)
+        return _Waiting(str(item), song, size(song))
 
-    window, frames = [], 0
-    for song in in_pool(lambda item: (str(item), read(item)), inputs, workers):
-        window.append(song)
-        frames += 0 if isinstance(song, ChordnetError) else size(song[1])
+    window: list[_Waiting[Song] | ChordnetError] = []
+    frames = 0
+    for waiting in in_pool(read_and_measure, inputs, workers):
+        window.append(waiting)
+        if not isinstance(waiting, ChordnetError):
+            frames += waiting.frames
+
         if frames >= _WINDOW * budget:
-            yield from finish(window)
-            window, frames = [], 0
-    yield from finish(window)
+            yield from _run_window(run, window, budget)
+            window = []
+            frames = 0
+
+    yield from _run_window(run, window, budget)

@@ -18,29 +18,38 @@ from chordnet.model.hybrid import Hybrid
 from chordnet.theory.beats import Beats
 from chordnet.theory.vocabulary import QUALITIES, UNSCORED, Vocabulary, triad
 
-# Under `posterior` decoding the right triad earns this share, and the exact chord the rest.
-_TRIAD_SHARE = 0.6
+# What a guess earns under `posterior` decoding, where the exact chord earns 1.
+_TRIAD_SHARE = 0.6  # for the right triad
 _PLAIN_SHARE = 0.5  # for the nearest major or minor chord, when the truth is suspended, diminished or augmented
+
 _LONG = 1 << 16  # frames, beyond which Viterbi's table of scores sets the peak memory, and one of flags takes its place
 
 
 @lru_cache(maxsize=32)
 def agreement(vocabulary: Vocabulary) -> Tensor:
-    """(C, C) what a guess earns when the truth is each chord."""
+    """(C, C) what the guess in each column earns, from 0 to 1, when the truth is the chord of the row."""
     triads = [(chord.root, triad(chord)) for chord in vocabulary.chords] + [None]
-    same = torch.tensor([[a == b for a in triads] for b in triads])
+    same_triad = torch.tensor([[guess == truth for guess in triads] for truth in triads])
+    same_chord = torch.eye(len(triads))
+
     majmin = Vocabulary("majmin")
     nearest = torch.from_numpy(vocabulary.membership(majmin) > 0).float()
-    plain = torch.tensor([majmin.index(label) != UNSCORED for label in vocabulary.labels])
-    stands_in = (nearest @ nearest.T > 0) & ~plain[:, None] & plain
-    return _TRIAD_SHARE * same + (1 - _TRIAD_SHARE) * torch.eye(len(triads)) + _PLAIN_SHARE * stands_in
+    same_nearest = nearest @ nearest.T > 0
+    is_major_or_minor = torch.tensor([majmin.index(label) != UNSCORED for label in vocabulary.labels])
+    stands_in = same_nearest & ~is_major_or_minor[:, None] & is_major_or_minor
+
+    return _TRIAD_SHARE * same_triad + (1 - _TRIAD_SHARE) * same_chord + _PLAIN_SHARE * stands_in
 
 
 @lru_cache(maxsize=32)
 def reduction(own: Vocabulary, name: str | None) -> tuple[Vocabulary, Tensor | None]:
-    """The vocabulary to decode in, and the matrix that sums probabilities into it."""
+    """The vocabulary called ``name``, and the matrix (own chords, its chords) that sums probabilities into it.
+
+    With no name, or the name of ``own``, that is ``own`` and None.
+    """
     if name is None or name == own.name:
         return own, None
+
     smaller = Vocabulary(one_of("vocabulary", name, QUALITIES))
     if own.name != "custom" and not set(smaller.labels) <= set(own.labels):
         raise UsageError(f"this model knows the {own.name!r} vocabulary, and cannot give all the chords of {name!r}")
@@ -53,35 +62,49 @@ def expected_agreement(posterior: Tensor, vocabulary: Vocabulary) -> Tensor:
 
 
 def steady_paths(gain: Tensor, lengths: Tensor | None, backend: str | None) -> Tensor:
-    """The paths through ``gain`` (B, T, C) with the highest sums, less 1 for each change."""
-    if len(gain) == 1 and lengths is None and gain.shape[1] > _LONG:
-        path = switching_path(gain[0].cpu().numpy(), np.ones(gain.shape[1]))
+    """The paths (B, T) through ``gain`` (B, T, C) with the highest sums, less 1 for each change."""
+    batch, frames, chords = gain.shape
+    if batch == 1 and lengths is None and frames > _LONG:
+        path = switching_path(gain[0].cpu().numpy(), np.ones(frames))
         return torch.from_numpy(path).to(gain.device)[None]
-    same = torch.eye(gain.shape[2], device=gain.device)
-    return hmm.viterbi(gain, same - 1, torch.zeros_like(same[0]), lengths, backend=backend).path
+
+    transition = torch.eye(chords, device=gain.device) - 1
+    initial = torch.zeros_like(transition[0])
+    return hmm.viterbi(gain, transition, initial, lengths, backend=backend).path
 
 
 def switching_path(gain: np.ndarray, costs: np.ndarray) -> np.ndarray:
-    """As ``steady_paths`` for one ``gain`` (N, C), where a change into step n costs ``costs[n]``.
+    """The path (N,) through one ``gain`` (N, C) with the highest sum, where a change into step n costs ``costs[n]``.
 
-    The HMM layer's transitions cannot vary with time.
+    This is not left to the HMM layer, whose transitions cannot vary with time.
     """
-    best, leaders, entered = gain[0], np.zeros(len(gain), np.int64), np.zeros(gain.shape, bool)
-    for step in range(1, len(gain)):
+    steps = len(gain)
+    leaders = np.zeros(steps, np.int64)  # the best chord of the step before
+    entered = np.zeros(gain.shape, bool)  # whether the best path to a chord comes from that leader
+
+    best = gain[0]
+    for step in range(1, steps):
         leaders[step] = best.argmax()
         behind = best - best[leaders[step]]
         entered[step] = behind < -costs[step]
         best = np.maximum(behind, -costs[step]) + gain[step]
-    path = np.full(len(gain), best.argmax())
-    for step in range(len(gain) - 1, 0, -1):
+
+    path = np.full(steps, best.argmax())
+    for step in range(steps - 1, 0, -1):
         path[step - 1] = leaders[step] if entered[step, path[step]] else path[step]
     return path
 
 
 class Search:
-    """The HMM over a batch of recordings' scores, each (T, C). Each recursion is run once, and only if needed.
+    """The HMM over a batch of recordings. Each recursion is run once, and only if it is needed.
 
-    Posteriors and paths are in ``vocabulary``: the model's own, or the smaller one that is named.
+    Args:
+        model: Its transitions, decoder settings and language model are used.
+        frames: Each recording's features, for their times.
+        scores: Each recording's decoding scores (T, C), in nats.
+        beats: Each recording's beats, by which a language model counts the lengths of chords.
+        vocabulary: The name of a smaller vocabulary for the posteriors and paths. By default, the model's own.
+        backend: The HMM layer's.
     """
 
     def __init__(
@@ -94,79 +117,93 @@ class Search:
         vocabulary: str | None = None,
         backend: str | None = None,
     ) -> None:
-        self.model, self.frames, self.beats, self.backend = model, frames, beats, backend
+        self.model = model
+        self.frames = frames
+        self.beats = beats
+        self.backend = backend
         self.scores, self.lengths = padded(scores)
+
         self.vocabulary, membership = reduction(model.vocabulary, vocabulary)
         self.membership = None if membership is None else membership.to(model.device)
         self.rescores = model.second_pass is not None and model.decoder.method != "frame"
 
     def unpadded(self, batch: Tensor) -> list[Tensor]:
+        """Each recording's own frames of ``batch`` (B, T, ...)."""
         return [row[: len(frames.values)] for row, frames in zip(batch, self.frames, strict=True)]
 
-    def _hmm(self) -> tuple[Tensor, Structure, Tensor, Tensor | None]:
+    def _hmm_arguments(self) -> tuple[Tensor, Structure, Tensor, Tensor | None]:
         transition, initial = self.model.transitions()
         return self.model.transitions.expand(self.scores), transition, initial, self.lengths
 
+    def _in_vocabulary(self, probabilities: Tensor) -> Tensor:
+        return probabilities if self.membership is None else probabilities @ self.membership
+
+    def _path_in_vocabulary(self, path: Tensor) -> Tensor:
+        return path if self.membership is None else self.membership.argmax(1)[path]
+
     @cached_property
     def posteriors(self) -> Tensor:
-        """(B, T, C) chord probabilities."""
-        transitions, decoder = self.model.transitions, self.model.decoder
-        if decoder.method == "frame":
-            chords = self.scores.softmax(2)
-        else:
-            chords = hmm.posteriors(*self._hmm(), backend=self.backend)
-            if chords.shape != self.scores.shape:
-                chords = torch.zeros_like(self.scores).index_add_(2, transitions.chord, chords)
-        seeks_path = decoder.method != "posterior" or self.rescores or chords.shape[2] != len(transitions.chord)
-        if not (seeks_path or decoder.sharpness):
-            del self.scores  # for hours of audio every array counts
-        return chords if self.membership is None else chords @ self.membership
+        """(B, T, C) the probability of each chord in each frame."""
+        if self.model.decoder.method == "frame":
+            return self._in_vocabulary(self.scores.softmax(2))
+
+        posteriors = hmm.posteriors(*self._hmm_arguments(), backend=self.backend)
+        if posteriors.shape != self.scores.shape:  # a chord has several states
+            posteriors = torch.zeros_like(self.scores).index_add_(2, self.model.transitions.chord, posteriors)
+        return self._in_vocabulary(posteriors)
 
     def certainties(self, song: int) -> Tensor:
-        """(T, C) the probabilities that one recording's confidences come from."""
-        count, sharpness = len(self.frames[song].values), self.model.decoder.sharpness
+        """(T, C) the probabilities that the confidences of recording number ``song`` come from."""
+        count = len(self.frames[song].values)
+        sharpness = self.model.decoder.sharpness
         if not sharpness:
             return self.posteriors[song, :count]
-        chords = sharpness * self.scores[song, :count]
-        chords.sub_(chords.amax(1, keepdim=True)).exp_()  # a softmax in place
-        chords.div_(chords.sum(1, keepdim=True))
-        return chords if self.membership is None else chords @ self.membership
+
+        # A softmax in place, since for hours of audio every array counts.
+        probabilities = sharpness * self.scores[song, :count]
+        probabilities.sub_(probabilities.amax(1, keepdim=True)).exp_()
+        probabilities.div_(probabilities.sum(1, keepdim=True))
+        return self._in_vocabulary(probabilities)
 
     @cached_property
     def states(self) -> Tensor:
         """(B, T) the HMM's best state sequences."""
-        return hmm.viterbi(*self._hmm(), backend=self.backend).path
+        return hmm.viterbi(*self._hmm_arguments(), backend=self.backend).path
 
     @cached_property
     def paths(self) -> list[Tensor]:
         """Each recording's chords (T,), by the model's own decoder."""
         if self.rescores:
             return self._by_language_model()
-        ways = {"frame": self._by_frame, "viterbi": self._by_viterbi, "posterior": self._by_expected_agreement}
-        return self.unpadded(ways[self.model.decoder.method]())
 
-    def _reduced(self, path: Tensor) -> Tensor:
-        return path if self.membership is None else self.membership.argmax(1)[path]
+        methods = {"frame": self._by_frame, "viterbi": self._by_viterbi, "posterior": self._by_expected_agreement}
+        return self.unpadded(methods[self.model.decoder.method]())
 
     def _by_frame(self) -> Tensor:
-        return (self.scores if self.membership is None else self.posteriors).argmax(2)
+        evidence = self.scores if self.membership is None else self.posteriors
+        return evidence.argmax(2)
 
     def _by_viterbi(self) -> Tensor:
-        return self._reduced(self.model.transitions.chord[self.states])
+        return self._path_in_vocabulary(self.model.transitions.chord[self.states])
 
     def _by_expected_agreement(self) -> Tensor:
         gain = expected_agreement(self.posteriors, self.vocabulary)
-        change_costs = gain.new_tensor([self.model.decoder.change_cost / frames.hop for frames in self.frames])
-        return steady_paths(gain.div_(change_costs[:, None, None]), self.lengths, self.backend)
+        frames_per_change = gain.new_tensor([self.model.decoder.change_cost / frames.hop for frames in self.frames])
+        gain.div_(frames_per_change[:, None, None])
+        return steady_paths(gain, self.lengths, self.backend)
 
     def _by_language_model(self) -> list[Tensor]:
-        second_pass, transitions = self.model.second_pass, self.model.transitions
+        second_pass = self.model.second_pass
         assert second_pass is not None
+        transitions = self.model.transitions
         stay, switch, shortest = transitions.segmental()
-        songs = zip(self.unpadded(self.scores), self.unpadded(self.states), self.frames, self.beats, strict=True)
+
         paths = []
-        for scores, states, frames, beats in songs:
-            arrays = [values.cpu().numpy() for values in (scores, transitions.chord[states], stay, switch)]
-            path = second_pass(*arrays, shortest=shortest, edges=frames.edges, beats=beats)
-            paths.append(self._reduced(torch.from_numpy(path).to(scores.device)))
+        for row, frames in enumerate(self.frames):
+            count = len(frames.values)
+            first_path = transitions.chord[self.states[row, :count]]
+            arrays = [values.cpu().numpy() for values in (self.scores[row, :count], first_path, stay, switch)]
+
+            path = second_pass(*arrays, shortest=shortest, edges=frames.edges, beats=self.beats[row])
+            paths.append(self._path_in_vocabulary(torch.from_numpy(path).to(self.scores.device)))
         return paths

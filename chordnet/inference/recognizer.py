@@ -4,29 +4,28 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import torch
 
 from chordnet.device import choose_device
-from chordnet.errors import ChordnetError, UsageError, one_of, warn, within
+from chordnet.errors import ChordnetError, UsageError, warn, within
+from chordnet.features.extractor import Frames
 from chordnet.inference import batching, inputs
 from chordnet.inference.align.alignment import Alignment, align_sheet
 from chordnet.inference.analysis import Analysis
-from chordnet.inference.analyst import Analyst, Request
-from chordnet.inference.detail import DETAILS
+from chordnet.inference.analyst import Analyst
 from chordnet.inference.inputs import DecodedInput
 from chordnet.inference.paths import reduction
-from chordnet.inference.scoring import with_scores
+from chordnet.inference.request import BeatSource, Request, checked_request
 from chordnet.inference.streaming.stream import Stream
-from chordnet.io.beats import read_beats, read_metre
 from chordnet.io.sheets import read_sheet
 from chordnet.io.songbook.text import parse_sheet
 from chordnet.io.sound.recording import Recording
 from chordnet.model.hybrid import Hybrid
 from chordnet.model.named import LIVE, find_model, is_bundled
-from chordnet.theory.beats import Beats
 from chordnet.theory.segments import Segment
 from chordnet.theory.sheet import Sheet
 from chordnet.theory.symbols import to_harte
@@ -34,7 +33,6 @@ from chordnet.threads import limited_threads
 
 # Loading the compiled HMM kernels takes longer than one song does without them.
 _WORTH_COMPILING = 1 << 28  # frames times states squared: about a quarter of an hour with 169 states
-BeatSource = Beats | bool | str | os.PathLike[str] | None
 SheetSource = Sheet | str | os.PathLike[str] | Sequence[str]
 
 
@@ -46,8 +44,10 @@ def _recordings(items: Iterable[Any], sample_rate: float | None) -> Iterator[Rec
     for item in items:
         if isinstance(item, tuple) and len(item) == 2:
             yield Recording(*item)
+        elif isinstance(item, str | os.PathLike):
+            yield Recording(item)
         else:
-            yield _recording(item, None if isinstance(item, str | os.PathLike) else sample_rate)
+            yield _recording(item, sample_rate)
 
 
 def _sheet(chords: SheetSource, notation: str | None) -> Sheet:
@@ -61,7 +61,10 @@ def _sheet(chords: SheetSource, notation: str | None) -> Sheet:
 
 
 def _is_strict(chords: SheetSource, strict: bool | None) -> bool:
-    return not isinstance(chords, Sheet | str | os.PathLike) if strict is None else strict
+    """By default a list of chords is strict, and a sheet is not."""
+    if strict is not None:
+        return strict
+    return not isinstance(chords, Sheet | str | os.PathLike)
 
 
 def _mismatch_warning(model: Hybrid) -> str | None:
@@ -73,18 +76,6 @@ def _mismatch_warning(model: Hybrid) -> str | None:
         f"this model {'was' if learnt_from else 'may have been'} trained on NNLS chroma files, but computes a plainer "
         "chroma from audio, which costs much accuracy. Trained afresh, a model computes the kind that it learnt from"
     )
-
-
-def _request(vocabulary: str | None, beats: BeatSource, sections: bool, tuning: float | None, detail: str) -> Request:
-    one_of("detail", detail, DETAILS)
-    if tuning is not None:
-        within("tuning", tuning, 330, 590)
-    metre = None
-    if beats and isinstance(beats, str | os.PathLike):
-        path = Path(beats)
-        metre = read_metre(path, beats := read_beats(path))
-    given = beats if isinstance(beats, Beats) and len(beats.times) > 1 else None
-    return Request(vocabulary, given, metre, beats is True or given is not None, sections, tuning, detail)
 
 
 class Recognizer:
@@ -110,9 +101,10 @@ class Recognizer:
         live: str | os.PathLike[str] | None = None,
     ) -> None:
         self.model = model.to(device or model.device).eval()
-        self._analyst, self._work = Analyst(self.model, rhythm), 0
-        self._warning = _mismatch_warning(model)
+        self._analyst = Analyst(self.model, rhythm)
         self._live = live or self.model
+        self._unspoken_warning = _mismatch_warning(model)
+        self._work = 0  # frames times states squared, over all that has been decoded
 
     def predict(
         self,
@@ -130,8 +122,8 @@ class Recognizer:
             audio: A path or an array.
             sample_rate: For an array, in Hz.
             vocabulary: A smaller one to decode in, such as ``majmin``. It has no inversions.
-            beats: True tracks them, and puts every change on a beat or half-beat. A file or ``Beats`` gives them,
-                and puts every change on one.
+            beats: True tracks them, and puts every change on a beat or half-beat. A file, a ``Beats``, or a list
+                or array of times in seconds gives them, and puts every change on one.
             tuning: The recording's A above middle C, in Hz. By default it is estimated, within a quarter tone of 440.
             detail: ``plain`` gives triads unless the model is sure, and ``rich`` every quality that it hears.
 
@@ -146,9 +138,8 @@ class Recognizer:
             >>> [segment.label for segment in chordnet.load().predict(audio, 22050)]
             ['A:min']
         """
-        return self.analyse(
-            audio, sample_rate, vocabulary=vocabulary, beats=beats, tuning=tuning, detail=detail
-        ).segments
+        analysis = self.analyse(audio, sample_rate, vocabulary=vocabulary, beats=beats, tuning=tuning, detail=detail)
+        return analysis.segments
 
     def analyse(
         self,
@@ -236,25 +227,23 @@ class Recognizer:
         memory: float | None = None,
     ) -> Iterator[Analysis | ChordnetError]:
         """As ``predict_many``, but yields each input's ``Analysis``."""
-        model = self.model
         if isinstance(recordings, str | os.PathLike):
             raise UsageError(f"give a list of inputs, not the one path {os.fspath(recordings)!r}")
-        reduction(model.vocabulary, vocabulary)
-        workers = torch.get_num_threads() if workers is None else workers
+        reduction(self.model.vocabulary, vocabulary)  # refuses a vocabulary that the model cannot give
+
+        if workers is None:
+            workers = torch.get_num_threads()
         within("workers", workers, 1, whole=True)
         if memory is not None:
             within("memory", memory, 1)
 
-        request, budget = _request(vocabulary, beats, sections, tuning, detail), batching.frame_budget(model, memory)
-
-        def run(songs: list[DecodedInput]) -> list[Analysis]:
-            return self._analyst.analyse(songs, request, self._backend(sum(x.count(model.features) for x in songs)))
-
+        request = checked_request(vocabulary=vocabulary, beats=beats, sections=sections, tuning=tuning, detail=detail)
+        budget = batching.frame_budget(self.model, memory)
         return batching.in_batches(
             _recordings(recordings, sample_rate),
-            lambda recording: self._analyst.load(self._checked(recording), request, batched=budget is not None),
-            run,
-            size=lambda song: song.count(model.features),
+            partial(self._load, request=request, batched=budget is not None),
+            partial(self._analyse_batch, request=request),
+            size=self._frame_count,
             budget=budget,
             workers=workers,
         )
@@ -303,18 +292,21 @@ class Recognizer:
 
         ``audio`` may be this recogniser's ``Analysis`` of the recording, which is then not read again.
         """
-        sheet, model, strict = _sheet(chords, notation), self.model, _is_strict(chords, strict)
+        sheet = _sheet(chords, notation)
+        strict = _is_strict(chords, strict)
+
         with limited_threads():
             if isinstance(audio, Analysis):
-                frames, scored = (
-                    audio.frames,
-                    with_scores(model, audio.frames.values.to(model.device), dict(audio.heads)),
-                )
+                frames = audio.frames
+                outputs = dict(audio.heads)
             else:
-                song = inputs.load(model.features, self._checked(_recording(audio, sample_rate)))
-                [frames], scored = inputs.extract(model.features, [song]), None
+                frames = self._features(_recording(audio, sample_rate))
+                outputs = None
+
             backend = self._backend(len(frames.values))
-            return align_sheet(model, frames, sheet, repeat=repeat, strict=strict, backend=backend, scored=scored)
+            return align_sheet(
+                self.model, frames, sheet, repeat=repeat, strict=strict, backend=backend, outputs=outputs
+            )
 
     def stream(self, sample_rate: float, delay: float = 0.5, *, vocabulary: str | None = None) -> Stream:
         """Recognise chords while the audio still arrives.
@@ -339,16 +331,34 @@ class Recognizer:
             self._live = find_model(self._live).to(self.model.device)
         return Stream(self._live, sample_rate, delay, vocabulary=vocabulary)
 
-    def _checked(self, recording: Recording) -> Recording:
-        if self._warning and not recording.is_chroma:
-            message, self._warning = self._warning, None
+    def _warn_once_of_mismatch(self, recording: Recording) -> None:
+        message = self._unspoken_warning
+        if message and not recording.is_chroma:
+            self._unspoken_warning = None
             warn(message)
-        return recording
+
+    def _features(self, recording: Recording) -> Frames:
+        self._warn_once_of_mismatch(recording)
+        extractor = self.model.features
+        [frames] = inputs.extract(extractor, [inputs.load(extractor, recording)])
+        return frames
+
+    def _load(self, recording: Recording, request: Request, batched: bool) -> DecodedInput:
+        self._warn_once_of_mismatch(recording)
+        return self._analyst.load(recording, request, batched=batched)
+
+    def _frame_count(self, song: DecodedInput) -> int:
+        return song.count(self.model.features)
+
+    def _analyse_batch(self, songs: list[DecodedInput], request: Request) -> list[Analysis]:
+        backend = self._backend(sum(map(self._frame_count, songs)))
+        return self._analyst.analyse(songs, request, backend)
 
     def _backend(self, frames: int) -> str | None:
+        """Count ``frames`` more, and name plain torch as the back end until compiled kernels are worth loading."""
         self._work += frames * len(self.model.transitions.chord) ** 2
-        light = self._work < _WORTH_COMPILING and self.model.device.type == "cpu"
-        return "torch" if light and "CHORDNET_HMM_BACKEND" not in os.environ else None
+        is_light = self._work < _WORTH_COMPILING and self.model.device.type == "cpu"
+        return "torch" if is_light and "CHORDNET_HMM_BACKEND" not in os.environ else None
 
 
 def load_recognizer(
@@ -356,6 +366,7 @@ def load_recognizer(
     device: str | torch.device | None,
     rhythm: str | os.PathLike[str] | None = None,
 ) -> Recognizer:
+    """Open a model for recognition, with the arguments of ``chordnet.load``."""
     live = LIVE if is_bundled(path_or_name) else None
     with limited_threads():
         return Recognizer(find_model(path_or_name), choose_device(device), rhythm=rhythm, live=live)

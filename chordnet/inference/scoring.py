@@ -13,87 +13,115 @@ from chordnet.inference.repeats import with_repeats
 from chordnet.model.frontends import SILENCE, Outputs
 from chordnet.model.hybrid import Hybrid
 
-_BLOCK = 3072  # frames
-_CERTAIN = 1000.0  # nats
+_BLOCK = 3072  # frames that are computed at once
+_CERTAIN = 1000.0  # nats, a lead that no other chord can make up
 
 
 class Scored(NamedTuple):
-    """One recording's named outputs, each (T, width), and its log emissions (T, C)."""
+    """One recording's named outputs, each (T, width), and its ``decoding_scores`` (T, C)."""
 
     outputs: Outputs
     scores: Tensor
 
 
 def padded(sequences: Sequence[Tensor]) -> tuple[Tensor, Tensor | None]:
-    """(B, T, ...) with zeros past each sequence, and the lengths; None for a batch of one."""
+    """A batch (B, T, ...) with zeros past each sequence, and the lengths (B,). A batch of one has no lengths."""
     if len(sequences) == 1:
         return sequences[0][None], None
+
     lengths = torch.tensor([len(sequence) for sequence in sequences], device=sequences[0].device)
     return pad_sequence(list(sequences), batch_first=True), lengths
 
 
 def in_blocks(compute: Callable[[slice], Outputs], count: int, radius: int | None) -> Outputs:
-    """Join ``compute``'s results (B, frames, width) on blocks that overlap by ``radius``, so there are no seams."""
+    """Run ``compute`` on blocks of a sequence of ``count`` frames, and join its results, each (B, frames, width).
+
+    The blocks overlap by ``radius`` frames, so there are no seams. With no radius, the sequence is one block.
+    """
     if radius is None or count <= _BLOCK:
         return compute(slice(0, count))
+
     joined: Outputs = {}
     for first in range(0, count, _BLOCK):
         start = max(0, first - radius)
+        overlap = first - start
         for name, values in compute(slice(start, first + _BLOCK + radius)).items():
             if name not in joined:
                 joined[name] = values.new_empty(len(values), count, *values.shape[2:])
-            joined[name][:, first : first + _BLOCK] = values[:, first - start :][:, :_BLOCK]
+            joined[name][:, first : first + _BLOCK] = values[:, overlap : overlap + _BLOCK]
     return joined
 
 
 def _frontend_outputs(model: Hybrid, songs: Sequence[Tensor]) -> list[Outputs]:
     # Chroma files are narrower than audio's features, and cannot share a batch with them.
-    alike = len({features.shape[1] for features in songs}) == 1
-    if len(songs) > 1 and not (alike and model.frontend.masks_padding):
+    equally_wide = len({features.shape[1] for features in songs}) == 1
+    can_share_batch = equally_wide and model.frontend.masks_padding
+    if len(songs) > 1 and not can_share_batch:
         return [_frontend_outputs(model, [features])[0] for features in songs]
+
     batch, lengths = padded(songs)
 
     def compute(block: slice) -> Outputs:
         features = batch[:, block]
-        inside = None if lengths is None else (lengths - block.start).clamp(1, features.shape[1])
-        return model.outputs(features, inside, recognition=True)
+        lengths_in_block = None if lengths is None else (lengths - block.start).clamp(1, features.shape[1])
+        return model.outputs(features, lengths_in_block, recognition=True)
 
     outputs = in_blocks(compute, batch.shape[1], model.frontend.radius)
-    return [{name: x[row, : len(features)] for name, x in outputs.items()} for row, features in enumerate(songs)]
+
+    unpadded = []
+    for row, features in enumerate(songs):
+        unpadded.append({name: values[row, : len(features)] for name, values in outputs.items()})
+    return unpadded
 
 
 def pool_repeats(model: Hybrid, features: Tensor, outputs: Tensor) -> Tensor:
-    """Mix one recording's packed outputs (T, size) with those of its repeated passages."""
+    """Mix one recording's packed outputs (T, size) with those of its repeated passages. ``features`` is (T, D)."""
     if not model.decoder.repeats:
         return outputs
+
     chroma = features[:, : model.features.size]
     return with_repeats(chroma, model.observations(outputs), outputs, model.decoder.repeats)
 
 
-def force_silence(model: Hybrid, features: Tensor, scores: Tensor) -> Tensor:
-    """A recording with no sound at all is N, whatever the model has learned to expect."""
-    none = torch.arange(len(model.vocabulary), device=scores.device) == model.vocabulary.none
-    return scores + _CERTAIN * (none & (torch.maximum(features.max(), -features.min()) < SILENCE))
-
-
-def _scores(model: Hybrid, features: Tensor, packed: Tensor) -> Tensor:
-    blocks = in_blocks(lambda block: {"": model.scores(packed[None, block])}, len(packed), model.score_radius)
-    return force_silence(model, features, blocks[""][0])
-
-
 @torch.no_grad()
-def with_scores(model: Hybrid, features: Tensor, outputs: Outputs) -> Scored:
-    """From one recording's outputs, whose repeats are already pooled."""
-    return Scored(outputs, _scores(model, features, model.frontend.packed(outputs)))
-
-
-def _scored(model: Hybrid, features: Tensor, outputs: Outputs) -> Scored:
-    pooled = pool_repeats(model, features, model.frontend.packed(outputs))
-    return Scored(outputs | model.frontend.named(pooled), _scores(model, features, pooled))
-
-
-@torch.no_grad()
-def score(model: Hybrid, songs: Sequence[Tensor]) -> list[Scored]:
-    """Outputs and scores for each recording's features (T, D)."""
+def network_outputs(model: Hybrid, songs: Sequence[Tensor]) -> list[Outputs]:
+    """For each recording's features (T, D), the front end's outputs (T, width) with repeated passages pooled."""
     songs = [features.to(model.device) for features in songs]
-    return [_scored(model, *song) for song in zip(songs, _frontend_outputs(model, songs), strict=True)]
+
+    results = []
+    for features, outputs in zip(songs, _frontend_outputs(model, songs), strict=True):
+        pooled = pool_repeats(model, features, model.frontend.packed(outputs))
+        results.append(outputs | model.frontend.named(pooled))
+    return results
+
+
+def force_silence(model: Hybrid, features: Tensor, scores: Tensor) -> Tensor:
+    """Make N certain in ``scores`` (T, C) if ``features`` hold no sound at all, whatever the model expects."""
+    is_silent = torch.maximum(features.max(), -features.min()) < SILENCE
+    is_no_chord = torch.arange(len(model.vocabulary), device=scores.device) == model.vocabulary.none
+    return scores + _CERTAIN * (is_no_chord & is_silent)
+
+
+@torch.no_grad()
+def decoding_scores(
+    model: Hybrid, features: Tensor, outputs: Outputs, *, factor: float = 1.0, charge_rare: bool = True
+) -> Tensor:
+    """``Hybrid.decoding_scores`` (T, C) for one recording of any length, from its ``network_outputs``."""
+    packed = model.frontend.packed(outputs)
+
+    def compute(block: slice) -> Outputs:
+        return {"scores": model.decoding_scores(packed[None, block], factor=factor, charge_rare=charge_rare)}
+
+    [scores] = in_blocks(compute, len(packed), model.score_radius)["scores"]
+    return force_silence(model, features.to(model.device), scores)
+
+
+def with_scores(model: Hybrid, features: Tensor, outputs: Outputs) -> Scored:
+    """One recording's ``network_outputs`` together with their ``decoding_scores``."""
+    return Scored(outputs, decoding_scores(model, features, outputs))
+
+
+def score(model: Hybrid, songs: Sequence[Tensor]) -> list[Scored]:
+    """The outputs and the decoding scores for each recording's features (T, D)."""
+    outputs = network_outputs(model, songs)
+    return [with_scores(model, features, own) for features, own in zip(songs, outputs, strict=True)]

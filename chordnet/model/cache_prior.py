@@ -12,19 +12,31 @@ from chordnet.model.emissions import FRAMES_PER_OBSERVATION
 from chordnet.model.pitch_layers import moving_sum
 from chordnet.theory.vocabulary import Vocabulary
 
-_REACH, _UNHEARD = 140.0, 100.0  # seconds: to each side, and what every triad is credited with beforehand
+_REACH = 140.0  # seconds to each side in which a triad counts as heard
+_CREDIT = 100.0  # seconds for which every triad counts as heard beforehand
 
 
 class CachePrior(nn.Module):
-    """From scores (..., T, C) to what each chord gains, in nats: the log of its triad's time nearby."""
+    """Gives each chord the logarithm of the time for which its triad is heard nearby.
+
+    Attributes:
+        radius: How many frames to each side a frame's prior depends on.
+        frame_share: One frame's length, as a share of the time that every triad is credited with.
+        triads: (C, 25) which major or minor triad, or N, each chord counts as.
+    """
 
     triads: Tensor
 
     def __init__(self, vocabulary: Vocabulary, hop_seconds: float) -> None:
         super().__init__()
-        self.radius, self.frame_share = round(_REACH / hop_seconds), hop_seconds / _UNHEARD
-        self.register_buffer("triads", torch.from_numpy(vocabulary.membership(Vocabulary("majmin"))), persistent=False)
+        self.radius = round(_REACH / hop_seconds)
+        self.frame_share = hop_seconds / _CREDIT
+
+        triads = torch.from_numpy(vocabulary.membership(Vocabulary("majmin")))
+        self.register_buffer("triads", triads, persistent=False)
 
     def forward(self, scores: Tensor) -> Tensor:
+        """From log emissions (..., T, C) to what each chord gains in each frame, in nats."""
         heard = (FRAMES_PER_OBSERVATION * scores).softmax(-1) @ self.triads
-        return (self.frame_share * moving_sum(heard, self.radius, self.radius, -2)).log1p() @ self.triads.T
+        frames_nearby = moving_sum(heard, self.radius, self.radius, -2)
+        return (self.frame_share * frames_nearby).log1p() @ self.triads.T

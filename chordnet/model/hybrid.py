@@ -73,31 +73,36 @@ class Hybrid(nn.Module):
         super().__init__()
         self.vocabulary = Vocabulary(vocabulary)
         self._spec: dict[str, Any] = {"vocabulary": vocabulary}
+
         self.features = self._build("features", features)
         self.frontend = self._build("frontend", frontend, self.features.size)
         if not hasattr(self.frontend, "inputs"):
             self.frontend.inputs = self.features.size
         self.emissions = self._build("emissions", emissions, self.vocabulary, self.frontend)
         self.transitions = self._build("transitions", transitions, self.vocabulary)
+
         self.decoder: Decoder = registry.construct("decoder", Decoder, decoder or {})
         self.log_scale = nn.Parameter(torch.tensor(math.log(self.decoder.scale)))
         self.register_buffer("is_rare", torch.from_numpy(self.vocabulary.is_rare).float(), persistent=False)
         self.cache_prior = CachePrior(self.vocabulary, self.features.hop_seconds)
+
         self.second_pass: SecondPass | None = None
         self.calibration: dict[str, tuple[float, float]] = {}
         self.about: dict[str, Any] = {}
 
     def _build(self, group: str, settings: PartSettings, *inputs: Any) -> Any:
-        part, self._spec[group] = registry.build(group, settings, *inputs)
+        part, full_settings = registry.build(group, settings, *inputs)
+        self._spec[group] = full_settings
         return part
 
     @property
     def spec(self) -> dict[str, Any]:
-        """The constructor's arguments, with every default filled in."""
+        """The constructor's arguments, with every default filled in, as JSON would hold them."""
         return json.loads(json.dumps(self._spec | {"decoder": dataclasses.asdict(self.decoder)}))
 
     @property
     def device(self) -> torch.device:
+        """The device that the weights are on."""
         return self.log_scale.device
 
     @property
@@ -107,20 +112,32 @@ class Hybrid(nn.Module):
 
     @property
     def score_radius(self) -> int:
-        """How many frames to each side a frame's scores depend on."""
-        return self.decoder.width // 2 + (self.cache_prior.radius if self.decoder.cache_weight else 0)
+        """How many frames of outputs to each side a frame's ``decoding_scores`` depend on."""
+        smoothing_radius = self.decoder.width // 2
+        cache_radius = self.cache_prior.radius if self.decoder.cache_weight else 0
+        return smoothing_radius + cache_radius
 
     @property
     def needs_training(self) -> bool:
+        """Whether there is anything to learn beyond the emission scale."""
         return self.transitions.estimated or len(list(self.parameters())) > 1
 
     def outputs(self, features: Tensor, lengths: Tensor | None = None, *, recognition: bool = False) -> Outputs:
-        """The front end's named outputs, each (B, T, width), in full precision."""
+        """The front end's named outputs, each (B, T, width), in full precision.
+
+        Args:
+            features: (B, T, D), zero past each sequence's end.
+            lengths: (B,) in frames. By default, every sequence has T.
+            recognition: Use the front end's ``infer``, which may take more care than a training step does.
+        """
         frontend = self.frontend
         if not frontend.reads_cqt:
             # One that asks for more columns than precomputed chroma has gets zeros for them.
             features = functional.pad(features, (0, frontend.inputs - features.shape[-1]))
-        outputs = frontend.named(frontend.infer(features, lengths) if recognition else frontend(features, lengths))
+
+        run = frontend.infer if recognition else frontend
+        outputs = frontend.named(run(features, lengths))
+
         for name, values in outputs.items():
             if values.shape[:-1] != features.shape[:-1]:
                 raise UsageError(
@@ -130,18 +147,51 @@ class Hybrid(nn.Module):
         return {name: values.to(self.log_scale.dtype) for name, values in outputs.items()}
 
     def observations(self, outputs: Outputs | Tensor) -> Tensor:
-        """(..., T, frontend.size) what the emissions score."""
+        """What the emissions score, (..., T, frontend.size), from the front end's outputs."""
         return self.frontend.observe(self.frontend.packed(outputs))
 
-    def scores(self, outputs: Outputs | Tensor) -> Tensor:
-        """(..., T, C) log emissions from the front end's outputs."""
-        scores = self.emissions(self.observations(outputs)) * self.log_scale.exp()
-        if not self.emissions.training:  # training would learn to undo these
-            if self.decoder.rare_cost:
-                scores = scores - self.decoder.rare_cost * self.is_rare
-            if self.decoder.cache_weight:
-                scores = scores + self.decoder.cache_weight * self.cache_prior(scores)
+    def _scaled_emissions(self, outputs: Outputs | Tensor) -> Tensor:
+        return self.emissions(self.observations(outputs)) * self.log_scale.exp()
+
+    def _smoothed(self, scores: Tensor) -> Tensor:
         return smooth(scores, self.decoder.smoothing, self.decoder.width)
 
+    def scores(self, outputs: Outputs | Tensor) -> Tensor:
+        """The log emissions (..., T, C) of the front end's outputs, in nats. They are the same in either mode."""
+        return self._smoothed(self._scaled_emissions(outputs))
+
+    def with_priors(self, scores: Tensor, *, charge_rare: bool = True) -> Tensor:
+        """Add the decoder's priors to log emissions (..., T, C): the rare cost and the cache prior.
+
+        This is a step of decoding. Training leaves it out, since it would only learn to undo it.
+
+        Args:
+            scores: In nats.
+            charge_rare: False leaves out the rare cost, for a user who asks for rare chords or has written them down.
+        """
+        decoder = self.decoder
+        charged = scores - decoder.rare_cost * self.is_rare if decoder.rare_cost else scores
+        if charge_rare:
+            scores = charged
+
+        if decoder.cache_weight:
+            scores = scores + decoder.cache_weight * self.cache_prior(charged)
+        return scores
+
+    def decoding_scores(self, outputs: Outputs | Tensor, *, factor: float = 1.0, charge_rare: bool = True) -> Tensor:
+        """What the decoder reads, (..., T, C) in nats: the log emissions of ``outputs`` with the priors.
+
+        Args:
+            outputs: The front end's, each (..., T, width).
+            factor: Decode as if the emission scale were this many times larger.
+            charge_rare: As for ``with_priors``.
+        """
+        scores = self._scaled_emissions(outputs)
+        if factor != 1:
+            scores = factor * scores
+        return self._smoothed(self.with_priors(scores, charge_rare=charge_rare))
+
     def forward(self, features: Tensor, lengths: Tensor | None = None) -> Tensor:
-        return self.scores(self.outputs(features, lengths))
+        """From features (B, T, D) to ``scores`` (B, T, C) in training mode, and ``decoding_scores`` otherwise."""
+        outputs = self.outputs(features, lengths)
+        return self.scores(outputs) if self.emissions.training else self.decoding_scores(outputs)

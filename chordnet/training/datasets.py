@@ -14,7 +14,10 @@ from chordnet.data.beat_tracks import load_beat_tracks
 from chordnet.data.cache import FeatureCache, default_folder
 from chordnet.data.tracks import load_tracks
 from chordnet.errors import InputError, warn
+from chordnet.inference.analyst import Analyst
 from chordnet.inference.form.harmony import read_rhythm_features
+from chordnet.inference.inputs import MEL
+from chordnet.inference.request import Request
 from chordnet.io.files import content_hash
 from chordnet.io.midi import MIDI_SUFFIXES
 from chordnet.io.songs import Song, find_songs, find_songs_with_beats
@@ -33,7 +36,7 @@ Loader = Callable[[Iterable[Song]], Iterator[Any]]
 
 
 class Corpus(NamedTuple):
-    """Of ``Track``s, or for the rhythm network of ``BeatTrack``s."""
+    """A run's three sets of ``Track``s, or for the rhythm network of ``BeatTrack``s."""
 
     train: list[Any]
     valid: list[Any]
@@ -41,37 +44,46 @@ class Corpus(NamedTuple):
 
     @property
     def split(self) -> splits.Split:
+        """The names of the tracks in each set."""
         return {part: [track.name for track in getattr(self, part)] for part in splits.PARTS}
 
     @property
     def fingerprint(self) -> str:
+        """A hash of the split, and of the content and labels of all that training sees."""
         digest = hashlib.sha256(repr(self.split).encode())
         for track in (*self.train, *self.valid):
             digest.update(f"{Path(track.features.path).name} ".encode() + track.annotation)
         return digest.hexdigest()
 
 
-def _synthetic(folder: Path, clips: int, seconds: float) -> Path:
-    root = folder / "synthetic" / f"v{_SYNTHESISER_VERSION}-{clips}x{seconds:g}s"
-    styles = ("ensemble", "guitar", "solo", "none")
+def _synthesise(cache_folder: Path, clips: int, seconds: float) -> Path:
+    """Make the built-in clips that are not yet there, and return their folder."""
+    root = cache_folder / "synthetic" / f"v{_SYNTHESISER_VERSION}-{clips}x{seconds:g}s"
     made = generate(
-        root, clips, material=Material(varied=False), styles=styles, soundfonts=(), seconds=seconds, sample_rate=11025
+        root,
+        clips,
+        material=Material(varied=False),
+        styles=("ensemble", "guitar", "solo", "none"),
+        soundfonts=(),
+        seconds=seconds,
+        sample_rate=11025,
     )
     for _ in ProcessGroup().progress(made, "synthesising", clips):
         pass
     return root
 
 
-def _audible(songs: Iterable[Song], folder: Path) -> Iterator[Song]:
+def _audible(songs: Iterable[Song], cache_folder: Path) -> Iterator[Song]:
     """MIDI files are played as they are written, once, into the cache."""
     for song in songs:
         if song.source.suffix.lower() not in MIDI_SUFFIXES:
             yield song
             continue
+
         soundfonts = tools.installed_soundfonts()[:1]
         player = soundfonts[0].stem if soundfonts else "built-in"
         try:
-            out = folder / "rendered" / player / content_hash(song.source)[:32]
+            out = cache_folder / "rendered" / player / content_hash(song.source)[:32]
             [audio] = as_written(out, material=Material([(song.source, song.labels)]), soundfonts=soundfonts)
         except InputError as error:
             warn(f"skipping {song.name}: {error}")
@@ -79,14 +91,89 @@ def _audible(songs: Iterable[Song], folder: Path) -> Iterator[Song]:
             yield song._replace(source=audio)
 
 
-def _readers(model: Hybrid | RhythmModel, folder: Path) -> tuple[Callable[[Path], list[Song]], Loader]:
-    """How to find a folder's songs, and how to make tracks of them."""
-    if isinstance(model, Hybrid):
-        cache = FeatureCache(folder, model.features, model.spec["features"])
-        return partial(find_songs, or_midi=True), lambda songs: load_tracks(_audible(songs, folder), cache)
-    listener = find_model(None).to(model.device)
-    cache = FeatureCache(folder, partial(read_rhythm_features, listener), {"rhythm": content_hash(BUNDLED)})
-    return find_songs_with_beats, lambda songs: load_beat_tracks(songs, cache)
+class _TrackReader:
+    """Finds a folder's songs and makes tracks of them, for a chord model or for a rhythm model."""
+
+    def __init__(self, model: Hybrid | RhythmModel, cache_folder: Path, group: ProcessGroup) -> None:
+        self.for_chords = isinstance(model, Hybrid)
+        self.cache_folder = cache_folder
+        self.group = group
+
+        if isinstance(model, Hybrid):
+            self.cache = FeatureCache(cache_folder, model.features, model.spec["features"])
+        else:
+            read = partial(read_rhythm_features, find_model(None).to(model.device))
+            self.cache = FeatureCache(cache_folder, read, {"rhythm": content_hash(BUNDLED)})
+
+    def find(self, root: Path) -> list[Song]:
+        return find_songs(root, or_midi=True) if self.for_chords else find_songs_with_beats(root)
+
+    def read(self, songs: list[Song]) -> dict[str, Any]:
+        """The tracks by name, in order. The ranks share the work."""
+        mine = self.group.progress(self.group.share(songs), "features")
+        if self.for_chords:
+            loaded: list[Any] = list(load_tracks(_audible(mine, self.cache_folder), self.cache))
+        else:
+            loaded = list(load_beat_tracks(mine, self.cache))
+
+        tracks = {track.name: track for track in self.group.gather(loaded)}
+        return dict(sorted(tracks.items()))
+
+
+def _main_corpus(root: Path, data: DataSettings, reader: _TrackReader) -> Corpus:
+    tracks = reader.read(reader.find(root))
+    if not tracks:
+        raise InputError(f"{root}: none of its songs could be read")
+
+    names = list(tracks)
+    split = splits.make_split(
+        names,
+        splits.artists(root, names) if data.group == "artist" else {},
+        seed=data.split_seed,
+        folds=data.folds,
+        fold=data.fold or 0,
+        valid=data.valid_share,
+        test=data.test_share,
+    )
+    return Corpus(**{part: [tracks[name] for name in split[part]] for part in splits.PARTS})
+
+
+def _extra_corpus(number: int, data: DataSettings, reader: _TrackReader) -> Corpus:
+    """All of an extra folder trains, unless it has a split of its own. Its test songs are never used."""
+    songs = reader.find(Path(data.extra[number]))
+    names = [song.name for song in songs]
+    split = splits.given_split(names) or {"train": names}
+    weight = data.extra_weights[number] if data.extra_weights else 1.0
+
+    def read(part: str) -> list[Any]:
+        wanted = set(split.get(part, ()))
+        chosen = [song._replace(name=f"extra{number}/{song.name}") for song in songs if song.name in wanted]
+        return [replace(track, weight=weight, extra=True) for track in reader.read(chosen).values()]
+
+    return Corpus(train=read("train"), valid=read("valid"), test=[])
+
+
+def _with_other_features(corpus: Corpus, model: Hybrid, cache_folder: Path, group: ProcessGroup) -> Corpus:
+    """Cache what the held-out tracks need for beats and keys, so that they are recognised as ``predict`` would."""
+    extractors = Analyst(model).other_extractors(Request())
+    if not extractors:
+        return corpus
+
+    caches = {
+        name: FeatureCache(cache_folder, extractor, {name: content_hash(BUNDLED)})
+        for name, extractor in extractors.items()
+    }
+
+    entries = []
+    for track in group.progress(group.share([*corpus.valid, *corpus.test]), "features for beats and keys"):
+        names = [name for name in caches if not (name == MEL and track.is_chroma_file)]
+        entries.append((track.name, {name: caches[name].get(track.source) for name in names}))
+    by_track = dict(group.gather(entries))
+
+    return corpus._replace(
+        valid=[replace(track, other_features=by_track[track.name]) for track in corpus.valid],
+        test=[replace(track, other_features=by_track[track.name]) for track in corpus.test],
+    )
 
 
 def _require_labels(corpus: Corpus, model: Hybrid | RhythmModel, root: Path) -> None:
@@ -99,33 +186,20 @@ def _require_labels(corpus: Corpus, model: Hybrid | RhythmModel, root: Path) -> 
 
 
 def read_corpus(data: DataSettings, model: Hybrid | RhythmModel, group: ProcessGroup) -> Corpus:
-    folder = Path(data.cache) if data.cache else default_folder()
-    find, load = _readers(model, folder)
+    """Find, split and read a run's songs. Features that the cache lacks are computed, by all ranks together."""
+    cache_folder = Path(data.cache) if data.cache else default_folder()
+    reader = _TrackReader(model, cache_folder, group)
+
     root = Path(data.root)
     if data.kind == "synthetic":
-        root = group.on_rank_zero(lambda: _synthetic(folder, data.clips, data.seconds))
+        root = group.on_rank_zero(lambda: _synthesise(cache_folder, data.clips, data.seconds))
 
-    def read(songs: list[Song]) -> dict[str, Any]:
-        mine = group.progress(group.share(songs), "features")
-        tracks = {track.name: track for track in group.gather(list(load(mine)))}
-        return dict(sorted(tracks.items()))
-
-    tracks = read(find(root))
-    if not tracks:
-        raise InputError(f"{root}: none of its songs could be read")
-    artists = splits.artists(root, list(tracks)) if data.group == "artist" else {}
-    shares = {"valid": data.valid_share, "test": data.test_share}
-    split = splits.make_split(
-        list(tracks), artists, seed=data.split_seed, folds=data.folds, fold=data.fold or 0, **shares
-    )
-    corpus = Corpus(*([tracks[name] for name in split[part]] for part in splits.PARTS))
-    for number, extra in enumerate(data.extra):
-        songs = find(Path(extra))
-        parts = splits.given_split([song.name for song in songs]) or {"train": [song.name for song in songs]}
-        for part, into in (("train", corpus.train), ("valid", corpus.valid)):
-            names = set(parts.get(part, ()))
-            chosen = [song._replace(name=f"extra{number}/{song.name}") for song in songs if song.name in names]
-            weight = data.extra_weights[number] if data.extra_weights else 1.0
-            into += [replace(track, weight=weight, extra=True) for track in read(chosen).values()]
+    corpus = _main_corpus(root, data, reader)
+    for number in range(len(data.extra)):
+        extra = _extra_corpus(number, data, reader)
+        corpus = Corpus(corpus.train + extra.train, corpus.valid + extra.valid, corpus.test)
     _require_labels(corpus, model, root)
+
+    if isinstance(model, Hybrid):
+        corpus = _with_other_features(corpus, model, cache_folder, group)
     return corpus

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -13,9 +13,11 @@ from chordnet.data.tracks import Track
 from chordnet.errors import ChordnetError, UsageError
 from chordnet.evaluation import calibration
 from chordnet.evaluation.metrics import METRICS, TrackScore, overall, score_track
-from chordnet.inference import batching, pipeline, scoring
+from chordnet.inference import batching
 from chordnet.inference.analysis import Analysis
+from chordnet.inference.analyst import Analyst
 from chordnet.inference.paths import reduction
+from chordnet.inference.request import Request
 from chordnet.model.hybrid import Hybrid
 from chordnet.training.distributed import ProcessGroup
 
@@ -23,10 +25,15 @@ T = TypeVar("T")
 
 
 class Variant(NamedTuple):
-    """One way to decode: the emissions times ``factor``, in ``vocabulary``."""
+    """One way to decode: with the emission scale times ``factor``, and in the ``vocabulary`` of that name."""
 
     factor: float = 1.0
     vocabulary: str | None = None
+
+
+class _Verdict(NamedTuple):
+    score: TrackScore
+    outcomes: np.ndarray
 
 
 def _judge_tracks(
@@ -36,20 +43,21 @@ def _judge_tracks(
     judge: Callable[[Track, Analysis], T],
     group: ProcessGroup,
 ) -> dict[str, list[T]]:
-    """Each track's verdict under each variant. Tracks go as in ``predict_many``, and through the network once."""
+    """Each track's verdict under each variant. Tracks take the path of ``predict``, and the network runs once."""
+    model.eval()
+    analyst = Analyst(model)
 
     def run(batch: list[Track]) -> list[list[T]]:
-        frames = [track.features.frames() for track in batch]
-        scored = scoring.score(model, [song.values for song in frames])
+        songs = analyst.listen([track.as_input() for track in batch], Request())
+
         verdicts: list[list[T]] = [[] for _ in batch]
-        for factor, vocabulary in variants:
-            scaled = [song._replace(scores=factor * song.scores) for song in scored]
-            analyses = pipeline.analyse(model, frames, vocabulary=vocabulary, scored=scaled)
+        for variant in variants:
+            request = Request(vocabulary=variant.vocabulary, emission_factor=variant.factor)
+            analyses = analyst.decode(songs, request, None)
             for row, track, analysis in zip(verdicts, batch, analyses, strict=True):
                 row.append(judge(track, analysis))
         return verdicts
 
-    model.eval()
     mine = {track.name: track for track in group.share(tracks)}
     results = batching.in_batches(
         mine,
@@ -59,6 +67,7 @@ def _judge_tracks(
         budget=batching.frame_budget(model, None),
         workers=torch.get_num_threads(),
     )
+
     judged = []
     for result, name in zip(group.progress(results, "scoring", len(mine)), mine, strict=True):
         if isinstance(result, ChordnetError):
@@ -70,7 +79,7 @@ def _judge_tracks(
 def score_factors(
     model: Hybrid, tracks: Sequence[Track], factors: Sequence[float], metrics: Sequence[str], group: ProcessGroup
 ) -> list[dict[str, TrackScore]]:
-    """For each factor on the emission scale, each track's scores."""
+    """For each factor, each track's scores by name, as they would be with the emission scale times that factor."""
 
     def judge(track: Track, analysis: Analysis) -> TrackScore:
         return score_track(track.segments, analysis.segments, metrics)
@@ -82,37 +91,64 @@ def score_factors(
 def score_tracks(
     model: Hybrid, tracks: Sequence[Track], metrics: Sequence[str], group: ProcessGroup
 ) -> dict[str, TrackScore]:
-    return score_factors(model, tracks, [1.0], metrics, group)[0]
+    """Each track's scores by name. The ranks of ``group`` share the work, and all get the whole result."""
+    [scores] = score_factors(model, tracks, [1.0], metrics, group)
+    return scores
 
 
 def best_factor(
     model: Hybrid, tracks: Sequence[Track], factors: Sequence[float], metrics: Sequence[str], group: ProcessGroup
 ) -> float:
     """The first of the factors on the emission scale that gives the highest mean of ``metrics``."""
-    merits = [overall(scores.values()) for scores in score_factors(model, tracks, factors, metrics, group)]
-    return factors[int(np.argmax([sum(merit.get(name, 0.0) for name in metrics) for merit in merits]))]
+    merits = []
+    for scores in score_factors(model, tracks, factors, metrics, group):
+        means = overall(scores.values())
+        merits.append(sum(means.get(name, 0.0) for name in metrics))
+    return factors[int(np.argmax(merits))]
+
+
+def _calibrated_vocabularies(model: Hybrid) -> list[str]:
+    """The names of the model's own vocabulary, and then of the smaller ones that it can decode in."""
+    names = []
+    for name in dict.fromkeys((model.vocabulary.name, "sevenths", "majmin")):
+        with contextlib.suppress(UsageError):
+            vocabulary, _ = reduction(model.vocabulary, name)
+            names.append(vocabulary.name)
+    return names
+
+
+@contextlib.contextmanager
+def _without_calibration(model: Hybrid) -> Iterator[None]:
+    corrections = model.calibration
+    model.calibration = {}
+    try:
+        yield
+    finally:
+        model.calibration = corrections
 
 
 def scores_and_outcomes(
     model: Hybrid, tracks: Sequence[Track], group: ProcessGroup
 ) -> tuple[dict[str, TrackScore], dict[str, list[np.ndarray]]]:
-    """Each track's scores; and by vocabulary, each main track's ``calibration.outcomes`` before any correction."""
-    names = []
-    for name in dict.fromkeys((model.vocabulary.name, "sevenths", "majmin")):
-        with contextlib.suppress(UsageError):
-            names.append(reduction(model.vocabulary, name)[0].name)
+    """Each track's scores, and what a calibration is fitted to.
 
-    def judge(track: Track, analysis: Analysis) -> tuple[TrackScore, np.ndarray]:
-        metrics = METRICS if analysis.vocabulary.name == names[0] else ()
+    The latter has, for each vocabulary's name, the ``calibration.outcomes`` of each track that is not extra, before
+    any correction.
+    """
+    vocabularies = _calibrated_vocabularies(model)
+
+    def judge(track: Track, analysis: Analysis) -> _Verdict:
+        metrics = METRICS if analysis.vocabulary.name == vocabularies[0] else ()
         outcomes = calibration.outcomes(track.segments, analysis.segments, analysis.vocabulary)
-        return score_track(track.segments, analysis.segments, metrics), outcomes
+        return _Verdict(score_track(track.segments, analysis.segments, metrics), outcomes)
 
-    corrections, model.calibration = model.calibration, {}
-    rows = _judge_tracks(model, tracks, [Variant(vocabulary=name) for name in names], judge, group)
-    model.calibration = corrections
-    main = [rows[track.name] for track in tracks if not track.extra]
-    outcomes = {name: [row[column][1] for row in main] for column, name in enumerate(names)}
-    return {name: row[0][0] for name, row in rows.items()}, outcomes
+    with _without_calibration(model):
+        rows = _judge_tracks(model, tracks, [Variant(vocabulary=name) for name in vocabularies], judge, group)
+
+    scores = {name: row[0].score for name, row in rows.items()}
+    main_rows = [rows[track.name] for track in tracks if not track.extra]
+    outcomes = {name: [row[column].outcomes for row in main_rows] for column, name in enumerate(vocabularies)}
+    return scores, outcomes
 
 
 def fit_calibration(
@@ -122,22 +158,29 @@ def fit_calibration(
     corrections = dict(start)
     for name, songs in outcomes.items():
         rows = np.concatenate(songs)
-        if len(rows):
-            slope, offset = calibration.fit_correction(rows)
-            if name in start:
-                slope = calibration.shrunk(slope, start[name][0], len(songs))
-                offset = calibration.shrunk(offset, start[name][1], len(songs))
-            corrections[name] = slope, offset
+        if not len(rows):
+            continue
+
+        slope, offset = calibration.fit_correction(rows)
+        if name in start:
+            start_slope, start_offset = start[name]
+            slope = calibration.shrunk(slope, start_slope, len(songs))
+            offset = calibration.shrunk(offset, start_offset, len(songs))
+        corrections[name] = (slope, offset)
     return corrections
 
 
 def calibration_errors(
     outcomes: Mapping[str, Sequence[np.ndarray]], corrections: Mapping[str, tuple[float, float]]
 ) -> dict[str, dict[str, float]]:
+    """Each vocabulary's calibration error from 0 to 1, ``before`` and ``after`` its correction."""
     errors = {}
     for name, songs in outcomes.items():
         rows = np.concatenate(songs)
         if len(rows) and name in corrections:
-            after = calibration.calibration_error(calibration.corrected(rows, *corrections[name]))
-            errors[name] = {"before": calibration.calibration_error(rows), "after": after}
+            corrected = calibration.corrected(rows, *corrections[name])
+            errors[name] = {
+                "before": calibration.calibration_error(rows),
+                "after": calibration.calibration_error(corrected),
+            }
     return errors

@@ -7,7 +7,7 @@ from helpers import HOP, timed
 
 import chordnet
 from chordnet.features.extractor import Frames
-from chordnet.inference.pipeline import analyse
+from chordnet.inference.compat import analyse
 from chordnet.inference.scoring import Scored
 from chordnet.language.second_pass import train_second_pass
 from chordnet.theory.beats import Beats

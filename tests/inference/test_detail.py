@@ -6,14 +6,16 @@ import itertools
 import numpy as np
 import pytest
 import torch
-from helpers import cli, play
+from helpers import PROGRESSION, cli, play, same_chords
 
+import chordnet
 from chordnet.data.batches import Batch
 from chordnet.errors import UsageError
 from chordnet.features.extractor import Frames
 from chordnet.inference import paths
+from chordnet.inference.compat import analyse
+from chordnet.inference.detail import DETAILS
 from chordnet.inference.paths import switching_path
-from chordnet.inference.pipeline import analyse
 from chordnet.inference.scoring import Scored, with_scores
 from chordnet.model.cache_prior import CachePrior
 from chordnet.model.hybrid import Hybrid
@@ -59,7 +61,9 @@ def test_detail_moves_the_choice_and_not_the_confidence(model):
 def test_rare_qualities_cost_in_recognition_alone_and_rich_detail_refunds_it(model):
     outputs, free = torch.randn(5, 36, generator=torch.Generator().manual_seed(0)), model.decoder
     model.decoder = dataclasses.replace(free, rare_cost=0.7)
-    paid = model.train().scores(outputs) - model.eval().scores(outputs)
+    assert torch.equal(model.train().scores(outputs), model.eval().scores(outputs))
+    assert torch.equal(model.decoding_scores(outputs, charge_rare=False), model.scores(outputs))
+    paid = model.scores(outputs) - model.decoding_scores(outputs)
     common = ("maj", "min", "7", "min7", "maj7", "")
     wanted = torch.tensor([0.0 if x.partition(":")[2] in common else 0.7 for x in model.vocabulary.labels])
     torch.testing.assert_close(paid, wanted.expand(5, -1))
@@ -79,8 +83,8 @@ def test_the_cache_prior_in_closed_form_and_without_seams(model):
     torch.nn.init.normal_(model.emissions.weight, generator=(generator := torch.Generator().manual_seed(0)))
     outputs = torch.randn(9000, 36, generator=generator).cumsum(0) / 20
     in_blocks = with_scores(model, outputs, model.frontend.named(outputs)).scores
-    torch.testing.assert_close(in_blocks, model.scores(outputs), atol=1e-4, rtol=0)
-    assert (in_blocks - model.train().scores(outputs)).max() > 0.1
+    torch.testing.assert_close(in_blocks, model.decoding_scores(outputs), atol=1e-4, rtol=0)
+    assert (in_blocks - model.scores(outputs)).max() > 0.1
 
 
 def test_with_sharpness_a_confidence_is_the_frames_softmax(model):
@@ -121,3 +125,15 @@ def test_the_bass_loss_in_closed_form(model):
     batch = Batch(torch.zeros(1, 4, 24), {"chord": chord, "bass": torch.eye(12)[None, [7, 11, 1, 7]]})
     loss = bass_loss(model, batch, model.frontend.named(torch.zeros(1, 4, 36)))
     assert float(loss) == pytest.approx(-np.log(1 / 1.9) - np.log(0.3 / 1.9))
+
+
+@pytest.mark.parametrize("detail", ["plain", "rich"])
+def test_detail_leaves_a_model_of_triads_alone(detail):
+    assert same_chords(chordnet.load("fmp_hmm", "cpu").predict(play(), 22050, detail=detail), PROGRESSION)
+
+
+@pytest.mark.parametrize(("lead", "proportion"), [(0.06, 0.1), (0.6, 1), (1.5, 1), (15, 10)])
+def test_detail_is_in_proportion_to_scores_of_another_scale(model, lead, proportion):
+    scores = lead * torch.eye(len(model.vocabulary))
+    gained = DETAILS["rich"].biased(scores, model.vocabulary) - scores
+    assert gained[0, model.vocabulary.index("C:7")] == pytest.approx(0.2 * proportion, rel=1e-4)

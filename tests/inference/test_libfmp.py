@@ -4,7 +4,7 @@ import torch
 
 import chordnet
 from chordnet.features.extractor import Frames
-from chordnet.inference.pipeline import analyse
+from chordnet.inference.compat import analyse
 from chordnet.theory.segments import labels_at
 
 

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import chordnet
-from chordnet.inference import batching, pipeline
+from chordnet.inference import analyst, batching
 from chordnet.io.labels import read_labels
 from chordnet.io.sound import recording
 
@@ -63,14 +63,14 @@ def test_buckets_hold_each_song_once_within_the_budget(sizes, budget):
 def test_out_of_memory_costs_only_that_song(song, tmp_path, monkeypatch, capsys, options):
     soundfile.write(tmp_path / "long.wav", play(PROGRESSION * 2), 22050)
     shutil.copy(song, tmp_path / "a.wav")
-    decode = pipeline.decode_chords
+    decode = analyst.decode_songs
 
-    def small_device(model, frames, *rest, **settings):
-        if sum(len(x.values) for x in frames) > 100:
+    def small_device(model, songs, *rest, **settings):
+        if sum(len(x.frames.values) for x in songs) > 100:
             raise torch.OutOfMemoryError("CUDA out of memory")
-        return decode(model, frames, *rest, **settings)
+        return decode(model, songs, *rest, **settings)
 
-    monkeypatch.setattr(pipeline, "decode_chords", small_device)
+    monkeypatch.setattr(analyst, "decode_songs", small_device)
     assert cli("predict", tmp_path, "--out", tmp_path, *options) == 1
     assert "long.wav is too long for this device" in capsys.readouterr().err
     assert sorted(path.name for path in tmp_path.glob("*.lab")) == ["a.lab", "song.lab"]

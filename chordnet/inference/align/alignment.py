@@ -13,10 +13,11 @@ from torch import Tensor
 from chordnet.errors import InputError
 from chordnet.features.extractor import Frames
 from chordnet.inference.align.durations import with_likely_lengths
-from chordnet.inference.align.matching import DOUBT, confidences, evidence_of, matches
+from chordnet.inference.align.matching import DOUBT, confidences, gather_evidence, matches
 from chordnet.inference.align.sheet_graph import Slot, graph_of, slots_of
 from chordnet.inference.paths import agreement
-from chordnet.inference.scoring import Scored, score
+from chordnet.inference.scoring import Scored, network_outputs
+from chordnet.model.frontends import Outputs
 from chordnet.model.hybrid import Hybrid
 from chordnet.theory import chords
 from chordnet.theory.keys import key_of_chords, spell
@@ -26,11 +27,21 @@ from chordnet.theory.vocabulary import Vocabulary
 
 _MAX_CELLS = 60_000_000  # frames times states
 _SHORTEST = 3  # frames for each chord, where the recording is long enough
-# In nats a frame. Another key, or jumps, must fit this much better.
-_OTHER_KEY, _JUMPS = 0.1, 0.02
+_SLOTS_WITHOUT_CHORDS = 3  # N before the first chord, after the last, and in a pause
+
+# By how many nats a frame a sheet must fit better, before it is changed.
+_OTHER_KEY = 0.1
+_JUMPS = 0.02
+
 # A sheet is another song's if it is far below the model's own choice, or well below it and no key stands out.
-_FAR_BELOW, _WELL_BELOW, _STANDS_OUT = 1.0, 0.6, 0.15
-_DOUBTFUL, _DOUBTFUL_SECONDS = 0.2, 1.5
+# These are in nats a frame too.
+_FAR_BELOW = 1.0
+_WELL_BELOW = 0.6
+_STANDS_OUT = 0.15
+
+_DOUBTFUL_MATCH = 0.2  # a passage is doubtful where the mean match stays below this
+_DOUBTFUL_SECONDS = 1.5
+_HIGHEST_CAPO = 7  # the last fret that a message suggests
 
 
 class Alignment(NamedTuple):
@@ -51,47 +62,122 @@ class Alignment(NamedTuple):
     doubtful: list[tuple[float, float]]
 
     def problem(self, strict: bool) -> str | None:
-        """What the user should know of the sheet as a whole."""
+        """What the user should know of the sheet as a whole, or None. ``strict`` is as it was for the alignment."""
         if not self.fits:
             return "these chords do not fit the recording in any key; are they another song's?"
         if not self.transposition:
             return None
-        size, up = abs(self.transposition), self.transposition > 0
-        distance = f"{size} semitone{'s' if size > 1 else ''} {'higher' if up else 'lower'}"
-        capo = f", as with a capo on fret {self.transposition % 12}" if self.transposition % 12 <= 7 else ""
-        done = "they are kept as written" if strict else "they are transposed to it"
-        return f"the chords fit the recording much better {distance}{capo}; {done}"
+
+        size = abs(self.transposition)
+        unit = "semitones" if size > 1 else "semitone"
+        direction = "higher" if self.transposition > 0 else "lower"
+        fret = self.transposition % 12
+        capo = f", as with a capo on fret {fret}" if fret <= _HIGHEST_CAPO else ""
+        outcome = "they are kept as written" if strict else "they are transposed to it"
+        return f"the chords fit the recording much better {size} {unit} {direction}{capo}; {outcome}"
+
+
+def _chord_count(slots: list[Slot]) -> int:
+    return len(slots) - _SLOTS_WITHOUT_CHORDS
+
+
+def _states_per_chord(slots: list[Slot], frames: Frames) -> int:
+    """A chord's least length in frames. This also checks that the sheet can be aligned at all."""
+    chord_count = _chord_count(slots)
+    frame_count = len(frames.values)
+    if not 0 < chord_count <= frame_count:
+        raise InputError(f"{chord_count} chords do not fit into {frames.duration:.1f} s")
+
+    copies = min(_SHORTEST, frame_count // chord_count)
+    if frame_count * (chord_count + 2) * copies > _MAX_CELLS:
+        raise InputError(f"{chord_count} chords in {frames.duration / 60:.0f} minutes are too many; align it in parts")
+    return copies
 
 
 def _scores_by_key(
     posterior: Tensor, slots: list[Slot], vocabulary: Vocabulary, repeat: bool, backend: str | None
 ) -> Tensor:
-    """(12,) the score a frame of the sheet moved up by each number of semitones, on frames taken in threes."""
-    pooled = min(_SHORTEST, len(posterior) // (len(slots) - 3))
+    """(12,) how well the sheet fits when it is moved up by each number of semitones.
+
+    The scores are in nats a frame, against the model's own choice. Frames are taken in threes, to save time.
+    """
+    pooled = min(_SHORTEST, len(posterior) // _chord_count(slots))
     coarse = posterior[: len(posterior) // pooled * pooled].unflatten(0, (-1, pooled)).mean(1)
-    graph, scores = graph_of(slots, 1, repeat=repeat, jumps=1 / pooled), []
-    for group in torch.arange(12).split(max(1, _MAX_CELLS // 8 // (len(coarse) * len(slots)))):
-        moved = ([chords.transpose(slot.label, steps) for slot in slots] for steps in group.tolist())
-        emission = torch.stack([(matches(coarse, labels, vocabulary) + DOUBT).log() for labels in moved])
-        scores.append(graph.best_paths(emission, backend)[1])
-    best = ((coarse @ agreement(vocabulary)).amax(1) + DOUBT).log().sum()
-    return (torch.cat(scores) - best) / len(coarse)
+    graph = graph_of(slots, 1, repeat=repeat, jumps=1 / pooled)
+    keys_at_once = max(1, _MAX_CELLS // 8 // (len(coarse) * len(slots)))
+
+    totals = []
+    for transpositions in torch.arange(12).split(keys_at_once):
+        emissions = []
+        for semitones in transpositions.tolist():
+            labels = [chords.transpose(slot.label, semitones) for slot in slots]
+            emissions.append((matches(coarse, labels, vocabulary) + DOUBT).log())
+        totals.append(graph.best_paths(torch.stack(emissions), backend)[1])
+
+    own_choice = ((coarse @ agreement(vocabulary)).amax(1) + DOUBT).log().sum()
+    return (torch.cat(totals) - own_choice) / len(coarse)
 
 
-def _doubtful(match: np.ndarray, frames: Frames) -> list[tuple[float, float]]:
-    """From how well each frame matches its chord (T,)."""
-    width, edges = min(len(match), max(1, round(_DOUBTFUL_SECONDS / frames.hop))), frames.edges
-    is_low = (
-        np.convolve(np.pad(match, (width // 2, (width - 1) // 2), "edge"), np.ones(width) / width, "valid") < _DOUBTFUL
-    )
-    return [(float(edges[a]), float(edges[b])) for a, b in runs(is_low) if is_low[a] and b - a >= width]
+def _fits_in_some_key(by_key: Tensor) -> bool:
+    best, second = by_key.topk(2).values.tolist()
+    return best > -_WELL_BELOW or (best > -_FAR_BELOW and best - second > _STANDS_OUT)
+
+
+def _best_transposition(by_key: Tensor) -> int:
+    """In semitones from -5 to 6. It is 0 unless another key fits much better."""
+    if float(by_key.max()) - by_key[0] <= _OTHER_KEY:
+        return 0
+    return (int(by_key.argmax()) + 5) % 12 - 5
+
+
+def _best_slots(
+    emission: Tensor, slots: list[Slot], copies: int, *, repeat: bool, may_jump: bool, backend: str | None
+) -> np.ndarray:
+    """(T,) the slot of each frame, from ``emission`` (T, slots)."""
+    in_order = graph_of(slots, copies, repeat=repeat, jumps=None)
+    path, total = in_order.best_paths(emission[None], backend)
+
+    if may_jump:
+        with_jumps = graph_of(slots, copies, repeat=repeat, jumps=1.0)
+        free_path, free_total = with_jumps.best_paths(emission[None], backend)
+        if free_total - total > _JUMPS * len(emission):
+            path = free_path
+
+    return with_likely_lengths(path[0].numpy(), emission.numpy(), slots, copies)
+
+
+def _doubtful_passages(match: np.ndarray, frames: Frames) -> list[tuple[float, float]]:
+    """Their starts and ends in seconds, from how well each frame matches its chord (T,)."""
+    width = min(len(match), max(1, round(_DOUBTFUL_SECONDS / frames.hop)))
+    padded = np.pad(match, (width // 2, (width - 1) // 2), "edge")
+    is_low = np.convolve(padded, np.ones(width) / width, "valid") < _DOUBTFUL_MATCH
+
+    edges = frames.edges
+    low_runs = [(first, last) for first, last in runs(is_low) if is_low[first] and last - first >= width]
+    return [(float(edges[first]), float(edges[last])) for first, last in low_runs]
 
 
 def _jump_times(path: np.ndarray, edges: np.ndarray, closing: int, repeat: bool) -> list[float]:
-    """A pause is no jump, nor is going round a loop."""
-    visits = [(int(path[first]), float(edges[first])) for first, _ in runs(path) if 0 < path[first] < closing]
-    steps = itertools.pairwise([(0, 0.0), *visits, *([] if repeat else [(closing, float(edges[-1]))])])
-    return [time for (a, _), (b, time) in steps if b - a not in (0, 1) and not (repeat and (a, b) == (closing - 1, 1))]
+    """When ``path`` (T,) leaves the order of the slots, of which ``closing`` is the N after the last chord."""
+    visits = [(0, 0.0)]
+    for first, _ in runs(path):
+        if 0 < path[first] < closing:  # a pause is no jump
+            visits.append((int(path[first]), float(edges[first])))
+    if not repeat:
+        visits.append((closing, float(edges[-1])))
+
+    jumps = []
+    for (before, _), (slot, time) in itertools.pairwise(visits):
+        goes_on = slot - before in (0, 1)
+        goes_round = repeat and before == closing - 1 and slot == 1
+        if not (goes_on or goes_round):
+            jumps.append(time)
+    return jumps
+
+
+def _spelt_for_their_key(segments: list[Segment]) -> list[Segment]:
+    key = key_of_chords(segments)
+    return [segment._replace(label=spell(segment.label, key)) for segment in segments]
 
 
 @torch.no_grad()
@@ -104,42 +190,50 @@ def align_sheet(
     strict: bool = False,
     backend: str | None = None,
     scored: Scored | None = None,
+    outputs: Outputs | None = None,
 ) -> Alignment:
-    """Give the sheet's chords their times. N may come before and after them.
+    """Give a sheet's chords their times, in seconds. N may come before and after them.
 
-    Equal neighbours become one segment, since nothing can be heard between them. With ``repeat`` the sequence goes
-    round as often as the recording needs, and may stop anywhere. Unless it is ``strict``, the sheet is moved to the key
-    that fits, and passages are repeated or skipped where that fits clearly better. ``scored`` saves running the
-    network again.
+    Equal neighbours become one segment, since nothing can be heard between them.
+
+    Args:
+        model: It hears the recording.
+        frames: The recording's features (T, D).
+        sheet: The chords in order.
+        repeat: The sequence goes round as often as the recording needs, and may stop anywhere.
+        strict: Keep the sheet's key and order. Otherwise it is moved to the key that fits, and passages are repeated
+            or skipped where that fits clearly better.
+        backend: The HMM layer's.
+        scored: The result of ``scoring.score``, whose outputs are then used.
+        outputs: The network's outputs, each (T, width), which saves running it again.
     """
-    slots, count, vocabulary = slots_of(sheet), len(frames.values), model.vocabulary
-    if not 0 < (given := len(slots) - 3) <= count:
-        raise InputError(f"{given} chords do not fit into {frames.duration:.1f} s")
-    copies = min(_SHORTEST, count // given)
-    if count * (given + 2) * copies > _MAX_CELLS:
-        raise InputError(f"{given} chords in {frames.duration / 60:.0f} minutes are too many; align it in parts")
-    evidence = evidence_of(model, scored or score(model, [frames.values])[0])
-    by_key = _scores_by_key(evidence.posterior, slots, vocabulary, repeat, backend)
-    best, second = by_key.topk(2).values.tolist()
-    fits = best > -_WELL_BELOW or (best > -_FAR_BELOW and best - second > _STANDS_OUT)
-    steps = (int(by_key.argmax()) + 5) % 12 - 5 if fits and best - by_key[0] > _OTHER_KEY else 0
-    labels = [chords.transpose(slot.label, steps) if steps and not strict else slot.label for slot in slots]
-    emission = evidence.emission(labels)[None]
-    path, total = graph_of(slots, copies, repeat=repeat, jumps=None).best_paths(emission, backend)
-    if fits and not strict:
-        free, free_total = graph_of(slots, copies, repeat=repeat, jumps=1.0).best_paths(emission, backend)
-        path = free if free_total - total > _JUMPS * count else path
-    visited, edges = with_likely_lengths(path[0].numpy(), emission[0].numpy(), slots, copies), frames.edges
-    segments = confidences(evidence.posterior, vocabulary, frames, path_segments(visited, edges, labels))
-    if sheet.capo or (steps and not strict):
-        key = key_of_chords(segments)
-        segments = [segment._replace(label=spell(segment.label, key)) for segment in segments]
-    match = matches(evidence.posterior, labels, vocabulary).numpy()[np.arange(count), visited]
-    return Alignment(segments, steps, fits, _jump_times(visited, edges, given + 1, repeat), _doubtful(match, frames))
+    slots = slots_of(sheet)
+    copies = _states_per_chord(slots, frames)
+    if outputs is None:
+        outputs = scored.outputs if scored else network_outputs(model, [frames.values])[0]
+    evidence = gather_evidence(model, frames, outputs)
+
+    by_key = _scores_by_key(evidence.posterior, slots, model.vocabulary, repeat, backend)
+    fits = _fits_in_some_key(by_key)
+    transposition = _best_transposition(by_key) if fits else 0
+    is_transposed = bool(transposition) and not strict
+    labels = [chords.transpose(slot.label, transposition) if is_transposed else slot.label for slot in slots]
+
+    emission = evidence.emission(labels)
+    path = _best_slots(emission, slots, copies, repeat=repeat, may_jump=fits and not strict, backend=backend)
+
+    segments = path_segments(path, frames.edges, labels)
+    segments = confidences(evidence.posterior, model.vocabulary, frames, segments)
+    if sheet.capo or is_transposed:
+        segments = _spelt_for_their_key(segments)
+
+    match = matches(evidence.posterior, labels, model.vocabulary).numpy()[np.arange(len(path)), path]
+    jumps = _jump_times(path, frames.edges, _chord_count(slots) + 1, repeat)
+    return Alignment(segments, transposition, fits, jumps, _doubtful_passages(match, frames))
 
 
 def align(
     model: Hybrid, frames: Frames, labels: Sequence[str], *, repeat: bool = False, backend: str | None = None
 ) -> list[Segment]:
-    """Give each of ``labels`` a stretch, in order."""
+    """Give each of ``labels`` a stretch of the recording whose features are ``frames``, in order."""
     return align_sheet(model, frames, Sheet.of_labels(labels), repeat=repeat, strict=True, backend=backend).segments

@@ -13,71 +13,129 @@ from torch.nn import functional
 
 from chordnet.features.extractor import Frames
 from chordnet.inference.paths import agreement
-from chordnet.inference.scoring import Scored
+from chordnet.inference.scoring import decoding_scores
+from chordnet.model.frontends import Outputs
 from chordnet.model.hybrid import Hybrid
 from chordnet.theory import chords
+from chordnet.theory.chords import Chord
 from chordnet.theory.segments import Segment
 from chordnet.theory.vocabulary import UNSCORED, Vocabulary, chroma_targets, triad
 
 DOUBT = 0.03  # the probability left to a chord that the model does not hear at all
 _SHARPNESS = 7  # frames are judged alone: the HMM would smooth away short chords that are known to be there
-_ALIKE, _ROOT_SHARE, _NONE_LIKENESS = 0.55, 0.3, 0.25  # for a chord that only shares notes, or the root
-_RIFF, _RIFF_ON_PEDAL = 0.3, 0.9  # for the major chord a fourth above, which riffs touch; and over the same bass
-_BASS_WEIGHT, _BASS_DOUBT = 0.4, 0.05
+
+# How far a chord that is heard counts as the one that is written, from 0 to 1.
+_ANY_FOR_UNLABELLED = 0.3  # any chord, where X is written
+_SAME_ROOT = 0.7  # a chord on the same root, where the model does not know the written quality
+_ALIKE = 0.55  # at most, a chord that only shares notes or the root
+_RIFF = 0.3  # the major chord a fourth above, which riffs touch
+_RIFF_ON_PEDAL = 0.9  # the same, over the written chord's bass
+
+_ROOT_SHARE = 0.3  # the part of two chords' likeness that their roots decide; their notes decide the rest
+_NO_CHORD_LIKENESS = 0.25
+
+_BASS_WEIGHT = 0.4  # of the bass note's log probability, against the chord's
+_BASS_DOUBT = 0.05  # the probability left to a bass note that is not heard
+_NO_BASS = 12  # the column after the pitch classes
+
+
+def _likeness(label: str, has_root: Tensor, vocabulary: Vocabulary) -> Tensor:
+    """(C,) how alike ``label`` and each of the model's chords are, by their notes and their roots."""
+    written_tones = chroma_targets(label)[0]
+    tones = functional.normalize(torch.from_numpy(np.vstack([vocabulary.tones(), written_tones])))
+    cosines = tones[:-1] @ tones[-1]
+
+    likeness = (1 - _ROOT_SHARE) * cosines**2 + _ROOT_SHARE * has_root
+    likeness[vocabulary.none] = _NO_CHORD_LIKENESS
+    return likeness
+
+
+def _is_major_a_fourth_above(written: Chord, vocabulary: Vocabulary) -> Tensor:
+    root = (written.root + 5) % 12
+    return torch.tensor([chord.root == root and triad(chord) == {0, 4, 7} for chord in vocabulary.chords] + [False])
 
 
 @lru_cache(maxsize=4096)
-def _meaning(label: str, vocabulary: Vocabulary, riff: float) -> Tensor:
+def _credit(label: str, vocabulary: Vocabulary, riff: float) -> Tensor:
     """(C,) how far each of the model's chords counts as ``label``."""
-    chord, index = chords.parse(label), vocabulary.index(label)
-    if chord is None:
-        return torch.full((len(vocabulary),), 0.3) if index == UNSCORED else agreement(vocabulary)[index]
-    tones = functional.normalize(torch.from_numpy(np.vstack([vocabulary.tones(), chroma_targets(label)[0]])))
-    has_root = torch.tensor([other.root == chord.root for other in vocabulary.chords] + [False])
-    is_riff = [other.root == (chord.root + 5) % 12 and triad(other) == {0, 4, 7} for other in vocabulary.chords]
-    likeness = (1 - _ROOT_SHARE) * (tones[:-1] @ tones[-1]) ** 2 + _ROOT_SHARE * has_root
-    likeness[vocabulary.none] = _NONE_LIKENESS
-    own = 0.7 * has_root if index == UNSCORED else agreement(vocabulary)[index]
-    return torch.stack([own, _ALIKE * likeness**2, riff * torch.tensor([*is_riff, False])]).amax(0)
+    written = chords.parse(label)
+    index = vocabulary.index(label)
+    if written is None and index == UNSCORED:
+        return torch.full((len(vocabulary),), _ANY_FOR_UNLABELLED)
+    if written is None:
+        return agreement(vocabulary)[index]
+
+    has_root = torch.tensor([chord.root == written.root for chord in vocabulary.chords] + [False])
+    as_itself = _SAME_ROOT * has_root if index == UNSCORED else agreement(vocabulary)[index]
+    as_alike = _ALIKE * _likeness(label, has_root, vocabulary) ** 2
+    as_riff = riff * _is_major_a_fourth_above(written, vocabulary)
+    return torch.stack([as_itself, as_alike, as_riff]).amax(0)
 
 
 def matches(posterior: Tensor, labels: Sequence[str], vocabulary: Vocabulary, riff: float = 0.0) -> Tensor:
-    """(T, labels) from 0 to 1, given each frame's ``posterior`` (T, C)."""
-    names = {name: place for place, name in enumerate(dict.fromkeys(labels))}
-    meanings = torch.stack([_meaning(name, vocabulary, riff) for name in names], 1)
-    return (posterior @ meanings)[:, [names[label] for label in labels]]
+    """(T, labels) how well each frame matches each label, from 0 to 1, given the frames' ``posterior`` (T, C).
+
+    ``riff`` is how far the major chord a fourth above a label counts as that label.
+    """
+    columns = {label: column for column, label in enumerate(dict.fromkeys(labels))}
+    credits = torch.stack([_credit(label, vocabulary, riff) for label in columns], 1)
+    return (posterior @ credits)[:, [columns[label] for label in labels]]
+
+
+def _bass_column(label: str) -> int:
+    chord = chords.parse(label)
+    return (chord.root + chord.bass) % 12 if chord else _NO_BASS
 
 
 class Evidence(NamedTuple):
-    """Each frame's probabilities of the chords (T, C) and, if the model has them, of the bass (T, 12). On the CPU."""
+    """What an alignment goes by, on the CPU.
+
+    Attributes:
+        posterior: (T, C) each frame's probabilities of the chords, judged alone.
+        bass: (T, 12) its probabilities of the bass notes, if the model has them.
+        vocabulary: The chords of ``posterior``.
+    """
 
     posterior: Tensor
     bass: Tensor | None
     vocabulary: Vocabulary
 
     def emission(self, labels: Sequence[str]) -> Tensor:
-        """(T, labels) log scores."""
+        """(T, labels) the log score of each written chord in each frame, in nats."""
         match = matches(self.posterior, labels, self.vocabulary, _RIFF)
         if self.bass is None:
             return (match + DOUBT).log()
-        notes = [(chord.root + chord.bass) % 12 if chord else 12 for chord in map(chords.parse, labels)]
-        bass = torch.cat([self.bass, 1 - self.bass.amax(1, keepdim=True)], 1)[:, notes]
-        match = match.lerp(matches(self.posterior, labels, self.vocabulary, _RIFF_ON_PEDAL), bass)
-        return (match + DOUBT).log() + _BASS_WEIGHT * (bass + _BASS_DOUBT).log()
+
+        no_bass = 1 - self.bass.amax(1, keepdim=True)
+        written_bass = torch.cat([self.bass, no_bass], 1)[:, [_bass_column(label) for label in labels]]
+
+        match_on_pedal = matches(self.posterior, labels, self.vocabulary, _RIFF_ON_PEDAL)
+        match = match.lerp(match_on_pedal, written_bass)
+        return (match + DOUBT).log() + _BASS_WEIGHT * (written_bass + _BASS_DOUBT).log()
 
 
-def evidence_of(model: Hybrid, scored: Scored) -> Evidence:
-    outputs = scored.outputs
-    scores = scored.scores + model.decoder.rare_cost * model.is_rare  # a written chord is no guess
+def evidence_from_scores(model: Hybrid, scores: Tensor, outputs: Outputs) -> Evidence:
+    """The evidence of one recording's ``scores`` (T, C), which have not been charged the rare cost."""
+    posterior = (_SHARPNESS * scores).softmax(1).cpu()
     bass = model.frontend.bass(outputs) if model.decoder.inversions else None
-    return Evidence((_SHARPNESS * scores).softmax(1).cpu(), None if bass is None else bass.cpu(), model.vocabulary)
+    return Evidence(posterior, None if bass is None else bass.cpu(), model.vocabulary)
+
+
+def gather_evidence(model: Hybrid, frames: Frames, outputs: Outputs) -> Evidence:
+    """The evidence of one recording, from its features and the network's outputs, each (T, width)."""
+    scores = decoding_scores(model, frames.values, outputs, charge_rare=False)  # a written chord is no guess
+    return evidence_from_scores(model, scores, outputs)
 
 
 def confidences(posterior: Tensor, vocabulary: Vocabulary, frames: Frames, labels: list[Segment]) -> list[Segment]:
-    """``labels``, each with how far the model agrees."""
-    posterior, times, judged = posterior.cpu(), frames.times, []
+    """Give each of ``labels`` a confidence: how far the ``posterior`` (T, C) of its frames agrees with it."""
+    posterior = posterior.cpu()
+    times = frames.times
+
+    judged = []
     for segment in labels:
         first, last = np.searchsorted(times, (segment.start, segment.end)).clip(max=len(times) - 1)
         mean = posterior[first : max(last, first + 1)].mean(0)
-        judged.append(segment._replace(confidence=float(matches(mean[None], [segment.label], vocabulary).clamp(0, 1))))
+        match = matches(mean[None], [segment.label], vocabulary).clamp(0, 1)
+        judged.append(segment._replace(confidence=float(match)))
     return judged

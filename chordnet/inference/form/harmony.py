@@ -12,40 +12,51 @@ from torch import Tensor
 from chordnet.features.beats import means_between
 from chordnet.features.extractor import Frames
 from chordnet.features.rhythm import LogMel, rhythm_features
-from chordnet.inference.inputs import load
-from chordnet.inference.scoring import score
+from chordnet.inference.inputs import MEL, load
+from chordnet.inference.scoring import network_outputs
 from chordnet.io.sound.recording import Recording
 from chordnet.model.frontends import PITCH_HEADS, Outputs
 from chordnet.model.hybrid import Hybrid
 
+_CHROMA_COLUMNS = 24  # 12 of the bass, then 12 of the treble
+
 
 class Harmony(NamedTuple):
-    """Features that begin with bass and treble NNLS chroma, and logits (T, 12) of root, bass and chroma."""
+    """What a chord model hears in one recording.
+
+    Attributes:
+        frames: Features (T, D) that begin with bass and treble NNLS chroma.
+        heads: The logits (T, 12) of the root, the bass and the chroma.
+    """
 
     frames: Frames
     heads: Outputs
 
     def profiles(self, edges: np.ndarray) -> Tensor:
-        """(N, 12, PROFILES) means between N + 1 ``edges`` in seconds."""
+        """The mean (N, 12, PROFILES) of each learned and each input chroma, between N + 1 ``edges`` in seconds."""
         learned = [self.heads[name].sigmoid() for name in PITCH_HEADS]
-        chroma = self.frames.values[:, :24].to(learned[0].device)
+        chroma = self.frames.values[:, :_CHROMA_COLUMNS].to(learned[0].device)
         values = torch.cat([*learned, chroma / (3 * chroma.mean() + 1e-3)], 1)
         return means_between(values, self.frames.times, edges).unflatten(1, (-1, 12)).mT
 
 
 def gives_harmony(model: Hybrid) -> bool:
-    """For a model that does not, the bundled one is run beside it."""
+    """Whether a model's own features and outputs make a ``Harmony``. If not, the bundled model is run beside it."""
     has_heads = set(PITCH_HEADS) <= model.frontend.head_sizes().keys()
-    has_chroma = model.spec["features"]["kind"] == "nnls" and model.features.size == 24
+    has_chroma = model.spec["features"]["kind"] == "nnls" and model.features.size == _CHROMA_COLUMNS
     return has_heads and has_chroma and not model.decoder.beat_synchronous
 
 
 def harmony_of(model: Hybrid, frames: Frames) -> Harmony:
-    return Harmony(frames, score(model, [frames.values])[0].outputs)
+    """Run a model that ``gives_harmony`` on its features."""
+    [outputs] = network_outputs(model, [frames.values])
+    return Harmony(frames, outputs)
 
 
 def read_rhythm_features(model: Hybrid, path: Path) -> Frames:
-    """What the rhythm network reads, of an audio or chroma file."""
-    song = load(model.features, Recording(path), others={"mel": LogMel()})
+    """What the rhythm network reads of an audio or chroma file, with the chord ``model`` to hear its harmony."""
+    song = load(model.features, Recording(path), others={MEL: LogMel()})
     assert isinstance(song.content, Frames)
-    return rhythm_features(*harmony_of(model, song.content), song.others.get("mel"))
+
+    harmony = harmony_of(model, song.content)
+    return rhythm_features(harmony.frames, harmony.heads, song.others.get(MEL))

@@ -1,0 +1,118 @@
+"""From the network's outputs to chords, confidences and keys, for a batch of songs."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from torch import Tensor
+from torch.nn import functional
+
+from chordnet.features.beats import means_between
+from chordnet.inference.analysis import Analysis
+from chordnet.inference.detail import DETAILS
+from chordnet.inference.form import bars, keys
+from chordnet.inference.paths import Search, expected_agreement
+from chordnet.inference.request import Request
+from chordnet.inference.scoring import decoding_scores
+from chordnet.inference.segments import UNCALIBRATED, ChordPath, make_segments
+from chordnet.inference.song import Song
+from chordnet.model.hybrid import Hybrid
+from chordnet.model.transitions import KeyChord
+
+
+def with_decoding_scores(model: Hybrid, song: Song, request: Request) -> Song:
+    """Fill in a song's ``scores`` and, unless the detail is normal, its ``biased_scores``."""
+    features = song.frames.values
+    factor = request.emission_factor
+    scores = decoding_scores(model, features, song.outputs, factor=factor)
+
+    detail = DETAILS[request.detail]
+    if not detail.leans(model.vocabulary):
+        return replace(song, scores=scores)
+
+    unbiased = scores
+    if detail.refunds:
+        unbiased = decoding_scores(model, features, song.outputs, factor=factor, charge_rare=False)
+    return replace(song, scores=scores, biased_scores=detail.biased(unbiased, model.vocabulary))
+
+
+def _search(
+    model: Hybrid, songs: Sequence[Song], request: Request, backend: str | None, *, biased: bool = False
+) -> Search:
+    scores: list[Tensor] = []
+    for song in songs:
+        own = song.biased_scores if biased else song.scores
+        assert own is not None
+        scores.append(own)
+
+    frames = [song.frames for song in songs]
+    beats = [song.beats if song.beats_guide_chords else None for song in songs]
+    return Search(model, frames, scores, beats, vocabulary=request.vocabulary, backend=backend)
+
+
+def _chord_path(song: Song, row: int, search: Search, biased_search: Search) -> ChordPath:
+    """The chords of ``biased_search`` with the confidences of ``search``, by frame or on the song's grid."""
+    model = search.model
+    frames = song.frames
+
+    # The smaller vocabularies are for those who want plain chords, so they get no inversions.
+    has_inversions = model.decoder.inversions and search.membership is None
+    bass = model.frontend.bass(song.outputs) if has_inversions else None
+    if song.grid is None:
+        return ChordPath(frames.edges, biased_search.paths[row], search.certainties(row), bass)
+
+    evidence = biased_search.posteriors[row, : len(frames.values)]
+    if biased_search.rescores:  # the posteriors know nothing of a language model, so its path is moved onto the beats
+        evidence = functional.one_hot(biased_search.paths[row], len(search.vocabulary)).float()
+    path = bars.path_on_grid(expected_agreement(evidence, search.vocabulary), frames.times, song.grid)
+
+    edges = song.grid.edges
+    certainties = means_between(search.certainties(row), frames.times, edges)
+    if bass is not None:
+        bass = means_between(bass, frames.times, edges)
+    return ChordPath(edges, path, certainties, bass)
+
+
+def _analysis(song: Song, row: int, search: Search, path: ChordPath, request: Request) -> Analysis:
+    model = search.model
+    count = len(song.frames.values)
+    segments = make_segments(
+        path,
+        search.vocabulary,
+        model.calibration.get(search.vocabulary.name, UNCALIBRATED),
+        bass_cost=model.decoder.bass_cost,
+        inversions=DETAILS[request.detail].inversions,
+    )
+
+    local_keys = song.local_keys
+    if isinstance(model.transitions, KeyChord) and model.decoder.method != "frame":
+        key_path = search.states[row, :count] // len(model.vocabulary)
+        local_keys = keys.local_keys(key_path, song.frames)
+    key = keys.global_key(model, song.frames, segments, local_keys)
+
+    analysis = Analysis(
+        segments=keys.spelt(segments, key, local_keys),
+        key=key,
+        local_keys=local_keys if key else [],
+        vocabulary=search.vocabulary,
+        frames=song.frames,
+        outputs=model.frontend.packed(song.outputs),
+        posterior=search.posteriors[row, :count],
+        beats=song.beats,
+    )
+    return analysis.having(heads=song.outputs, tuning=song.frames.tuning if key else None)
+
+
+def decode_songs(model: Hybrid, songs: Sequence[Song], request: Request, backend: str | None) -> list[Analysis]:
+    """The chords and keys of songs that have their scores. They go through the HMM together."""
+    search = _search(model, songs, request, backend)
+    biased_search = search
+    if songs[0].biased_scores is not None:
+        biased_search = _search(model, songs, request, backend, biased=True)
+
+    analyses = []
+    for row, song in enumerate(songs):
+        path = _chord_path(song, row, search, biased_search)
+        analyses.append(_analysis(song, row, search, path, request))
+    return analyses
