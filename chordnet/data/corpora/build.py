@@ -75,7 +75,8 @@ def _make(corpus: Corpus, folder: Path, own: Path | None, say: Say) -> Converted
     converted = corpus.convert(_unpacked(corpus, own, work, say), work / "converted")
     if not converted.songs:
         raise InputError(
-            f"{own or 'the download'} has no song of {corpus.name}; docs/guides/public-data.md lists the files that it needs"
+            f"{own or 'the download'} has no song of {corpus.name}; "
+            "docs/guides/public-data.md lists the files that it needs"
         )
     about = {"name": corpus.name, "credit": corpus.credit, "licence": corpus.licence}
     write_json(work / "converted" / CORPUS_RECORD, {"format_version": FORMAT_VERSION, **about, **converted._asdict()})
