@@ -9,8 +9,8 @@ import warnings
 from collections.abc import Sequence
 
 from chordnet import __version__
-from chordnet.cli import align, data, edit, evaluate, export, info, listen, predict, sweep, synth, train
-from chordnet.cli.common import add_command, complain
+from chordnet.cli import align, data, edit, evaluate, export, info, listen, predict, shell, sweep, synth, train
+from chordnet.cli.common import add_command, command_name, complain
 from chordnet.errors import ChordnetError, ChordnetWarning, Interrupted, UsageError
 
 _COMMANDS = (predict, listen, align, edit, evaluate, train, sweep, data, synth, export, info)
@@ -20,12 +20,13 @@ def _show_warning(message: Warning | str, *_details: object, **_more: object) ->
     complain(f"warning: {message}")
 
 
-def _protect_dashes(arguments: Sequence[str]) -> list[str]:
-    """Let a file named ``-a.wav`` be a file."""
-    return [f"./{x}" if x.startswith("-") and "." in x and os.path.exists(x) else x for x in arguments]
+def _protect_dash(word: str) -> str:
+    """Let a file named ``-a.wav`` be a file, and not an option."""
+    is_file = word.startswith("-") and "." in word and os.path.exists(word)
+    return f"./{word}" if is_file else word
 
 
-def main(arguments: Sequence[str] | None = None) -> int:
+def _parse(arguments: Sequence[str]) -> argparse.Namespace:
     parser = argparse.ArgumentParser(
         "chordnet",
         description="Recognise chords, and train recognisers.",
@@ -33,29 +34,48 @@ def main(arguments: Sequence[str] | None = None) -> int:
     )
     parser.add_argument("--version", action="version", version=f"chordnet {__version__}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
-    parsers = {module.__name__.rpartition(".")[2]: add_command(commands, module) for module in _COMMANDS}
-    words = _protect_dashes(sys.argv[1:] if arguments is None else arguments)
-    if words and words[0] in parsers and "--" not in words:  # inputs may stand on both sides of options
-        options = parsers[words[0]].parse_intermixed_args(words[1:])
-    else:
-        options = parser.parse_args(words)
+    command_parsers = {command_name(module): add_command(commands, module) for module in _COMMANDS}
+
+    words = [_protect_dash(word) for word in shell.expand_arguments(arguments)]
+    if words and words[0] in command_parsers and "--" not in words:
+        # Inputs may stand on both sides of options, which only a command's own parser can allow.
+        return command_parsers[words[0]].parse_intermixed_args(words[1:])
+    return parser.parse_args(words)
+
+
+def _run(options: argparse.Namespace) -> int:
+    """Run the chosen command, and turn each failure with a known cause into a message and an exit status."""
+    try:
+        status = options.run(options)
+        sys.stdout.flush()
+        return status
+    except BrokenPipeError:
+        # The reader has gone, as `head` does. Python flushes once more at exit, which must not fail again.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except UsageError as error:
+        complain(str(error))
+        return 2
+    except (ChordnetError, OSError) as error:
+        complain(str(error))
+        return 1
+    except Interrupted as stop:
+        return stop.status
+    except KeyboardInterrupt:
+        complain("interrupted")
+        return 130
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run one command, given as the words after ``chordnet``. By default they are this process's own.
+
+    Returns the exit status: 0 for success, 1 if some input failed, 2 for a wrong call and 130 after Ctrl-C.
+    """
+    options = _parse(sys.argv[1:] if arguments is None else arguments)
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
+
     with warnings.catch_warnings():
         warnings.simplefilter("always", ChordnetWarning)
         warnings.showwarning = _show_warning
-        try:
-            status = options.run(options)
-            sys.stdout.flush()
-            return status
-        except BrokenPipeError:
-            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-            return 1
-        except (ChordnetError, OSError) as error:
-            complain(str(error))
-            return 2 if isinstance(error, UsageError) else 1
-        except Interrupted as stop:
-            return stop.status
-        except KeyboardInterrupt:
-            complain("interrupted")
-            return 130
+        return _run(options)

@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import chordnet
-from chordnet.cli import outputs
+from chordnet.cli import outputs, shell
 from chordnet.cli.common import IN_BARS, STDIN, add_model_arguments, as_file, complain, deliver, require_free
 from chordnet.errors import InputError, UsageError
 from chordnet.io.text import clock
@@ -23,80 +23,117 @@ from chordnet.theory.notation import NOTATIONS
 
 if TYPE_CHECKING:
     from chordnet.inference.align.alignment import Alignment
+    from chordnet.inference.analysis import Analysis
+    from chordnet.io.output.results import Result
     from chordnet.theory.sheet import Sheet
 
 _MOST_NAMED = 12  # times in one message
+# The end of a file's name, such as .txt, .Cho or .TXT. A chord after a dot, as in "C . G", is not one.
+_FILE_SUFFIX = re.compile(r"[^\s.]\.[A-Za-z][a-z]{1,7}$|\.[A-Z]{3}$")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add("input", metavar="INPUT", help="an audio or chroma file, or - for standard input")
-    add("chords", nargs="+", metavar="CHORDS", help="the chords in order, a sheet's file, or - to paste one")
-    add("--repeat", action="store_true", help="the sequence goes round until the song ends")
-    add("--strict", action="store_true", help="keep the sheet's key and order, though another may fit better")
-    add("--notation", choices=NOTATIONS, help="of the notes (default: the one that the whole sheet shows)")
-    add("--out", type=Path, metavar="DIR", help="write DIR/<stem>.<ext> (default: print)")
+    """Add the arguments of ``chordnet align``."""
+    parser.add_argument("input", metavar="INPUT", help="an audio or chroma file, or - for standard input")
+    parser.add_argument(
+        "chords", nargs="+", metavar="CHORDS", help="the chords in order, a sheet's file, or - to paste one"
+    )
+    parser.add_argument("--repeat", action="store_true", help="the sequence goes round until the song ends")
+    parser.add_argument(
+        "--strict", action="store_true", help="keep the sheet's key and order, though another may fit better"
+    )
+    parser.add_argument(
+        "--notation", choices=NOTATIONS, help="of the notes (default: the one that the whole sheet shows)"
+    )
+    parser.add_argument("--out", type=Path, metavar="DIR", help="write DIR/<stem>.<ext> (default: print)")
     outputs.add_format_arguments(parser)
     add_model_arguments(parser)
 
 
-def _sheet(options: argparse.Namespace) -> Sheet:
+def _read_sheet(options: argparse.Namespace) -> Sheet:
+    """The sheet that the arguments give: as a file, on standard input, or as the chords themselves."""
     from chordnet.io.sheets import read_sheet
     from chordnet.io.songbook.text import parse_sheet
 
     text = " ".join(options.chords)
-    if text == STDIN == options.input:
+    if text == STDIN and options.input == STDIN:
         raise UsageError("standard input can hold the audio or the sheet, but not both")
     if text == STDIN and sys.stdin.isatty():
-        complain("paste the sheet, then press Ctrl-D")
-    if text == STDIN or os.path.exists(text) or re.search(r"[^\s.]\.[A-Za-z][a-z]{1,7}$|\.[A-Z]{3}$", text):
+        complain(f"paste the sheet, then press {shell.end_of_input_keys()}")
+
+    if text == STDIN or os.path.exists(text) or _FILE_SUFFIX.search(text):
         with as_file(text) as path:
             return read_sheet(path, options.notation)
+
     try:
         return parse_sheet(text, "chords", options.notation)
     except InputError as error:
         if len(text.split()) > 1:
             raise
+        # One word that is no chord may well be a mistyped file name.
         raise InputError(f"{text}: no such file; and as {error}") from None
 
 
+def _target(source: Path, options: argparse.Namespace) -> Path | None:
+    """The file that gets the result, or None if it is printed."""
+    from chordnet.io.songs import song_name
+
+    if options.out is None and outputs.is_printable(options.format):
+        return None
+
+    folder = options.out or Path()
+    target = folder / (song_name(source, source.parent) + outputs.suffix_of(options.format))
+    require_free(target, options.overwrite)
+    return target
+
+
+def _result(name: str, alignment: Alignment, analysis: Analysis | None) -> Result:
+    """The sheet's chords in their own key, with the beats and sections of the analysis if there is one."""
+    from chordnet.io.output.results import Result
+    from chordnet.theory.keys import key_of_chords
+
+    key = key_of_chords(alignment.segments)
+    if analysis is None:
+        return Result(name, alignment.segments, key, local_keys=[])
+    return outputs.result_of(name, analysis)._replace(segments=alignment.segments, key=key, local_keys=[])
+
+
 def _listed(items: list[str]) -> str:
-    return ", ".join(items[:_MOST_NAMED]) + (f" and {len(items) - _MOST_NAMED} more" if items[_MOST_NAMED:] else "")
+    named = ", ".join(items[:_MOST_NAMED])
+    unnamed = len(items) - _MOST_NAMED
+    return f"{named} and {unnamed} more" if unnamed > 0 else named
 
 
-def _report(found: Alignment, sheet: Sheet, strict: bool) -> None:
+def _report(alignment: Alignment, sheet: Sheet, strict: bool) -> None:
     if sheet.capo:
         complain(f"the sheet has a capo on fret {sheet.capo}, so its chords are written as they sound")
-    if problem := found.problem(strict):
+    if problem := alignment.problem(strict):
         complain(f"warning: {problem}")
-    if found.jumps:
-        complain(f"the recording repeats or skips a passage of the sheet at {_listed(list(map(clock, found.jumps)))}")
-    if found.doubtful and found.fits:
-        passages = [f"{clock(start)} to {clock(end)}" for start, end in found.doubtful]
+    if alignment.jumps:
+        times = [clock(time) for time in alignment.jumps]
+        complain(f"the recording repeats or skips a passage of the sheet at {_listed(times)}")
+    if alignment.doubtful and alignment.fits:
+        passages = [f"{clock(start)} to {clock(end)}" for start, end in alignment.doubtful]
         complain(f"doubtful, as the sheet's chords are not heard there: {_listed(passages)}")
 
 
 def run(options: argparse.Namespace) -> int:
-    from chordnet.io.output.results import Result
-    from chordnet.io.songs import song_name
-    from chordnet.theory.keys import key_of_chords
-
+    """Align the sheet and write the result. The exit status is 1 if the sheet does not fit the recording."""
     outputs.check_format_arguments(options)
-    sheet = _sheet(options)
+    sheet = _read_sheet(options)
+
     with as_file(options.input) as source:
         if source.is_dir():
             raise InputError(f"{source}: align takes one song, not a folder")
-        folder = options.out or (Path() if options.format in ("midi", "html") and sys.stdout.isatty() else None)
-        target = folder and folder / (song_name(source, source.parent) + outputs.suffix_of(options.format))
-        if target:
-            require_free(target, options.overwrite)
+        target = _target(source, options)
         recording = outputs.recording_for(options.format, source)
         recognizer = chordnet.load(options.model, options.device)
-        analysis = recognizer.analyse(recording, sections=True) if options.format in (*IN_BARS, "html") else None
-        found = recognizer.align_sheet(analysis or recording, sheet, repeat=options.repeat, strict=options.strict)
-        result = outputs.result_of(source.name, analysis) if analysis else Result(source.name, [], None, [])
-        result = result._replace(segments=found.segments, key=key_of_chords(found.segments), local_keys=[])
-        content = outputs.render(result, options, recording, analysis)
+
+        needs_bars = options.format in (*IN_BARS, "html")
+        analysis = recognizer.analyse(recording, sections=True) if needs_bars else None
+        alignment = recognizer.align_sheet(analysis or recording, sheet, repeat=options.repeat, strict=options.strict)
+        content = outputs.render(_result(source.name, alignment, analysis), options, recording, analysis)
+
     deliver(content, target)
-    _report(found, sheet, options.strict)
-    return int(not found.fits)
+    _report(alignment, sheet, options.strict)
+    return 0 if alignment.fits else 1

@@ -20,12 +20,27 @@ FORMATS = ("lab", "json", "csv", "jams", "midi", "chart", "chordpro", "musicxml"
 IN_BARS = ("chart", "chordpro", "musicxml", "midi")  # these need beats
 STDIN = "-"
 
+# The numbers of two of glibc's settings, from malloc.h.
+_M_TRIM_THRESHOLD = -1
+_M_MMAP_THRESHOLD = -3
+_MEGABYTE = 1 << 20
+_GIGABYTE = 1 << 30
+
+
+def command_name(module: ModuleType) -> str:
+    """The name of a command, which is that of its module."""
+    return module.__name__.rpartition(".")[2]
+
 
 def add_command(commands: Any, module: ModuleType) -> argparse.ArgumentParser:
-    """A command's module has its summary and examples in its docstring, ``add_arguments`` and ``run``."""
+    """Add a command to argparse's subparsers, and return its parser.
+
+    A command's module has the functions ``add_arguments`` and ``run``. Its docstring holds a summary, a blank line
+    and some examples.
+    """
     summary, _, examples = (module.__doc__ or "").partition("\n\n")
     parser = commands.add_parser(
-        module.__name__.rpartition(".")[2],
+        command_name(module),
         help=summary,
         description=summary,
         epilog="examples:\n" + textwrap.indent(examples, "  "),
@@ -36,47 +51,67 @@ def add_command(commands: Any, module: ModuleType) -> argparse.ArgumentParser:
     return parser
 
 
-def add_model_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--model", metavar="M", help="a model file, run folder or name (default: bundled)")
+def add_device(parser: argparse.ArgumentParser) -> None:
+    """Add ``--device``."""
     parser.add_argument("--device", default="auto", help="auto, cpu, cuda or mps (default: auto)")
 
 
+def add_model_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add ``--model`` and ``--device``."""
+    parser.add_argument("--model", metavar="M", help="a model file, run folder or name (default: bundled)")
+    add_device(parser)
+
+
 def add_overwrite(parser: argparse.ArgumentParser) -> None:
+    """Add ``--overwrite``."""
     parser.add_argument("--overwrite", action="store_true", help="replace files that exist")
 
 
 def add_config_dir(parser: argparse.ArgumentParser) -> None:
+    """Add ``--config-dir``."""
     parser.add_argument("--config-dir", metavar="DIR", help="your own configs, such as DIR/experiment/NAME.yaml")
 
 
 def keep_freed_memory() -> None:
-    """glibc returns large blocks to the system and faults them in again: a fifth of a CPU training step."""
+    """Tell glibc to keep the memory that is freed. With another C library, this does nothing.
+
+    By default it returns large blocks to the system and faults them in again, which takes a fifth of a training step
+    on the CPU.
+    """
+    if sys.platform != "linux":
+        return
+
     with contextlib.suppress(OSError, AttributeError):
-        if sys.platform == "linux":
-            mallopt = ctypes.CDLL(None).mallopt
-            mallopt(-3, 32 << 20)  # M_MMAP_THRESHOLD
-            mallopt(-1, 256 << 20)  # M_TRIM_THRESHOLD
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(_M_MMAP_THRESHOLD, 32 * _MEGABYTE)
+        mallopt(_M_TRIM_THRESHOLD, 256 * _MEGABYTE)
 
 
 def positive(text: str) -> int:
+    """Read a whole number above 0. This is a ``type`` for argparse."""
     if not text.isdigit() or int(text) < 1:
         raise argparse.ArgumentTypeError(f"must be a whole number above 0, not {text!r}")
     return int(text)
 
 
 def complain(message: str) -> None:
+    """Print an error, a warning or a remark to standard error, in place of any progress bar."""
     clear_bar = "\r\x1b[K" if sys.stderr.isatty() else ""
     print(f"{clear_bar}chordnet: {message}", file=sys.stderr)
 
 
 def require_free(path: Path, overwrite: bool) -> None:
+    """Refuse a path that exists, unless it may be overwritten."""
     if path.exists() and not overwrite:
         raise InputError(f"{path} exists; --overwrite replaces it")
 
 
 def emit(content: str | bytes) -> None:
+    """Write a result to standard output. Text is written as UTF-8, whatever the locale is."""
+    if isinstance(content, str):
+        content = content.encode("utf-8", "replace")
     sys.stdout.flush()
-    sys.stdout.buffer.write(content.encode("utf-8", "replace") if isinstance(content, str) else content)
+    sys.stdout.buffer.write(content)
 
 
 def deliver(content: str | bytes, target: Path | None) -> None:
@@ -89,18 +124,24 @@ def deliver(content: str | bytes, target: Path | None) -> None:
         emit(content)
 
 
+def _save_standard_input(path: Path) -> None:
+    with path.open("wb") as file:
+        while block := sys.stdin.buffer.read(_MEGABYTE):
+            file.write(block)
+            if file.tell() > limits.MAX_STDIN_BYTES:
+                raise InputError(f"standard input: more than the limit of {limits.MAX_STDIN_BYTES // _GIGABYTE} GB")
+
+
 @contextlib.contextmanager
 def as_file(source: str | Path) -> Iterator[Path]:
-    """The path itself, or standard input saved to a temporary file, since decoders need to seek."""
+    """Give the path itself. For ``-``, give standard input saved to a temporary file, since decoders need to seek."""
     if source != STDIN:
         yield Path(source)
         return
+
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "stdin")
-        with path.open("wb") as file:
-            while block := sys.stdin.buffer.read(1 << 20):
-                if file.write(block) and file.tell() > limits.MAX_STDIN_BYTES:
-                    raise InputError(f"standard input: more than the limit of {limits.MAX_STDIN_BYTES >> 30} GB")
+        _save_standard_input(path)
         try:
             yield path
         except InputError as error:
@@ -108,11 +149,18 @@ def as_file(source: str | Path) -> Iterator[Path]:
 
 
 def table(rows: Mapping[str, Mapping[str, float]], columns: Sequence[str], corner: str = "") -> str:
-    """Scores in percent."""
+    """Lay out scores from 0 to 1 as a table in percent, with a dash for each that is missing.
+
+    ``rows`` maps each row's name to its scores by column, and ``corner`` is the heading over the names.
+    """
     cells = [[corner, *columns]]
-    cells += [[name, *(f"{100 * row[c]:.1f}" if c in row else "-" for c in columns)] for name, row in rows.items()]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    return "\n".join(
-        "  ".join([row[0].ljust(widths[0]), *(c.rjust(w) for c, w in zip(row[1:], widths[1:], strict=True))])
-        for row in cells
-    )
+    for name, scores in rows.items():
+        percents = [f"{100 * scores[column]:.1f}" if column in scores else "-" for column in columns]
+        cells.append([name, *percents])
+
+    name_width, *score_widths = (max(map(len, column)) for column in zip(*cells, strict=True))
+    lines = []
+    for name, *texts in cells:
+        aligned = [text.rjust(width) for text, width in zip(texts, score_widths, strict=True)]
+        lines.append("  ".join([name.ljust(name_width), *aligned]))
+    return "\n".join(lines)

@@ -8,29 +8,37 @@ chordnet data beatles data/beatles --from ~/mir_datasets/beatles
 from __future__ import annotations
 
 import argparse
-import os
-import shlex
 import sys
 from pathlib import Path
 
+from chordnet.cli import shell
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add(
+    """Add the arguments of ``chordnet data``."""
+    parser.add_argument(
         "name",
         metavar="NAME",
         help="billboard, pop909, groove, guitarset, pjs, or a corpus of mirdata's that has chords",
     )
-    add("folder", type=Path, metavar="DIR", help="a new folder for it")
-    add("--from", dest="own", type=Path, metavar="PATH", help="a folder of its archives, packed or unpacked")
+    parser.add_argument("folder", type=Path, metavar="DIR", help="a new folder for it")
+    parser.add_argument(
+        "--from", dest="own", type=Path, metavar="PATH", help="a folder of its archives, packed or unpacked"
+    )
+
+
+def _print_progress(text: str) -> None:
+    print(text, file=sys.stderr)
 
 
 def run(options: argparse.Namespace) -> int:
+    """Build the corpus, and say how to train on it."""
     from chordnet.data.corpora.build import build_corpus
     from chordnet.io.songs import check_corpus
 
-    converted = build_corpus(options.name, options.folder, options.own, lambda text: print(text, file=sys.stderr))
+    converted = build_corpus(options.name, options.folder, options.own, _print_progress)
     check_corpus(options.folder)
-    program, root = os.environ.get("CHORDNET_COMMAND", "chordnet"), shlex.quote(f"data.root={options.folder}")
-    print(f"Songs in {options.folder}: {converted.songs}. To train on them: {program} train {root}")
+
+    command = shell.command_line("train", f"data.root={options.folder}")
+    print(f"Songs in {options.folder}: {converted.songs}. To train on them: {command}")
     return 0

@@ -15,15 +15,25 @@ from chordnet.cli.common import add_model_arguments, add_overwrite, complain, de
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add("input", type=Path, metavar="INPUT", help="an audio file")
-    add("labels", type=Path, nargs="?", metavar="LABELS", help="default: those of the same name, or else a prediction")
-    add("--out", type=Path, default=Path(), metavar="DIR", help="write DIR/<stem>.html (default: .)")
+    """Add the arguments of ``chordnet edit``."""
+    parser.add_argument("input", type=Path, metavar="INPUT", help="an audio file")
+    parser.add_argument(
+        "labels", type=Path, nargs="?", metavar="LABELS", help="default: those of the same name, or else a prediction"
+    )
+    parser.add_argument("--out", type=Path, default=Path(), metavar="DIR", help="write DIR/<stem>.html (default: .)")
     add_model_arguments(parser)
     add_overwrite(parser)
 
 
+def _labels_beside(audio: Path) -> Path | None:
+    for suffix in (".lab", ".jams", ".svl"):
+        if audio.with_suffix(suffix).is_file():
+            return audio.with_suffix(suffix)
+    return None
+
+
 def run(options: argparse.Namespace) -> int:
+    """Write the page, with the user's labels if there are any, and otherwise with predicted chords."""
     from chordnet.inference.align.matching import confidences
     from chordnet.io.labels import read_labels
     from chordnet.io.output.player import as_html, for_playback
@@ -31,15 +41,17 @@ def run(options: argparse.Namespace) -> int:
     target = options.out / f"{options.input.stem}.html"
     require_free(target, options.overwrite)
     recording = for_playback(options.input)
-    beside = (options.input.with_suffix(suffix) for suffix in (".lab", ".jams", ".svl"))
-    labels = options.labels or next((path for path in beside if path.is_file()), None)
-    analysis = chordnet.load(options.model, options.device).analyse(recording, sections=True)
+    label_file = options.labels or _labels_beside(options.input)
+
+    recognizer = chordnet.load(options.model, options.device)
+    analysis = recognizer.analyse(recording, sections=True)
     result = outputs.result_of(options.input.name, analysis)
-    if labels:
-        given = read_labels(labels, analysis.frames.duration)
-        result = result._replace(segments=confidences(analysis.posterior, analysis.vocabulary, analysis.frames, given))
+    if label_file:
+        given = read_labels(label_file, analysis.frames.duration)
+        rated = confidences(analysis.posterior, analysis.vocabulary, analysis.frames, given)
+        result = result._replace(segments=rated)
+
     deliver(as_html(result, recording, outputs.candidates_of(analysis)), target)
-    complain(
-        f"wrote {target}, with {f'the chords of {labels}' if labels else 'predicted chords'}; open it in a browser"
-    )
+    shown = f"the chords of {label_file}" if label_file else "predicted chords"
+    complain(f"wrote {target}, with {shown}; open it in a browser")
     return 0

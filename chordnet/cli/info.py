@@ -14,16 +14,18 @@ import shutil
 from typing import TYPE_CHECKING, Any
 
 from chordnet import __version__
+from chordnet.cli.common import add_device
 
 if TYPE_CHECKING:
     import torch
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the arguments of ``chordnet info``."""
     parser.add_argument("model", nargs="?", default="bundled", metavar="MODEL", help="a model file, run folder or name")
     parser.add_argument("--json", action="store_true", help="print JSON")
     parser.add_argument("--check", action="store_true", help="test the HMM, training and the bundled model instead")
-    parser.add_argument("--device", default="auto", help="auto, cpu, cuda or mps (default: auto)")
+    add_device(parser)
 
 
 def _installation(device: torch.device) -> dict[str, Any]:
@@ -42,48 +44,72 @@ def _installation(device: torch.device) -> dict[str, Any]:
 
 
 def _check(device: torch.device, as_json: bool) -> int:
+    """Run the self-test. As text, each check is printed as soon as it is done."""
     from chordnet.training.self_test import self_test
 
-    installation, outcomes = _installation(device), []
+    installation = _installation(device)
     if not as_json:
         print(", ".join(f"{name} {value}" for name, value in installation.items()), flush=True)
+
+    outcomes = []
     for outcome in self_test(device):
         outcomes.append(outcome)
         if not as_json:
             verdict = "ok" if outcome.passed else "FAILED"
             print(f"{verdict:<7}{outcome.name}: {outcome.detail} ({outcome.seconds:.1f} s)", flush=True)
+
     if as_json:
-        print(json.dumps({"installation": installation, "checks": [x._asdict() for x in outcomes]}, indent=2))
-    return int(not all(outcome.passed for outcome in outcomes))
+        checks = [outcome._asdict() for outcome in outcomes]
+        print(json.dumps({"installation": installation, "checks": checks}, indent=2))
+    return 0 if all(outcome.passed for outcome in outcomes) else 1
 
 
-def run(options: argparse.Namespace) -> int:
-    import yaml
+def _with_rounded_floats(document: Any) -> Any:
+    """A copy of nested lists and dictionaries, in which every float has at most four decimals."""
+    return json.loads(json.dumps(document), parse_float=lambda text: round(float(text), 4))
 
+
+def _description(name: str, device: torch.device) -> dict[str, Any]:
     from chordnet import registry
-    from chordnet.device import choose_device
     from chordnet.model.file import FORMAT_VERSION
     from chordnet.model.named import experiment_names, find_model
 
-    device = choose_device(options.device)
-    if options.check:
-        return _check(device, options.json)
-    model = find_model(options.model)
-    described = {
-        "model": options.model,
+    model = find_model(name)
+    language = None
+    if model.second_pass:
+        settings, _ = model.second_pass.describe()
+        language = {"order": model.second_pass.model.order, **settings}
+
+    return {
+        "model": name,
         "format_version": FORMAT_VERSION,
         "parameters": sum(parameter.numel() for parameter in model.parameters()),
         "chords": len(model.vocabulary),
         **model.spec,
         "decoder": model.spec["decoder"] | {"scale": round(model.emission_scale, 4)},
-        "language": model.second_pass and {"order": model.second_pass.model.order, **model.second_pass.describe()[0]},
-        "training": json.loads(json.dumps(model.about), parse_float=lambda text: round(float(text), 4)),
+        "language": language,
+        "training": _with_rounded_floats(model.about),
         "installation": {
             **_installation(device),
             "experiments": experiment_names(),
             "parts": {group: registry.names(group) for group in registry.PARTS},
         },
     }
-    text = yaml.safe_dump(described, sort_keys=False, default_flow_style=None, allow_unicode=True)
-    print(json.dumps(described, indent=2) if options.json else text.rstrip())
+
+
+def run(options: argparse.Namespace) -> int:
+    """Print the description, or run the self-test. The exit status is 1 if one of its checks fails."""
+    import yaml
+
+    from chordnet.device import choose_device
+
+    device = choose_device(options.device)
+    if options.check:
+        return _check(device, options.json)
+
+    description = _description(options.model, device)
+    if options.json:
+        print(json.dumps(description, indent=2))
+    else:
+        print(yaml.safe_dump(description, sort_keys=False, default_flow_style=None, allow_unicode=True).rstrip())
     return 0

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import os
+import sys
 from collections import Counter
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -20,13 +21,14 @@ if TYPE_CHECKING:
 
 
 class Input(NamedTuple):
-    """``stem`` is its result's path below the output folder, without a suffix."""
+    """A file, or ``-``, and the ``stem`` of its result: the path below the output folder, without a suffix."""
 
     source: str | Path
     stem: str
 
 
 def add_format_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add ``--format`` and the options that shape what is written."""
     parser.add_argument("--format", choices=FORMATS, default="lab", help="default: lab")
     parser.add_argument("--roman", action="store_true", help="add Roman numerals and the key to a lab")
     parser.add_argument("--transpose", type=int, default=0, metavar="N", help="write the chords N semitones higher")
@@ -36,29 +38,37 @@ def add_format_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def expand(arguments: Sequence[str]) -> tuple[list[Input], list[str]]:
-    """The inputs, each once and with a stem of its own; and the folders that hold none.
+    """Find the inputs that files, folders and ``-`` stand for. A folder's tree is kept in the stems.
 
-    A folder's tree is kept. Stems that clash get their suffix, then their folder's name, then a number.
+    Returns the inputs, each once and with a stem of its own, and the folders that hold no input.
     """
     from chordnet.io.songs import find_sources, song_name
 
-    found: dict[str, Input] = {}
-    empty = []
+    by_path: dict[str, Input] = {}
+    empty_folders = []
     for argument in arguments:
         path = Path(argument)
         if argument == STDIN:
-            found[STDIN] = Input(STDIN, "stdin")
-            continue
-        files = find_sources(path) if os.path.isdir(path) else [path]
-        if not files:
-            empty.append(argument)
-        for file in files:
-            found.setdefault(os.path.abspath(file), Input(file, song_name(file, path.parent if file is path else path)))
-    inputs = _renamed(list(found.values()), lambda item, _: item.stem + Path(item.source).suffix)
+            by_path[STDIN] = Input(STDIN, "stdin")
+        elif os.path.isdir(path):
+            files = find_sources(path)
+            if not files:
+                empty_folders.append(argument)
+            for file in files:
+                by_path.setdefault(os.path.abspath(file), Input(file, song_name(file, path)))
+        else:
+            by_path.setdefault(os.path.abspath(path), Input(path, song_name(path, path.parent)))
+
+    return _with_distinct_stems(list(by_path.values())), empty_folders
+
+
+def _with_distinct_stems(inputs: list[Input]) -> list[Input]:
+    """Stems that clash get their file's suffix, then their folder's name, and then a number."""
+    inputs = _renamed(inputs, lambda item, _: item.stem + Path(item.source).suffix)
     inputs = _renamed(inputs, lambda item, _: f"{Path(item.source).absolute().parent.name}-{item.stem}")
     while _clashing(inputs):  # a numbered stem may itself be taken
         inputs = _renamed(inputs, lambda item, number: f"{item.stem}-{number}")
-    return inputs, empty
+    return inputs
 
 
 def _clashing(inputs: Sequence[Input]) -> set[str]:
@@ -66,16 +76,17 @@ def _clashing(inputs: Sequence[Input]) -> set[str]:
     return {stem for stem, count in counts.items() if count > 1}
 
 
-def _renamed(inputs: Sequence[Input], rename: Callable[[Input, int], str]) -> list[Input]:
+def _renamed(inputs: Sequence[Input], new_stem: Callable[[Input, int], str]) -> list[Input]:
+    """Give each input whose stem clashes a new one, made from the input and its number in the list."""
     clashing = _clashing(inputs)
     return [
-        item._replace(stem=rename(item, number)) if item.stem.casefold() in clashing else item
+        item._replace(stem=new_stem(item, number)) if item.stem.casefold() in clashing else item
         for number, item in enumerate(inputs, 1)
     ]
 
 
 def recording_for(form: str, path: Path) -> Recording:
-    """The input, ready to keep what the format needs of its audio."""
+    """Open an input so that it keeps what the format ``form`` needs of its audio."""
     from chordnet.io.output.player import for_playback
     from chordnet.io.sound.recording import Recording
 
@@ -83,12 +94,19 @@ def recording_for(form: str, path: Path) -> Recording:
 
 
 def suffix_of(form: str) -> str:
+    """The suffix, with its dot, of a file in the format ``form``."""
     from chordnet.io.output.results import SUFFIXES
 
     return SUFFIXES.get(form, f".{form}")
 
 
+def is_printable(form: str) -> bool:
+    """Whether a result in the format ``form`` may go to standard output. MIDI and a page would flood a terminal."""
+    return form not in ("midi", "html") or not sys.stdout.isatty()
+
+
 def check_format_arguments(options: argparse.Namespace) -> None:
+    """Refuse a wrong use of the options of ``add_format_arguments``, before any work is done."""
     from chordnet.io.output.midi import program_of
 
     within("--transpose", options.transpose, -24, 24)
@@ -99,37 +117,58 @@ def check_format_arguments(options: argparse.Namespace) -> None:
         raise UsageError(
             "a capo changes the shapes and not the sound, so it is not for MIDI; --transpose changes the sound"
         )
-    program_of(options.instrument or "piano")
+    if options.instrument:
+        program_of(options.instrument)  # refuses an unknown name
 
 
 def result_of(name: str, analysis: Analysis) -> Result:
+    """What the writers need of an analysis. ``name`` is that of the song's file."""
     from chordnet.io.output.results import Result
 
-    found = analysis.segments, analysis.key, analysis.local_keys, analysis.beats, analysis.metre, analysis.sections
-    return Result(name, *found, analysis.tuning)
+    return Result(
+        name=name,
+        segments=analysis.segments,
+        key=analysis.key,
+        local_keys=analysis.local_keys,
+        beats=analysis.beats,
+        metre=analysis.metre,
+        sections=analysis.sections,
+        tuning=analysis.tuning,
+    )
 
 
 def candidates_of(analysis: Analysis) -> Candidates:
+    """The model's likeliest chords at each moment, which the page offers as corrections."""
     from chordnet.io.output.player import candidates
 
+    posterior = analysis.posterior.cpu().numpy()
     frames = analysis.frames
-    return candidates(
-        analysis.posterior.cpu().numpy(), analysis.vocabulary.labels, frames.hop, frames.start, frames.duration
-    )
+    return candidates(posterior, analysis.vocabulary.labels, frames.hop, frames.start, frames.duration)
 
 
 def render(
     result: Result, options: argparse.Namespace, source: Recording | Path, analysis: Analysis | None = None
 ) -> str | bytes:
-    from chordnet.io.output import chart, musicxml, player, results
-    from chordnet.io.output import midi as midi_result
+    """The contents of a result's file, as the options of ``add_format_arguments`` ask for it.
 
-    steps, capo = getattr(options, "transpose", 0), getattr(options, "capo", 0)
-    if options.format == "html":  # the page transposes what it shows, and saves what sounds
-        return player.as_html(result, source, analysis and candidates_of(analysis), transpose=steps - capo)
-    result = result.transposed(steps - capo)._replace(capo=capo)
+    Only a page uses ``source``, for its audio, and ``analysis``, for the corrections that it offers.
+    """
+    from chordnet.io.output import chart, midi, musicxml, player, results
+
+    # A caller's own namespace may have no more than ``format`` and ``roman``.
+    capo = getattr(options, "capo", 0)
+    semitones = getattr(options, "transpose", 0) - capo
+    instrument = getattr(options, "instrument", None) or "piano"
+
+    if options.format == "html":
+        # The page transposes what it shows, and saves what sounds.
+        candidates = candidates_of(analysis) if analysis else None
+        return player.as_html(result, source, candidates, transpose=semitones)
+
+    result = result.transposed(semitones)._replace(capo=capo)
     if options.format == "midi":
-        return midi_result.as_midi(result, midi_result.program_of(getattr(options, "instrument", None) or "piano"))
+        return midi.as_midi(result, midi.program_of(instrument))
+
     writers = {
         "lab": results.as_roman_lab if options.roman else results.as_lab,
         "json": results.as_json,

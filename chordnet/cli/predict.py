@@ -11,7 +11,6 @@ from __future__ import annotations
 import argparse
 import contextlib
 import os
-import sys
 from collections import deque
 from collections.abc import Iterator
 from pathlib import Path
@@ -28,16 +27,29 @@ if TYPE_CHECKING:
     from chordnet.inference.recognizer import Recognizer
     from chordnet.io.sound.recording import Recording
 
+_WITH_SECTIONS = ("chart", "chordpro", "musicxml", "html")  # formats that always show the sections
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the arguments of ``chordnet predict``."""
     parser.add_argument("inputs", nargs="*", metavar="INPUT", help="a file, a folder, or - for standard input")
     parser.add_argument("--out", type=Path, metavar="DIR", help="default: print one file's result; several go to .")
     outputs.add_format_arguments(parser)
     parser.add_argument("--vocabulary", metavar="V", help="decode in a smaller vocabulary: majmin or sevenths")
-    detail = "plain: triads unless sure; rich: every quality that is heard (default: normal)"
-    parser.add_argument("--detail", choices=("plain", "normal", "rich"), default="normal", help=detail)
-    beats = "put changes on beats: tracked, or from a text file that may also give the bars"
-    parser.add_argument("--beats", nargs="?", const=True, default=False, metavar="FILE", help=beats)
+    parser.add_argument(
+        "--detail",
+        choices=("plain", "normal", "rich"),
+        default="normal",
+        help="plain: triads unless sure; rich: every quality that is heard (default: normal)",
+    )
+    parser.add_argument(
+        "--beats",
+        nargs="?",
+        const=True,
+        default=False,
+        metavar="FILE",
+        help="put changes on beats: tracked, or from a text file that may also give the bars",
+    )
     parser.add_argument(
         "--sections", action="store_true", help="add the sections, as A, B, A...; a chart always has them"
     )
@@ -51,74 +63,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 class _Task(NamedTuple):
-    """One input, and where its result and its picture go."""
+    """One input, and where its result and its picture go. A result with no ``target`` is printed."""
 
     recording: Recording
     target: Path | None
     picture: Path
-
-
-def _task(item: outputs.Input, source: Path, folder: Path | None, options: argparse.Namespace) -> _Task:
-    target = folder and folder / (item.stem + outputs.suffix_of(options.format))
-    picture = (folder or Path()) / f"{item.stem}.png"
-    for path in filter(None, (target, options.plot and picture)):
-        require_free(path, options.overwrite)
-    return _Task(outputs.recording_for(options.format, source), target, picture)
-
-
-def _write(recognizer: Recognizer, task: _Task, analysis: Analysis, options: argparse.Namespace) -> None:
-    from chordnet.io.labels import read_labels
-
-    name = task.recording.name
-    deliver(outputs.render(outputs.result_of(name, analysis), options, task.recording, analysis), task.target)
-    if options.plot:
-        from chordnet.evaluation import plots
-
-        reference = options.reference and read_labels(options.reference, analysis.frames.duration)
-        deliver(plots.png(plots.analysis_figure(recognizer.model, analysis, name, reference)), task.picture)
-
-
-def _predict(recognizer: Recognizer, tasks: deque[_Task], options: argparse.Namespace) -> Iterator[bool]:
-    """Yields whether each task was done. Tasks are let go as they are, since they may hold audio."""
-    waiting = deque(task.recording for task in tasks)
-    recordings = (waiting.popleft() for _ in range(len(waiting)))
-    settings = {name: getattr(options, name) for name in ("vocabulary", "detail", "tuning", "workers", "memory")}
-    settings["beats"] = options.beats or options.format in IN_BARS
-    settings["sections"] = options.sections or options.format in ("chart", "chordpro", "musicxml", "html")
-    for analysis in recognizer.analyse_many(recordings, **settings):
-        task = tasks.popleft()
-        try:
-            if isinstance(analysis, ChordnetError):
-                raise analysis
-            _write(recognizer, task, analysis, options)
-        except (UsageError, BrokenPipeError):
-            raise
-        except (ChordnetError, OSError, MemoryError) as error:
-            message = str(error) or f"{task.recording}: out of memory"
-            complain(
-                message.replace(str(task.recording), "standard input") if task.recording.name == "stdin" else message
-            )
-            yield False
-        else:
-            yield True
-
-
-def _predict_all(inputs: list[outputs.Input], folder: Path | None, options: argparse.Namespace) -> int:
-    """Returns how many results were written."""
-    from tqdm import tqdm
-
-    from chordnet.device import device_of_rank
-
-    device = device_of_rank(options.device, torchrun_rank().local_rank)
-    recognizer, tasks = chordnet.load(options.model, device, rhythm=options.rhythm_model), deque[_Task]()
-    with contextlib.ExitStack() as files:
-        for item in inputs:
-            try:
-                tasks.append(_task(item, files.enter_context(as_file(item.source)), folder, options))
-            except (InputError, OSError) as error:
-                complain(str(error))
-        outcomes = _predict(recognizer, tasks, options)
-        return sum(tqdm(outcomes, total=len(inputs), unit="file", leave=False, disable=len(inputs) == 1 or None))
 
 
 def _is_input(word: str) -> bool:
@@ -127,14 +76,25 @@ def _is_input(word: str) -> bool:
     return word == STDIN or os.path.isdir(word) or is_source(Path(word))
 
 
-def run(options: argparse.Namespace) -> int:
-    if isinstance(options.beats, str) and _is_input(options.beats):
-        options.inputs, options.beats = [options.beats, *options.inputs], True  # as in --beats song.mp3
+def _with_song_after_beats(options: argparse.Namespace) -> argparse.Namespace:
+    """In ``--beats song.mp3``, the parser took the song for a beat file. Return options in which it is an input."""
+    if not isinstance(options.beats, str) or not _is_input(options.beats):
+        return options
+
+    corrected = {"inputs": [options.beats, *options.inputs], "beats": True}
+    return argparse.Namespace(**(vars(options) | corrected))
+
+
+def _is_one_song(arguments: list[str]) -> bool:
+    return len(arguments) == 1 and (arguments[0] == STDIN or not os.path.isdir(arguments[0]))
+
+
+def _check_arguments(options: argparse.Namespace) -> None:
     if not options.inputs:
         raise UsageError("give at least one audio file or folder, as in: chordnet predict song.mp3")
-    inputs, empty = outputs.expand(options.inputs)
-    alone = len(options.inputs) == 1 and (options.inputs[0] == STDIN or not os.path.isdir(options.inputs[0]))
-    if not alone and (isinstance(options.beats, str) or options.reference):
+
+    has_beat_file = isinstance(options.beats, str)
+    if (has_beat_file or options.reference) and not _is_one_song(options.inputs):
         raise UsageError("a beat file and --reference belong to one song, so they take one input file")
     if options.reference and not options.plot:
         raise UsageError("--reference is for --plot; to score chords, use chordnet evaluate")
@@ -143,13 +103,124 @@ def run(options: argparse.Namespace) -> int:
     if options.sections and options.format in ("csv", "midi"):
         raise UsageError(f"a {options.format} file has no place for sections; use --format lab, json, jams or chart")
     outputs.check_format_arguments(options)
-    printable = options.format not in ("midi", "html") or not sys.stdout.isatty()
-    folder = options.out or (None if alone and printable else Path())
-    for name in empty:
+
+
+def _output_folder(options: argparse.Namespace) -> Path | None:
+    """The folder that gets the results, or None if the one result is printed."""
+    if options.out:
+        return options.out
+    if _is_one_song(options.inputs) and outputs.is_printable(options.format):
+        return None
+    return Path()
+
+
+def _task(stem: str, source: Path, folder: Path | None, options: argparse.Namespace) -> _Task:
+    """Plan one input's work, and refuse it if that would replace a file."""
+    target = None
+    if folder:
+        target = folder / (stem + outputs.suffix_of(options.format))
+        require_free(target, options.overwrite)
+
+    picture = (folder or Path()) / f"{stem}.png"
+    if options.plot:
+        require_free(picture, options.overwrite)
+
+    return _Task(outputs.recording_for(options.format, source), target, picture)
+
+
+def _write(recognizer: Recognizer, task: _Task, analysis: Analysis, options: argparse.Namespace) -> None:
+    from chordnet.io.labels import read_labels
+
+    name = task.recording.name
+    result = outputs.result_of(name, analysis)
+    deliver(outputs.render(result, options, task.recording, analysis), task.target)
+
+    if options.plot:
+        from chordnet.evaluation import plots
+
+        reference = read_labels(options.reference, analysis.frames.duration) if options.reference else None
+        figure = plots.analysis_figure(recognizer.model, analysis, name, reference)
+        deliver(plots.png(figure), task.picture)
+
+
+def _report_failure(recording: Recording, error: Exception) -> None:
+    message = str(error) or f"{recording}: out of memory"  # a MemoryError has no text
+    if recording.name == "stdin":
+        message = message.replace(str(recording), "standard input")
+    complain(message)
+
+
+def _drain(recordings: deque[Recording]) -> Iterator[Recording]:
+    while recordings:
+        yield recordings.popleft()
+
+
+def _drain_tasks(recognizer: Recognizer, tasks: deque[_Task], options: argparse.Namespace) -> Iterator[bool]:
+    """Do each task, and yield whether it succeeded. Tasks leave the queue as they are done, since they hold audio."""
+    analyses = recognizer.analyse_many(
+        _drain(deque(task.recording for task in tasks)),
+        vocabulary=options.vocabulary,
+        detail=options.detail,
+        tuning=options.tuning,
+        beats=options.beats or options.format in IN_BARS,
+        sections=options.sections or options.format in _WITH_SECTIONS,
+        workers=options.workers,
+        memory=options.memory,
+    )
+    for analysis in analyses:
+        task = tasks.popleft()
+        try:
+            if isinstance(analysis, ChordnetError):
+                raise analysis
+            _write(recognizer, task, analysis, options)
+        except (UsageError, BrokenPipeError):
+            raise  # every other task would fail in the same way
+        except (ChordnetError, OSError, MemoryError) as error:
+            _report_failure(task.recording, error)
+            yield False
+        else:
+            yield True
+
+
+def _predict_all(inputs: list[outputs.Input], folder: Path | None, options: argparse.Namespace) -> int:
+    """Write a result for each input that can be read, and return how many were written."""
+    from tqdm import tqdm
+
+    from chordnet.device import device_of_rank
+
+    device = device_of_rank(options.device, torchrun_rank().local_rank)
+    recognizer = chordnet.load(options.model, device, rhythm=options.rhythm_model)
+
+    with contextlib.ExitStack() as temporary_files:
+        tasks: deque[_Task] = deque()
+        for item in inputs:
+            try:
+                source = temporary_files.enter_context(as_file(item.source))
+                tasks.append(_task(item.stem, source, folder, options))
+            except (InputError, OSError) as error:
+                complain(str(error))
+
+        hide_bar = True if len(inputs) == 1 else None  # None leaves it to tqdm, which draws only on a terminal
+        successes = _drain_tasks(recognizer, tasks, options)
+        return sum(tqdm(successes, total=len(inputs), unit="file", leave=False, disable=hide_bar))
+
+
+def run(options: argparse.Namespace) -> int:
+    """Recognise every input. The exit status is 1 if one of them failed, and the others are still done."""
+    options = _with_song_after_beats(options)
+    _check_arguments(options)
+
+    inputs, empty_folders = outputs.expand(options.inputs)
+    for name in empty_folders:
         complain(f"{name}: there are no audio or chroma files in it")
-    size, rank, _ = torchrun_rank()
-    mine = inputs[rank::size]  # after the names are settled, so that the ranks agree on them
-    done = _predict_all(mine, folder, options)
-    if folder and done:
-        complain(f"wrote {done} of {len(mine)} results to {folder.absolute()}")
-    return int(done < len(mine) or bool(empty))
+
+    # Under torchrun, the inputs are shared out after their stems are settled, so that the ranks agree on those.
+    process = torchrun_rank()
+    own_inputs = inputs[process.rank :: process.size]
+    folder = _output_folder(options)
+    written = _predict_all(own_inputs, folder, options)
+    if folder and written:
+        complain(f"wrote {written} of {len(own_inputs)} results to {folder.absolute()}")
+
+    has_failed = written < len(own_inputs) or bool(empty_folders)
+    return 1 if has_failed else 0

@@ -13,6 +13,7 @@ from chordnet.cli.common import add_config_dir, keep_freed_memory, positive
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the arguments of ``chordnet sweep``."""
     parser.add_argument("overrides", nargs="*", metavar="KEY=VALUE", help="as for train; run_dir is the sweep's folder")
     parser.add_argument("--space", default="hybrid", help="a YAML file, or a name in configs/search (default: hybrid)")
     parser.add_argument("--trials", type=positive, default=20, help="trials in the whole study (default: 20)")
@@ -23,11 +24,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> int:
-    settings = {
-        name: getattr(options, name) for name in ("space", "trials", "workers", "storage", "study", "config_dir")
-    }
+    """Run the trials that are still to do, and print the ranking."""
     keep_freed_memory()
-    best = chordnet.sweep(*options.overrides, **settings)
+    best = chordnet.sweep(
+        *options.overrides,
+        space=options.space,
+        trials=options.trials,
+        workers=options.workers,
+        storage=options.storage,
+        study=options.study,
+        config_dir=options.config_dir,
+    )
+
     print((best.path / "ranking.txt").read_text(encoding="utf-8"))
     print(f"The best trial's config and model are in {best.path}")
     return 0

@@ -10,71 +10,141 @@ from __future__ import annotations
 import argparse
 from dataclasses import replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from chordnet.cli.common import complain, positive
 from chordnet.errors import UsageError, one_of, within
 
+if TYPE_CHECKING:
+    from chordnet.synth.material import Material
+
+_LEAST_CLIPS = 12  # unless --clips says otherwise
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add("inputs", nargs="*", type=Path, metavar="INPUT", help="files or folders (default: invented progressions)")
-    add("--out", required=True, type=Path, metavar="DIR", help="gets each clip's .flac, .lab and .beats.txt")
-    add("--clips", type=positive, help="how many (default: one for each input, and at least 12)")
-    add("--seconds", type=float, default=30.0, help="the length of a clip (default: 30)")
-    add(
+    """Add the arguments of ``chordnet synth``."""
+    parser.add_argument(
+        "inputs", nargs="*", type=Path, metavar="INPUT", help="files or folders (default: invented progressions)"
+    )
+    parser.add_argument(
+        "--out", required=True, type=Path, metavar="DIR", help="gets each clip's .flac, .lab and .beats.txt"
+    )
+    parser.add_argument(
+        "--clips", type=positive, help=f"how many (default: one for each input, and at least {_LEAST_CLIPS})"
+    )
+    parser.add_argument("--seconds", type=float, default=30.0, help="the length of a clip (default: 30)")
+    parser.add_argument(
         "--styles", help="any of band,mma,ensemble,guitar,comping,solo,single,none (default: all that the inputs allow)"
     )
-    add("--drums", type=Path, metavar="DIR", help="MIDI drum tracks to use in place of plain beats")
-    add("--soundfont", type=Path, action="append", metavar="FILE", help="may be repeated (default: Debian's three)")
-    add("--kit", type=Path, action="append", metavar="FILE", help="a soundfont of drums alone; may be repeated")
-    add("--voices", type=Path, metavar="DIR", help="unaccompanied singing, each take with a MIDI file of its notes")
-    add("--built-in", action="store_true", help="use the built-in synthesiser, which needs no programs")
-    add("--as-written", action="store_true", help="render each input whole, at its own times and without effects")
-    add("--no-augment", action="store_true", help="leave out the singer, effects and detuning")
-    add("--resonance", type=float, default=0.3, help="the share of clips with a ringing body or room (default: 0.3)")
-    add("--sample-rate", type=positive, default=22050, help="default: 22050")
-    add("--seed", type=int, default=0, help="runs with different seeds can share one folder")
+    parser.add_argument("--drums", type=Path, metavar="DIR", help="MIDI drum tracks to use in place of plain beats")
+    parser.add_argument(
+        "--soundfont", type=Path, action="append", metavar="FILE", help="may be repeated (default: Debian's three)"
+    )
+    parser.add_argument(
+        "--kit", type=Path, action="append", metavar="FILE", help="a soundfont of drums alone; may be repeated"
+    )
+    parser.add_argument(
+        "--voices", type=Path, metavar="DIR", help="unaccompanied singing, each take with a MIDI file of its notes"
+    )
+    parser.add_argument("--built-in", action="store_true", help="use the built-in synthesiser, which needs no programs")
+    parser.add_argument(
+        "--as-written", action="store_true", help="render each input whole, at its own times and without effects"
+    )
+    parser.add_argument("--no-augment", action="store_true", help="leave out the singer, effects and detuning")
+    parser.add_argument(
+        "--resonance", type=float, default=0.3, help="the share of clips with a ringing body or room (default: 0.3)"
+    )
+    parser.add_argument("--sample-rate", type=positive, default=22050, help="default: 22050")
+    parser.add_argument("--seed", type=int, default=0, help="runs with different seeds can share one folder")
 
 
-def run(options: argparse.Namespace) -> int:
-    from tqdm import tqdm
-
-    from chordnet.synth import generate, render, tools
-    from chordnet.synth.arrange import STYLES
-    from chordnet.synth.material import find_voices, gather
-
+def _check_arguments(options: argparse.Namespace) -> None:
     within("--seconds", options.seconds, 2, 120)
     within("--sample-rate", options.sample_rate, 8000, 96000)
     within("--resonance", options.resonance, 0, 1)
     within("--seed", options.seed, 0)
+    if options.kit and options.built_in:
+        raise UsageError("--kit is played by FluidSynth, so it cannot go with --built-in")
+
+
+def _styles(options: argparse.Namespace, material: Material) -> list[str]:
+    """The styles that were asked for, or else all that the inputs and the synthesiser allow."""
+    from chordnet.synth.arrange import STYLES
+
+    if options.styles:
+        styles = [one_of("--styles", style, STYLES) for style in options.styles.split(",")]
+        if "band" in styles and not material.songs:
+            raise UsageError("the band style needs MIDI files with labels of the same name")
+        return styles
+
+    styles = list(STYLES)
+    if not material.songs:
+        styles.remove("band")
+    if options.built_in:
+        styles.remove("mma")
+    return styles
+
+
+def _soundfonts(options: argparse.Namespace) -> list[Path]:
+    """The soundfonts for FluidSynth to play. The built-in synthesiser has none."""
+    from chordnet.synth import tools
+
+    if options.built_in:
+        return []
+
+    tools.require_program("fluidsynth")
+    return options.soundfont or tools.default_soundfonts()
+
+
+def run(options: argparse.Namespace) -> int:
+    """Render the clips that are still missing. The exit status is 1 if some input could not be used."""
+    from tqdm import tqdm
+
+    from chordnet.synth import generate, render, tools
+    from chordnet.synth.material import find_voices, gather
+
+    _check_arguments(options)
     material, problems = gather(options.inputs, options.drums)
     for problem in problems:
         complain(problem)
-    sources = len(material.songs) + len(material.chord_files)
-    if (options.inputs or options.as_written) and not sources:
+
+    source_count = len(material.songs) + len(material.chord_files)
+    if (options.inputs or options.as_written) and source_count == 0:
         raise UsageError("there is no usable input: give MIDI files with labels of the same name, or chord files")
-    possible = [s for s in STYLES if (s != "band" or material.songs) and not (s == "mma" and options.built_in)]
-    styles = [one_of("--styles", s, STYLES) for s in options.styles.split(",")] if options.styles else possible
-    if "band" in styles and not material.songs:
-        raise UsageError("the band style needs MIDI files with labels of the same name")
-    soundfonts: list[Path] = []
-    if not options.built_in:
-        tools.require_program("fluidsynth")
-        soundfonts = options.soundfont or tools.default_soundfonts()
-    if options.kit and options.built_in:
-        raise UsageError("--kit is played by FluidSynth, so it cannot go with --built-in")
-    material = replace(material, voices=find_voices(options.voices) if options.voices else (), kits=options.kit or ())
+
+    styles = _styles(options, material)
+    soundfonts = _soundfonts(options)
+    voices = find_voices(options.voices) if options.voices else ()
+    material = replace(material, voices=voices, kits=options.kit or ())
     for soundfont in (*soundfonts, *material.kits):
         render.check_soundfont(soundfont)
-    if "mma" in styles and not options.as_written:
-        tools.require_program("mma")
-    common = {"material": material, "soundfonts": soundfonts, "sample_rate": options.sample_rate, "seed": options.seed}
-    count = sources if options.as_written else options.clips or max(12, sources)
+
     if options.as_written:
-        made = generate.as_written(options.out, **common)
+        clip_count = source_count
+        clips = generate.as_written(
+            options.out,
+            material=material,
+            soundfonts=soundfonts,
+            sample_rate=options.sample_rate,
+            seed=options.seed,
+        )
     else:
-        settings = {"styles": styles, "seconds": options.seconds, "augmented": not options.no_augment}
-        made = generate.generate(options.out, count, resonance=options.resonance, **common, **settings)
-    done = sum(1 for _ in tqdm(made, total=count, unit="clip", leave=False, disable=None))
-    complain(f"{done} clips are in {options.out}")
-    return int(bool(problems))
+        if "mma" in styles:
+            tools.require_program("mma")
+        clip_count = options.clips or max(_LEAST_CLIPS, source_count)
+        clips = generate.generate(
+            options.out,
+            clip_count,
+            material=material,
+            styles=styles,
+            soundfonts=soundfonts,
+            seconds=options.seconds,
+            sample_rate=options.sample_rate,
+            seed=options.seed,
+            augmented=not options.no_augment,
+            resonance=options.resonance,
+        )
+
+    written = list(tqdm(clips, total=clip_count, unit="clip", leave=False, disable=None))
+    complain(f"{len(written)} clips are in {options.out}")
+    return 1 if problems else 0

@@ -9,73 +9,102 @@ chordnet train -m joint.learning_rate=0.003,0.01 seed=0,1
 from __future__ import annotations
 
 import argparse
-import os
-import shlex
 from pathlib import Path
+from typing import Any
 
 import chordnet
+from chordnet.cli import shell
 from chordnet.cli.common import add_config_dir, keep_freed_memory, table
 from chordnet.ranks import job_rank
 
+_CHORD_COLUMNS = ("root", "majmin", "sevenths", "mirex")
+_RHYTHM_COLUMNS = ("beat_f", "downbeat_f")
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the arguments of ``chordnet train``."""
     parser.add_argument("overrides", nargs="*", metavar="KEY=VALUE", help="such as experiment=hybrid or seed=1")
     parser.add_argument("-m", "--multirun", action="store_true", help="train every combination of a,b,c values")
     parser.add_argument("--show", action="store_true", help="print the whole config and stop")
     add_config_dir(parser)
 
 
-def _show(overrides: list[str]) -> None:
+def _show_config(overrides: list[str]) -> None:
     import yaml
 
     from chordnet.training.config import compose_config
     from chordnet.training.overrides import quote_paths
     from chordnet.training.preparation import prepare
 
-    print(
-        yaml.safe_dump(prepare(compose_config(quote_paths(overrides)))[2], sort_keys=False, allow_unicode=True), end=""
-    )
+    _settings, _model, full_config = prepare(compose_config(quote_paths(overrides)))
+    print(yaml.safe_dump(full_config, sort_keys=False, allow_unicode=True), end="")
+
+
+def _score_rows(metrics: dict[str, Any]) -> dict[str, dict[str, float]]:
+    """The rows of a run's summary. Only a run that began from a trained model has scores from before."""
+    before = metrics.get("before")
+    rows = {}
+    if before:
+        rows["valid, before"] = before["valid"]
+    for stage, scores in metrics["stages"].items():
+        if stage != "pretrain":
+            rows[f"valid, after {stage}"] = scores
+    for number, fold in enumerate(metrics.get("folds", [])):
+        rows[f"test, fold {number}"] = fold["test"]
+    if not rows:
+        rows["valid"] = metrics["valid"]
+
+    if metrics["test"] and before:
+        rows["test, before"] = before["test"]
+        rows["test, after"] = metrics["test"]
+    elif metrics["test"]:
+        rows["test"] = metrics["test"]
+    return rows
 
 
 def _summarise(run: chordnet.Run) -> None:
+    """Print a finished run's scores, and say what to do with it."""
     metrics = run.metrics
-    before = metrics.get("before", {})
-    rows = {"valid, before": before["valid"]} if before else {}
-    rows |= {f"valid, after {name}": scores for name, scores in metrics["stages"].items() if name != "pretrain"}
-    rows |= {f"test, fold {number}": fold["test"] for number, fold in enumerate(metrics.get("folds", []))}
-    rows = rows or {"valid": metrics["valid"]}
-    if metrics["test"]:
-        rows |= (
-            {"test, before": before["test"], "test, after": metrics["test"]} if before else {"test": metrics["test"]}
-        )
     is_rhythm = "beat_f" in metrics["valid"]
-    print(table(rows, ("beat_f", "downbeat_f") if is_rhythm else ("root", "majmin", "sevenths", "mirex"), "percent"))
-    folder = run.path.relative_to(Path.cwd()) if run.path.is_relative_to(Path.cwd()) else run.path
+    print(table(_score_rows(metrics), _RHYTHM_COLUMNS if is_rhythm else _CHORD_COLUMNS, "percent"))
+
+    folder = run.path
+    if folder.is_relative_to(Path.cwd()):
+        folder = folder.relative_to(Path.cwd())
     if (folder / "report.html").exists():
         print(f"\nReport: {folder / 'report.html'}")
     if (folder / "model.safetensors").exists():
-        program = os.environ.get("CHORDNET_COMMAND", "chordnet")
-        option = "--format chart --rhythm-model" if is_rhythm else "--model"
-        print(f"Run the model on a song: {program} predict song.mp3 {option} {shlex.quote(str(folder))}")
+        flags = ["--format", "chart", "--rhythm-model"] if is_rhythm else ["--model"]
+        print(f"Run the model on a song: {shell.command_line('predict', 'song.mp3', *flags, str(folder))}")
+
+
+def _train_grid(overrides: list[str]) -> int:
+    """Train every combination, and print their ranking. The exit status is 1 if one of them failed."""
+    from chordnet.training.search.grid import run_grid
+    from chordnet.training.search.ranking import ranking
+
+    runs = run_grid(overrides)
+    if job_rank().rank != 0:
+        return 0
+
+    print(ranking(runs), end="")
+    return 1 if any(run.score is None for run in runs) else 0
 
 
 def run(options: argparse.Namespace) -> int:
+    """Train one model or a grid of them, or only show the config. Of several processes, rank 0 prints."""
     from chordnet.training.overrides import search_path
 
-    overrides, prints = [*search_path(options.config_dir), *options.overrides], job_rank().rank == 0
+    overrides = [*search_path(options.config_dir), *options.overrides]
     if options.show:
-        _show(overrides)
+        _show_config(overrides)
         return 0
+
     keep_freed_memory()
     if options.multirun:
-        from chordnet.training.search.grid import run_grid
-        from chordnet.training.search.ranking import ranking
+        return _train_grid(overrides)
 
-        runs = run_grid(overrides)
-        if prints:
-            print(ranking(runs), end="")
-        return int(prints and any(run.score is None for run in runs))
     finished = chordnet.train(*overrides)
-    if prints:
+    if job_rank().rank == 0:
         _summarise(finished)
     return 0
