@@ -15,7 +15,7 @@ from typing import Any
 
 from chordnet.errors import ChordnetError, InputError
 
-_WAITS = (0.01, 0.05, 0.2, 0.5, 1, 2, 4)  # seconds
+_RETRY_WAITS = (0.01, 0.05, 0.2, 0.5, 1, 2, 4)  # seconds between attempts to replace a file on Windows
 
 
 class WriteError(ChordnetError):
@@ -23,8 +23,12 @@ class WriteError(ChordnetError):
 
 
 def _replace(source: Path, target: Path) -> None:
-    """Windows refuses while another program, such as a virus scanner, has the target open. So there, wait for it."""
-    for seconds in _WAITS if sys.platform == "win32" else ():
+    """Rename ``source`` to ``target``.
+
+    Windows refuses while another program, such as a virus scanner, has the target open, so there it is tried again.
+    """
+    waits = _RETRY_WAITS if sys.platform == "win32" else ()
+    for seconds in waits:
         try:
             os.replace(source, target)
             return
@@ -35,11 +39,20 @@ def _replace(source: Path, target: Path) -> None:
 
 @contextlib.contextmanager
 def atomic(path: Path, *, durable: bool = True) -> Iterator[Path]:
-    """Yield a temporary path that takes the name ``path`` once the block has ended well."""
+    """Yield a temporary path to write, which is renamed to ``path`` if the block ends without an error.
+
+    Args:
+        path: The file's final name. Its folder is made if need be.
+        durable: Whether to flush the file to the disk first, so that a power cut cannot leave it half written.
+
+    Raises:
+        WriteError: The block or the renaming raised ``OSError``.
+    """
     temporary = path.with_name(f".{uuid.uuid4().hex[:12]}.partial")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         yield temporary
+
         if durable:
             with temporary.open("rb+") as file:
                 os.fsync(file.fileno())
@@ -52,38 +65,55 @@ def atomic(path: Path, *, durable: bool = True) -> Iterator[Path]:
 
 
 def write_file(path: Path, content: str | bytes) -> None:
+    """Write bytes, or text as UTF-8, so that the file is either whole or as it was before."""
+    data = content.encode("utf-8", "replace") if isinstance(content, str) else content
     with atomic(path) as temporary:
-        temporary.write_bytes(content.encode("utf-8", "replace") if isinstance(content, str) else content)
+        temporary.write_bytes(data)
 
 
 def write_json(path: Path, value: Any) -> None:
+    """Write a value as indented JSON, atomically."""
     write_file(path, json.dumps(value, indent=2) + "\n")
 
 
 def require_file(path: Path) -> None:
+    """Raise ``InputError`` unless the path is a regular file that may be read."""
     if not path.is_file():
-        raise InputError(f"{path}: {'not a regular file' if path.exists() else 'no such file'}")
+        problem = "not a regular file" if path.exists() else "no such file"
+        raise InputError(f"{path}: {problem}")
     if not os.access(path, os.R_OK):
         raise InputError(f"{path}: no permission to read it")
 
 
 def content_hash(path: Path) -> str:
+    """The SHA-256 of a file's bytes, in hexadecimal."""
     require_file(path)
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
-def find_files(folder: Path, suffixes: Collection[str] | None) -> list[Path]:
-    """The files below ``folder`` with one of the lower-case ``suffixes`` or with any, sorted, without hidden ones.
+def _visible(names: list[str]) -> list[str]:
+    return sorted(name for name in names if not name.startswith("."))
 
-    Linked folders are followed, each once.
+
+def find_files(folder: Path, suffixes: Collection[str] | None) -> list[Path]:
+    """List the files below a folder, sorted, without hidden files or folders.
+
+    Args:
+        folder: Where to look. Links to folders are followed, and each real folder is visited once.
+        suffixes: The suffixes to keep, in lower case and with their dots. None keeps every file.
     """
     found: list[Path] = []
     seen = {folder.resolve()}
-    for parent, folders, names in os.walk(folder, followlinks=True):
-        real = {Path(parent, name).resolve(): name for name in sorted(folders, reverse=True) if name[0] != "."}
-        folders[:] = sorted(name for target, name in real.items() if target not in seen)
-        seen |= set(real)
-        visible = (Path(parent, name) for name in names if name[0] != ".")
-        found += [path for path in visible if suffixes is None or path.suffix.lower() in suffixes]
+    for parent, subfolders, names in os.walk(folder, followlinks=True):
+        unseen = []
+        for name in _visible(subfolders):
+            target = Path(parent, name).resolve()
+            if target not in seen:
+                seen.add(target)
+                unseen.append(name)
+        subfolders[:] = unseen  # os.walk enters only those that are left in this list
+
+        paths = (Path(parent, name) for name in _visible(names))
+        found += [path for path in paths if suffixes is None or path.suffix.lower() in suffixes]
     return sorted(found)

@@ -17,73 +17,132 @@ from chordnet.errors import InputError
 from chordnet.io import limits
 from chordnet.io.files import require_file
 
-DEFAULT_MICROSECONDS = 500_000  # of a quarter note
-_FAILURES = (OSError, EOFError, ValueError, KeyError, IndexError, TypeError, mido.KeySignatureError)
-# Key and time signatures, SMPTE offsets and the like, which make no sound; and the kind that mido takes as it is.
-_SILENT_META, _OPAQUE_META = re.compile(rb"\xff(?:\x59(?=[\x00-\x03])|\x58(?=[\x01-\x05])|\x54(?=\x05))"), b"\xff\x7f"
+DEFAULT_MICROSECONDS = 500_000  # of a quarter note, until a file sets its tempo
+_PARSE_ERRORS = (OSError, EOFError, ValueError, KeyError, IndexError, TypeError, mido.KeySignatureError)
+
+_LONGEST_WRAPPER = 4096  # bytes before the header, as RIFF and MacBinary add
+_CHUNK_HEAD = 8  # bytes: four for the kind, and four for the length
+_TRACK_COUNT = slice(10, 12)  # its bytes in the header chunk
+
+# Meta events that make no sound, and whose values mido refuses if they are out of range. Each is FF, type and length.
+_SILENT_META = re.compile(
+    rb"""
+    \xff
+    (?: \x59 (?= [\x00-\x03] )  # a key signature
+      | \x58 (?= [\x01-\x05] )  # a time signature
+      | \x54 (?= \x05 )         # an SMPTE offset
+    )
+    """,
+    re.VERBOSE,
+)
+_OPAQUE_META = b"\xff\x7f"  # a sequencer's own event, which mido takes as it is
+
+_DROP_FRAME = 29  # the SMPTE code for 29.97 frames a second, which is 30 frames in 1.001 seconds
 
 
 def _known_chunks(data: bytes) -> bytes:
-    """The header and the tracks, without any wrapper or chunks of other kinds."""
-    place, kept = data.find(b"MThd", 0, 4096), list[bytes]()
-    if place < 0:
+    """Keep the header and the tracks, without any wrapper or chunks of other kinds."""
+    offset = data.find(b"MThd", 0, _LONGEST_WRAPPER)
+    if offset < 0:
         raise ValueError("it does not begin like one")
-    while place + 8 <= len(data):
-        end = place + 8 + int.from_bytes(data[place + 4 : place + 8], "big")
-        if data[place : place + 4] == b"MTrk" or not kept:
-            kept.append(data[place:end])
-        place = end
-    # The header may count the other chunks as tracks.
-    count = min(int.from_bytes(kept[0][10:12], "big"), max(1, len(kept) - 1)) if place == len(data) else None
-    header = kept[0] if count is None else kept[0][:10] + count.to_bytes(2, "big") + kept[0][12:]
-    return header + b"".join(kept[1:])
+
+    chunks: list[bytes] = []
+    while offset + _CHUNK_HEAD <= len(data):
+        kind = data[offset : offset + 4]
+        length = int.from_bytes(data[offset + 4 : offset + _CHUNK_HEAD], "big")
+        end = offset + _CHUNK_HEAD + length
+        if kind == b"MTrk" or not chunks:
+            chunks.append(data[offset:end])
+        offset = end
+
+    header = bytearray(chunks[0])
+    tracks = chunks[1:]
+    if offset == len(data):  # nothing is cut off, so a count that is too high has taken other chunks for tracks
+        stated = int.from_bytes(header[_TRACK_COUNT], "big")
+        count = min(stated, max(1, len(tracks)))
+        header[_TRACK_COUNT] = count.to_bytes(2, "big")
+    return b"".join([header, *tracks])
 
 
-def _parsed(data: bytes) -> mido.MidiFile:
-    with contextlib.suppress(*_FAILURES):
+def _parse(data: bytes) -> mido.MidiFile:
+    """Parse a file as it is or, if that fails, with its silent meta events disguised."""
+    with contextlib.suppress(*_PARSE_ERRORS):
         return mido.MidiFile(file=io.BytesIO(data), clip=True)
-    return mido.MidiFile(file=io.BytesIO(_SILENT_META.sub(lambda _: _OPAQUE_META, data)), clip=True)
+
+    disguised = _SILENT_META.sub(_OPAQUE_META, data)
+    return mido.MidiFile(file=io.BytesIO(disguised), clip=True)
 
 
-def _in_beats(midi: mido.MidiFile) -> None:
-    """An SMPTE division counts frames a second and ticks a frame, whatever the tempo. Make a second one beat."""
-    frames, ticks = -(midi.ticks_per_beat >> 8), midi.ticks_per_beat & 0xFF
-    midi.ticks_per_beat = frames * ticks if frames != 29 else 30 * ticks
-    tempo = 2 * DEFAULT_MICROSECONDS if frames != 29 else 1_001_000
+def _replace_smpte_division(midi: mido.MidiFile) -> None:
+    """Change a file that is timed in SMPTE frames to one in which a beat lasts a second.
+
+    Such a file's division gives frames a second, negated, and ticks a frame. These hold whatever the tempo.
+    """
+    frames_per_second = -(midi.ticks_per_beat >> 8)
+    ticks_per_frame = midi.ticks_per_beat & 0xFF
+    if frames_per_second == _DROP_FRAME:
+        midi.ticks_per_beat = 30 * ticks_per_frame
+        microseconds = 1_001_000
+    else:
+        midi.ticks_per_beat = frames_per_second * ticks_per_frame
+        microseconds = 1_000_000
+
     for message in itertools.chain(*midi.tracks):
         if message.type == "set_tempo":
-            message.tempo = tempo
-    midi.tracks[0].insert(0, mido.MetaMessage("set_tempo", tempo=tempo))
+            message.tempo = microseconds
+    midi.tracks[0].insert(0, mido.MetaMessage("set_tempo", tempo=microseconds))
 
 
 def open_midi(path: Path) -> mido.MidiFile:
+    """Open a MIDI file, passing over the wrappers, unknown chunks and bad signatures that players pass over.
+
+    The result is always timed in ticks a beat. A file that cannot be played raises ``InputError``.
+    """
     require_file(path)
     if path.stat().st_size > limits.MAX_LABEL_BYTES:
         raise InputError(f"{path}: larger than the limit for MIDI files of {limits.MAX_LABEL_BYTES >> 20} MB")
+
     try:
-        midi = _parsed(_known_chunks(path.read_bytes()))
+        midi = _parse(_known_chunks(path.read_bytes()))
         if midi.ticks_per_beat < 0 and midi.tracks:
-            _in_beats(midi)
+            _replace_smpte_division(midi)
         if midi.ticks_per_beat <= 0:
             raise ValueError("its header gives no length to a tick")
         if midi.type == 2 and len(midi.tracks) > 1:
             raise ValueError("its tracks are separate pieces")
-    except _FAILURES as error:
-        raise InputError(f"{path}: not a readable MIDI file ({str(error) or 'it is cut short'})") from None
+    except _PARSE_ERRORS as error:
+        reason = str(error) or "it is cut short"
+        raise InputError(f"{path}: not a readable MIDI file ({reason})") from None
     return midi
 
 
+def _with_ticks(track: mido.MidiTrack) -> Iterator[tuple[int, mido.Message | mido.MetaMessage]]:
+    """Each message with its ticks from the beginning. Its own ``time`` counts from the message before."""
+    ticks = itertools.accumulate(message.time for message in track)
+    return zip(ticks, track, strict=True)
+
+
 def timed_messages(midi: mido.MidiFile) -> Iterator[tuple[float, mido.Message | mido.MetaMessage]]:
-    """Every track's messages in order, with their seconds. mido's own merge copies each, which takes far longer."""
-    by_track = (zip(itertools.accumulate(x.time for x in track), track, strict=True) for track in midi.tracks)
-    now, last, tempo = 0.0, 0, DEFAULT_MICROSECONDS
-    for tick, message in heapq.merge(*by_track, key=operator.itemgetter(0)):
-        now, last = now + mido.tick2second(tick - last, midi.ticks_per_beat, tempo), tick
-        tempo = message.tempo if message.type == "set_tempo" else tempo
+    """Yield the messages of all tracks in order, each after its time in seconds.
+
+    mido's own merge copies each message, which takes far longer.
+    """
+    tracks = [_with_ticks(track) for track in midi.tracks]
+    now = 0.0
+    previous_tick = 0
+    tempo = DEFAULT_MICROSECONDS
+
+    for tick, message in heapq.merge(*tracks, key=operator.itemgetter(0)):
+        now += mido.tick2second(tick - previous_tick, midi.ticks_per_beat, tempo)
+        previous_tick = tick
+        if message.type == "set_tempo":
+            tempo = message.tempo
         yield now, message
 
 
 def first_beat_seconds(midi: mido.MidiFile) -> float:
-    """The length of a beat at the file's first tempo."""
-    tempi = (message.tempo for track in midi.tracks for message in track if message.type == "set_tempo")
-    return next(tempi, DEFAULT_MICROSECONDS) / 1e6
+    """The length of a quarter note in seconds, at the first tempo that a track sets."""
+    for message in itertools.chain(*midi.tracks):
+        if message.type == "set_tempo":
+            return message.tempo / 1e6
+    return DEFAULT_MICROSECONDS / 1e6

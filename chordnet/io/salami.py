@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 from pathlib import Path
 from typing import NamedTuple
@@ -16,9 +17,22 @@ from chordnet.theory.segments import Segment, merge_equal
 
 NO_MUSIC = "silence"  # the label of all that has no section letter
 
+_SETTING = re.compile(r"# *(?P<name>metre|tonic): *(?P<value>\S+)")  # "# metre: 6/8"
+_PHRASE = re.compile(r"(?P<start>\d[\d.e-]*)\s*(?P<text>.*)")  # "7.35  A, intro, | A:min | C:maj | x2"
+_SECTION_LETTER = re.compile(r"([A-Y])'*,")  # "A," or "A',"; Z is for what is not music
+_BAR_METRE = re.compile(r"\((\d+/\d+)\)")  # "(2/4)", for one bar
+_REPEATS = re.compile(r"\s*x(\d+)")  # "x4", after the last bar line
+
 
 class Salami(NamedTuple):
-    """Beats are spread evenly over each phrase. ``tonics`` are labelled with notes, and ``sections`` with letters."""
+    """The content of a salami file, timed in seconds.
+
+    Attributes:
+        beats: The beats and downbeats, spread evenly over each phrase.
+        metre: The metre of the first phrase that has bars.
+        tonics: Segments that are labelled with notes.
+        sections: Segments that are labelled with letters, or with ``NO_MUSIC``.
+    """
 
     beats: Beats
     metre: Metre
@@ -26,41 +40,82 @@ class Salami(NamedTuple):
     sections: list[Segment]
 
 
+class _Phrase(NamedTuple):
+    """One timed line, with the metre and the tonic that are in force there. It lasts until the next one starts."""
+
+    start: float
+    text: str
+    metre: Metre
+    tonic: str
+
+
 def is_salami(text: str) -> bool:
-    return bool(re.search(r"^# tonic:", text, re.M)) and "|" in text
+    """Whether the text has a salami file's comment for the tonic, and bar lines."""
+    return bool(re.search(r"^# tonic:", text, re.MULTILINE)) and "|" in text
 
 
-def _bar_lengths(phrase: str, metre: Metre) -> list[int]:
-    """As in ``| C:maj | (2/4) G:maj | x4``."""
-    changes = [re.search(r"\((\d+/\d+)\)", bar) for bar in phrase.split("|")[1:-1]]
-    repeats = re.match(r"\s*x(\d+)", phrase.rpartition("|")[2])
-    return [(Metre.parse(x[1]) if x else metre).beats for x in changes] * (int(repeats[1]) if repeats else 1)
-
-
-def read_salami(path: Path) -> Salami:
-    """Variants of a section, such as A', get its letter."""
+def _read_phrases(path: Path) -> list[_Phrase]:
     settings = {"metre": "4/4", "tonic": "C"}
     phrases = []
     for number, line in enumerate(read_text(path).split("\n"), 1):
-        if setting := re.match(r"# *(metre|tonic): *(\S+)", line):
-            settings[setting[1]] = setting[2]
-        elif row := re.match(r"(\d[\d.e-]*)\s*(.*)", line):
-            phrases.append((float(row[1]), row[2], Metre.parse(settings["metre"]), settings["tonic"]))
+        if setting := _SETTING.match(line):
+            settings[setting["name"]] = setting["value"]
+        elif row := _PHRASE.match(line):
+            start = float(row["start"])
+            phrases.append(_Phrase(start, row["text"], Metre.parse(settings["metre"]), settings["tonic"]))
         elif line.strip() and not line.startswith("#"):
             raise InputError(f"{path}, line {number}: it does not begin with a time")
-    times, downbeat, tonics = [], [], []
+    return phrases
+
+
+def _bar_lengths(phrase: _Phrase) -> list[int]:
+    """The beats in each bar of a phrase such as ``| C:maj | (2/4) G:maj | x4``, with its repeats written out."""
+    pieces = phrase.text.split("|")
+    lengths = []
+    for bar in pieces[1:-1]:
+        change = _BAR_METRE.search(bar)
+        metre = Metre.parse(change[1]) if change else phrase.metre
+        lengths.append(metre.beats)
+
+    repeats = _REPEATS.match(pieces[-1])
+    return lengths * int(repeats[1]) if repeats else lengths
+
+
+def _beats(phrases: list[_Phrase]) -> Beats:
+    times: list[float] = []
+    downbeat: list[bool] = []
+    for phrase, following in itertools.pairwise(phrases):
+        lengths = _bar_lengths(phrase)
+        times += np.linspace(phrase.start, following.start, sum(lengths), endpoint=False).tolist()
+        for length in lengths:
+            downbeat += [beat == 0 for beat in range(length)]
+    return Beats(np.array(times), np.array(downbeat))
+
+
+def _tonics(phrases: list[_Phrase]) -> list[Segment]:
+    pairs = itertools.pairwise(phrases)
+    return merge_equal([Segment(phrase.start, following.start, phrase.tonic) for phrase, following in pairs])
+
+
+def _sections(phrases: list[_Phrase]) -> list[Segment]:
+    """A letter begins a section, and a phrase without bars a silence. Other phrases go on with what came last."""
     sections: list[Segment] = []
-    for (start, text, metre, tonic), (end, *_) in zip(phrases, phrases[1:], strict=False):
-        lengths, letter = _bar_lengths(text, metre), re.match(r"([A-Y])'*,", text)
-        times += np.linspace(start, end, sum(lengths), endpoint=False).tolist()
-        downbeat += [beat == 0 for length in lengths for beat in range(length)]
-        tonics.append(Segment(start, end, tonic))
-        if letter or not sections or (not lengths and sections[-1].label != NO_MUSIC):
-            sections.append(Segment(start, end, letter[1] if letter else NO_MUSIC))
+    for phrase, following in itertools.pairwise(phrases):
+        if letter := _SECTION_LETTER.match(phrase.text):
+            sections.append(Segment(phrase.start, following.start, letter[1]))
+        elif sections and (sections[-1].label == NO_MUSIC or _bar_lengths(phrase)):
+            sections[-1] = sections[-1]._replace(end=following.start)
         else:
-            sections[-1] = sections[-1]._replace(end=end)
-    if len(times) < 2:
+            sections.append(Segment(phrase.start, following.start, NO_MUSIC))
+    return [section for section in sections if section.end > section.start]
+
+
+def read_salami(path: Path) -> Salami:
+    """Read the beats, metre, tonics and sections of a salami file. A variant such as A' gets its section's letter."""
+    phrases = _read_phrases(path)
+    beats = _beats(phrases)
+    if len(beats.times) < 2:
         raise InputError(f"{path}: there are no bars in it")
-    usual = next(metre for _, text, metre, _ in phrases if "|" in text)
-    lasting = [section for section in sections if section.end > section.start]
-    return Salami(Beats(np.array(times), np.array(downbeat)), usual, merge_equal(tonics), lasting)
+
+    metre = next(phrase.metre for phrase in phrases if "|" in phrase.text)
+    return Salami(beats, metre, _tonics(phrases), _sections(phrases))

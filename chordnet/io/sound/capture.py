@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import contextlib
+import math
 import queue
 import threading
 import time
@@ -15,17 +15,26 @@ import numpy as np
 from chordnet.errors import ChordnetError, import_extra, warn
 from chordnet.io.sound.pcm import Pipe
 
-_POLL, _BLOCK, _GONE, _BACKLOG, _WARN_EVERY = 0.05, 0.02, 3.0, 60.0, 10.0  # seconds
+_POLL_SECONDS = 0.05  # the longest wait for a block, before looking whether to stop
+_BLOCK_SECONDS = 0.02  # of a block from the microphone
+_BACKLOG_SECONDS = 60.0  # of audio from the microphone that may wait to be used
+_GONE = 3.0  # seconds without a block, after which the microphone is taken to be unplugged
+_WARNING_INTERVAL = 10.0  # seconds between warnings of lost audio
 _PIPE_BLOCKS = 4  # that are read ahead
 
 
-def _drained(waiting: queue.Queue[Any]) -> Iterator[Any]:
+def _drain(waiting: queue.Queue[Any]) -> Iterator[Any]:
+    """Take what is in the queue now, without waiting for more."""
     for _ in range(waiting.qsize()):
         yield waiting.get()
 
 
 def from_pipe(pipe: Pipe, stop: threading.Event) -> Iterator[np.ndarray]:
-    """Blocks until the pipe ends. Once ``stop`` is set, those that were already read."""
+    """Yield a pipe's blocks (frames, channels) until it ends or ``stop`` is set, and then those already read.
+
+    The pipe is read on a thread of its own, since a read that is waiting cannot be given up.
+    """
+    # None marks the end of the pipe.
     waiting: queue.Queue[np.ndarray | OSError | None] = queue.Queue(_PIPE_BLOCKS)
 
     def read() -> None:
@@ -38,13 +47,18 @@ def from_pipe(pipe: Pipe, stop: threading.Event) -> Iterator[np.ndarray]:
 
     threading.Thread(target=read, daemon=True).start()
     while not stop.is_set():
-        with contextlib.suppress(queue.Empty):
-            if (block := waiting.get(timeout=_POLL)) is None:
-                return
-            if isinstance(block, OSError):
-                raise block
-            yield block
-    yield from (block for block in _drained(waiting) if isinstance(block, np.ndarray))
+        try:
+            block = waiting.get(timeout=_POLL_SECONDS)
+        except queue.Empty:
+            continue
+
+        if block is None:
+            return
+        if isinstance(block, OSError):
+            raise block
+        yield block
+
+    yield from (block for block in _drain(waiting) if isinstance(block, np.ndarray))
 
 
 def _sounddevice() -> ModuleType:
@@ -57,56 +71,81 @@ def _sounddevice() -> ModuleType:
 
 
 class Microphone:
-    """``device`` is a number or part of a name; by default, the system's choice."""
+    """An input device of the sound system. It records only while ``blocks`` is being read.
+
+    Args:
+        device: The device's number or a part of its name. By default it is the system's choice.
+
+    Attributes:
+        name: The device's full name.
+        sample_rate: Its default rate in Hz, at which it records.
+    """
 
     def __init__(self, device: str | None = None) -> None:
         self._library = _sounddevice()
-        self._device = int(device) if device and device.isdigit() else device or None
+        self._device: int | str | None = device or None
+        if device and device.isdigit():
+            self._device = int(device)
+
+        description = self._describe_device()
+        self.name = description["name"]
+        self.sample_rate = round(description["default_samplerate"])
+        self._channels = min(2, description["max_input_channels"])
+
+        self._waiting: queue.Queue[np.ndarray] = queue.Queue(round(_BACKLOG_SECONDS / _BLOCK_SECONDS))
+        self._has_lost_audio = False
+        self._last_warning = -math.inf
+
+    def _describe_device(self) -> dict[str, Any]:
         try:
-            found = self._library.query_devices(self._device, "input")
+            return self._library.query_devices(self._device, "input")
         except (self._library.PortAudioError, ValueError):
-            names = [repr(x["name"]) for x in self._library.query_devices() if x["max_input_channels"]]
+            names = [repr(device["name"]) for device in self._library.query_devices() if device["max_input_channels"]]
             if names:
                 raise ChordnetError(f"choose one microphone with --microphone NAME: {', '.join(names)}") from None
             raise ChordnetError("there is no microphone. Plug one in, or pipe WAV or raw PCM to this command") from None
-        self.name, self.sample_rate = found["name"], round(found["default_samplerate"])
-        self._channels = min(2, found["max_input_channels"])
-        self._waiting: queue.Queue[np.ndarray] = queue.Queue(round(_BACKLOG / _BLOCK))
-        self._overran, self._warned = False, -float("inf")
 
     def _receive(self, block: np.ndarray, _count: int, _times: object, status: Any) -> None:
-        """On the sound system's thread, which must never wait."""
-        self._overran |= bool(status.input_overflow) or self._waiting.full()
-        if not self._waiting.full():
+        """Queue a block. This runs on the sound system's thread, which must never wait."""
+        is_full = self._waiting.full()
+        if status.input_overflow or is_full:
+            self._has_lost_audio = True
+        if not is_full:
             self._waiting.put(block.copy())
 
-    def _report_overrun(self) -> None:
-        if self._overran and time.monotonic() - self._warned > _WARN_EVERY:
+    def _report_lost_audio(self) -> None:
+        if self._has_lost_audio and time.monotonic() - self._last_warning > _WARNING_INTERVAL:
             warn("the computer did not keep up with the microphone, so some audio was lost and later times are early")
-            self._overran, self._warned = False, time.monotonic()
+            self._has_lost_audio = False
+            self._last_warning = time.monotonic()
 
-    def _while_open(self, stop: threading.Event) -> Iterator[np.ndarray]:
-        heard = time.monotonic()
+    def _received_blocks(self, stop: threading.Event) -> Iterator[np.ndarray]:
+        last_heard = time.monotonic()
         while not stop.is_set():
             try:
-                yield self._waiting.get(timeout=_POLL)
-                heard = time.monotonic()
+                yield self._waiting.get(timeout=_POLL_SECONDS)
+                last_heard = time.monotonic()
             except queue.Empty:
-                if time.monotonic() - heard > _GONE:
-                    raise ChordnetError(
-                        f"the microphone {self.name!r} has stopped sending; was it unplugged?"
-                    ) from None
-            self._report_overrun()
-        yield from _drained(self._waiting)
-        self._report_overrun()
+                if time.monotonic() - last_heard > _GONE:
+                    message = f"the microphone {self.name!r} has stopped sending; was it unplugged?"
+                    raise ChordnetError(message) from None
+            self._report_lost_audio()
+
+        yield from _drain(self._waiting)
+        self._report_lost_audio()
 
     def blocks(self, stop: threading.Event) -> Iterator[np.ndarray]:
-        """Each (samples, channels), until ``stop`` is set."""
-        settings = {"samplerate": self.sample_rate, "blocksize": round(_BLOCK * self.sample_rate), "dtype": "float32"}
+        """Record, and yield blocks (frames, channels) in float32 until ``stop`` is set, and then those that wait."""
         try:
-            with self._library.InputStream(
-                device=self._device, channels=self._channels, callback=self._receive, **settings
-            ):
-                yield from self._while_open(stop)
+            stream = self._library.InputStream(
+                device=self._device,
+                channels=self._channels,
+                callback=self._receive,
+                samplerate=self.sample_rate,
+                blocksize=round(_BLOCK_SECONDS * self.sample_rate),
+                dtype="float32",
+            )
+            with stream:
+                yield from self._received_blocks(stop)
         except self._library.PortAudioError as error:
             raise ChordnetError(f"the microphone {self.name!r} cannot be used: {error}") from None

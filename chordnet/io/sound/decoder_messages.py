@@ -15,40 +15,59 @@ from collections.abc import Iterator
 from functools import cache
 
 
-class _Streams:
-    def __init__(self, name: str) -> None:
+class _CStandardError:
+    """The C library's ``stderr`` variable, which points to the null device while any thread is decoding."""
+
+    def __init__(self, symbol: str) -> None:
         library = ctypes.CDLL(None)
         library.fopen.restype = ctypes.c_void_p
-        self.current = ctypes.c_void_p.in_dll(library, name)
-        self.usual, self.nowhere = self.current.value, library.fopen(os.devnull.encode(), b"w")
-        self.lock, self.users = threading.Lock(), 0
 
-    def count(self, change: int) -> None:
-        with self.lock:
-            self.users += change
-            self.current.value = self.nowhere if self.users and self.nowhere else self.usual
+        self._variable = ctypes.c_void_p.in_dll(library, symbol)
+        self._usual_stream = self._variable.value
+        self._null_stream = library.fopen(os.devnull.encode(), b"w")  # None if it cannot be opened
+
+        self._lock = threading.Lock()
+        self._decoders = 0
+
+    @contextlib.contextmanager
+    def silenced(self) -> Iterator[None]:
+        self._count_decoders(+1)
+        try:
+            yield
+        finally:
+            self._count_decoders(-1)
+
+    def _count_decoders(self, change: int) -> None:
+        with self._lock:
+            self._decoders += change
+            is_silent = self._decoders and self._null_stream
+            self._variable.value = self._null_stream if is_silent else self._usual_stream
 
 
 @cache
-def _streams() -> _Streams | None:
-    """None where the C library does not let ``stderr`` be set."""
-    name = "__stderrp" if sys.platform == "darwin" else "stderr" if platform.libc_ver()[0] == "glibc" else None
-    with contextlib.suppress(OSError, ValueError):
-        return _Streams(name) if name else None
-    return None
+def _c_standard_error() -> _CStandardError | None:
+    """The process's one instance, or None where the C library does not let ``stderr`` be set."""
+    if sys.platform == "darwin":
+        symbol = "__stderrp"
+    elif platform.libc_ver()[0] == "glibc":
+        symbol = "stderr"
+    else:
+        return None
+
+    try:
+        return _CStandardError(symbol)
+    except (OSError, ValueError):
+        return None
 
 
-_first_use = threading.Lock()
+_first_use = threading.Lock()  # ``cache`` alone would let two threads make an instance each
 
 
 @contextlib.contextmanager
 def quiet_decoders() -> Iterator[None]:
+    """Discard what C libraries print to standard error within the block. Several threads may be in it at once."""
     with _first_use:
-        streams = _streams()
-    if streams:
-        streams.count(1)
-    try:
+        stderr = _c_standard_error()
+
+    with stderr.silenced() if stderr else contextlib.nullcontext():
         yield
-    finally:
-        if streams:
-            streams.count(-1)

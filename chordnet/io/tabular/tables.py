@@ -11,20 +11,29 @@ from xml.etree import ElementTree
 import numpy as np
 
 from chordnet.errors import InputError
-from chordnet.io.tabular.columns import Heading, counts_in_bars, read_heading
+from chordnet.io.tabular.columns import Heading, read_heading
+from chordnet.io.tabular.delimited import delimited_rows
 from chordnet.io.tabular.dialects import as_delimited
 from chordnet.io.tabular.json_rows import is_json, json_rows
-from chordnet.io.text import Row, read_rows, seconds, separator_of, split_cells
-from chordnet.theory.symbols import read_symbol
+from chordnet.io.text import Row, seconds
 
-_BROKEN_NUMBER = re.compile(r"(?i)nan|-?inf|null|#n/a|#[a-z/0]+[!?]|[\d.,]+[^\d\s]{1,2}\d*|[^\d\s][.,]\d+")
+_XML_OPENING = re.compile(r"\s*<(\?xml|!DOCTYPE|sv>)")
 
 
 class Column:
-    """``cells`` are empty where a row is short. ``numbers`` are NaN where a cell is none."""
+    """One column of a table.
+
+    Attributes:
+        place: Its index in the table, from 0.
+        name: Its heading as written, or None.
+        cells: Its text in each row, which is empty where the row is short.
+        heading: The role and the unit that its name gives it.
+    """
 
     def __init__(self, place: int, name: str | None, cells: list[str]) -> None:
-        self.place, self.name, self.cells = place, name, cells
+        self.place = place
+        self.name = name
+        self.cells = cells
         self.heading: Heading = read_heading(name or "")
 
     def __str__(self) -> str:
@@ -32,147 +41,105 @@ class Column:
 
     @cached_property
     def numbers(self) -> np.ndarray:
-        return np.array([np.nan if (number := seconds(cell)) is None else number for cell in self.cells])
+        """The cells as numbers (rows,), with NaN for a cell that is no number. A clock time is given in seconds."""
+        values = (seconds(cell) for cell in self.cells)
+        return np.array([np.nan if value is None else value for value in values])
 
     @cached_property
     def filled(self) -> list[str]:
+        """The cells that are not empty."""
         return [cell for cell in self.cells if cell]
 
     @property
     def is_numeric(self) -> bool:
-        """A few mistakes in it do not count: they are reported with their lines."""
-        return bool(self.filled) and 2 * np.isfinite(self.numbers).sum() >= len(self.filled)
+        """Whether at least half of the filled cells are numbers. The others are later reported with their lines."""
+        return bool(self.filled) and np.isfinite(self.numbers).sum() >= len(self.filled) / 2
 
     def share(self, test: Callable[[str], object]) -> float:
-        """Of the cells that are not empty."""
-        return sum(bool(test(cell)) for cell in self.filled) / max(1, len(self.filled))
+        """The share of the filled cells that pass ``test``, from 0 to 1. It is 0 for an empty column."""
+        passed = [cell for cell in self.filled if test(cell)]
+        return len(passed) / max(1, len(self.filled))
 
 
 class Table:
-    """``unit`` is what a row's number counts, for messages."""
+    """The data of a file, by row and by column.
+
+    Attributes:
+        path: The file's name, for messages.
+        rows: The rows of data, without the header.
+        unit: What a row's number counts, for messages: lines, points, chords or beats.
+        columns: As many as the header or the widest row has.
+    """
 
     def __init__(self, path: Path, header: Sequence[str] | None, rows: Sequence[Row], unit: str = "line") -> None:
-        self.path, self.rows, self.unit = path, rows, unit
+        self.path = path
+        self.rows = rows
+        self.unit = unit
+
         names = dict(enumerate(header or ()))
-        self.columns = [
-            Column(place, names.get(place), [row.cells[place] if place < len(row.cells) else "" for row in rows])
-            for place in range(max([len(names), *(len(row.cells) for row in rows)]))
-        ]
+        widest_row = max((len(row.cells) for row in rows), default=0)
+        self.columns: list[Column] = []
+        for place in range(max(len(names), widest_row)):
+            cells = [row.cells[place] if place < len(row.cells) else "" for row in rows]
+            self.columns.append(Column(place, names.get(place), cells))
 
     def where(self, row: int) -> str:
+        """Name the row with this index for a message, as in ``song.lab, line 3``."""
         return f"{self.path}, {self.unit} {self.rows[row].line}"
 
     def named(self, role: str) -> list[Column]:
-        """The columns whose headings give them a role, the plainest heading first."""
+        """The columns that have this role by their headings and are not empty, the plainest heading first."""
         found = [column for column in self.columns if column.heading.role == role and column.filled]
         return sorted(found, key=lambda column: column.heading.rank)
 
     def times(self, column: Column, *, optional: bool = False) -> np.ndarray:
-        """A column's numbers. Each cell must have one or, if ``optional``, be empty."""
+        """Return a column's numbers (rows,), in its own unit.
+
+        Raises:
+            InputError: A cell is no number. With ``optional``, an empty cell is allowed and gives NaN.
+        """
         for row in np.flatnonzero(np.isnan(column.numbers)).tolist():
-            if column.cells[row] or not optional:
-                raise InputError(f"{self.where(row)}: {column.cells[row][:40]!r} is not a time in seconds")
+            cell = column.cells[row]
+            if cell or not optional:
+                raise InputError(f"{self.where(row)}: {cell[:40]!r} is not a time in seconds")
         return column.numbers
 
 
-def _rejoined(row: Row) -> Row:
-    """A label such as C:7(9,13) that was split at its commas, whole again."""
-    cells: list[str] = []
-    for cell in row.cells:
-        if cells and cells[-1].count("(") > cells[-1].count(")"):
-            cells[-1] = f"{cells[-1].rstrip(',')},{cell}"
-        else:
-            cells.append(cell)
-    return Row(row.line, cells)
-
-
-def _is_data(row: Row, typical: Row) -> bool:
-    """A title such as "1999 by somebody" is not. A row with a mistake in it is."""
-    own, usual = ([seconds(cell) is not None for cell in cells] for cells in (row.cells, typical.cells))
-    wrong = sum(wanted and not given for given, wanted in zip(own, usual, strict=False))
-    has_chord = any(read_symbol(cell) for cell in row.cells)
-    if not any(own):
-        return len(own) == len(usual) == 1 and bool(_BROKEN_NUMBER.fullmatch(row.cells[0]))
-    if all(own) or ((has_chord or sum(own) >= sum(usual) > 1) and len(own) <= len(usual) + 1):
-        return True
-    if wrong:
-        is_mistake = any(not cell or _BROKEN_NUMBER.fullmatch(cell) for cell in row.cells)
-        return len(own) == len(usual) and (is_mistake or (all(usual) and own[-1]))
-    return sum(usual) > 1 or len(own) <= len(usual) + 1
-
-
-def _as_header(cells: Sequence[str], typical: Row, separator: str) -> list[str] | None:
-    if separator == " ":  # "start (ms)" is one heading
-        cells = re.findall(r"\S+(?: [(\[]\S+)?", " ".join(cells))
-        if len(cells) > len(typical.cells) + 1:
-            return None
-    is_named = any(read_heading(cell).role for cell in cells) and len(cells) >= min(2, len(typical.cells))
-    return list(cells) if is_named else None
-
-
-def _header(text: str, above: Sequence[Row], first: Row, typical: Row, separator: str) -> list[str] | None:
-    """The nearest row above the data that names columns, or else a comment there that does."""
-    candidates = [row.cells for row in reversed(above)]
-    comment = text.split("\n")[first.line - 2].strip() if first.line > 1 else ""
-    if comment.startswith("#"):
-        bare = comment if comment[1:2] == separator != " " else comment.lstrip("# ")
-        if len(cells := split_cells(bare, separator)) >= len(typical.cells) and ":" not in comment:
-            candidates.append(cells)
-    return next(filter(None, (_as_header(cells, typical, separator) for cells in candidates)), None)
-
-
-def _has_decimal_commas(rows: Sequence[Row]) -> bool:
-    """Whether rows that were split at commas are one column, as ``0,5`` above ``1,0``."""
-    numeric = [row.cells for row in rows if all(cell.isdigit() for cell in row.cells)]
-    if max(len(row.cells) for row in rows[-200:]) > 2 or 2 * len(numeric) < len(rows):
-        return False
-    if any(len(row.cells) == 2 and read_heading(row.cells[1]).role for row in rows[:3]):
-        return False
-    if any(len(cells) != 2 for cells in numeric):
-        return True
-    before, after = np.array(numeric, float).T
-    is_in_other_units = (
-        (np.diff(after) > 0).all() and len(after) > 3 or np.median(np.diff(before, prepend=before[0])) > 12
-    )
-    return not (counts_in_bars(after) or is_in_other_units)
-
-
-def _of_text(path: Path, text: str) -> Table:
-    separator = separator_of(text)
-    rows = read_rows(text, separator)
-    if separator == "," and rows and _has_decimal_commas(rows):
-        rows = read_rows(text, separator := "\t")
-    rows = [_rejoined(row) for row in rows]
-    timed = [row for row in rows if any(seconds(cell) is not None for cell in row.cells)]
-    typical = max(timed[-3:], key=lambda row: sum(seconds(x) is not None for x in row.cells), default=None)
-    first = next((index for index, row in enumerate(rows) if typical and _is_data(row, typical)), None)
-    if first is None or typical is None:
-        return Table(path, None, [])
-    header = _header(text, rows[:first], rows[first], typical, separator)
-    titles = [row.cells for row in rows[:first]]  # joined files repeat them
-    return Table(path, header, [row for row in rows[first:] if row.cells not in titles])
-
-
 def _of_sonic_visualiser(path: Path, text: str, kind: str) -> Table:
+    """Read the longest dataset of a layer. Its points are timed in samples, which it calls frames."""
     try:
         root = ElementTree.fromstring(text.strip())
-        rate = float(next(model.attrib["sampleRate"] for model in root.iter("model")))
-        points = max((list(dataset.iter("point")) for dataset in root.iter("dataset")), key=len)
-        cells = [
-            [*(repr(float(point.get(x, "0")) / rate) for x in ("frame", "duration")), point.get("label", "").strip()]
-            for point in points
-        ]
+        sample_rate = float(next(root.iter("model")).attrib["sampleRate"])
+        datasets = [list(dataset.iter("point")) for dataset in root.iter("dataset")]
+        points = max(datasets, key=len)
+
+        rows = []
+        for number, point in enumerate(points, 1):
+            start = repr(float(point.get("frame", "0")) / sample_rate)
+            duration = repr(float(point.get("duration", "0")) / sample_rate)
+            label = point.get("label", "").strip()
+            rows.append(Row(number, [start, label] if kind == "beat" else [start, duration, label]))
     except (ElementTree.ParseError, StopIteration, KeyError, ValueError, ZeroDivisionError) as error:
         raise InputError(f"{path}: XML, but not a layer from Sonic Visualiser ({error})") from None
-    if kind == "beat":
-        return Table(path, ["time", ""], [Row(n, row[::2]) for n, row in enumerate(cells, 1)], "point")
-    return Table(path, ["start", "duration", "chord"], [Row(n, row) for n, row in enumerate(cells, 1)], "point")
+
+    header = ["time", ""] if kind == "beat" else ["start", "duration", "chord"]
+    return Table(path, header, rows, unit="point")
 
 
 def read_table(path: Path, text: str, kind: str) -> Table:
-    """``kind`` is ``chord`` or ``beat``: which to take from a document that holds both."""
+    """Read a table in any form, which is told from its content.
+
+    Args:
+        path: The file's name, for messages.
+        text: Its content.
+        kind: ``chord`` or ``beat``: which to take from a document that holds both.
+    """
     if is_json(text):
-        return Table(path, *json_rows(path, text, kind), kind)
-    if re.match(r"\s*<(\?xml|!DOCTYPE|sv>)", text):
+        keys, rows = json_rows(path, text, kind)
+        return Table(path, keys, rows, unit=kind)
+
+    if _XML_OPENING.match(text):
         return _of_sonic_visualiser(path, text, kind)
-    return _of_text(path, as_delimited(text))
+
+    header, rows = delimited_rows(as_delimited(text))
+    return Table(path, header, rows)
