@@ -91,6 +91,19 @@ def test_urgency_brings_the_changes_sooner():
     assert starts[1] < starts[0] - 0.15
 
 
+def test_a_stream_pays_the_rare_cost():
+    found = {}
+    for rare_cost in (0.0, 10.0):
+        recognizer = chordnet.load("bundled-live")
+        recognizer.model.decoder = dataclasses.replace(recognizer.model.decoder, rare_cost=rare_cost)
+        found[rare_cost] = {segment.label for segment in whole(recognizer, play(["B:dim"]))}
+
+    vocabulary = recognizer.model.vocabulary
+    rare = {label for label, is_rare in zip(vocabulary.labels, vocabulary.is_rare, strict=True) if is_rare}
+    assert found[0.0] & rare
+    assert not found[10.0] & rare
+
+
 def test_it_recovers_after_silence_a_jump_in_level_and_a_new_tuning(bundled):
     songs = [play(cents=-40), np.zeros(3 * RATE), 1e-3 * play(PROGRESSION * 2, cents=40), play()]
     found = whole(bundled, np.concatenate(songs), vocabulary="majmin")

@@ -109,7 +109,7 @@ class LiveStep(nn.Module):
         outputs, frontend = model.frontend.step(features, state.frontend)
         # Silence is N, whatever the model has learned to expect.
         silent = torch.cat([state.silent[1:], (features.amax(0, keepdim=True) < SILENCE).to(features.dtype)])
-        scores = self.factor * model.scores(outputs[None, self.head])[0]
+        scores = self.factor * model.decoding_scores(outputs[None, self.head])[0]
         scores = model.transitions.expand(scores + functional.pad(_CERTAIN * silent[:1], (len(scores) - 1, 0)))
         # What comes out before frame 0 is about no audio, and must tell the HMM nothing.
         scores = scores * (state.steps >= self.filling + self.lookahead)
