@@ -17,7 +17,7 @@ device: auto
 init_from: null
 
 vocabulary: majmin
-# These, like the parts, take their keys and defaults from a constructor.
+# These three sections, like the model's parts, take their keys and defaults from a constructor.
 decoder: {}
 criterion: {}
 augment: {}

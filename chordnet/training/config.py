@@ -25,8 +25,11 @@ from chordnet.model.hybrid import PARTS, REGISTERED_PARTS
 from chordnet.training.overrides import for_hydra, key_of
 
 Config = dict[str, Any]
+
 _hydra_lock = threading.RLock()
-# With init_from and no experiment. Chosen on the artists of Billboard valid, where larger steps learnt songs by heart.
+
+# The defaults with init_from and no experiment, by section and key. They were chosen on the artists of Billboard's
+# validation set, where larger steps learnt songs by heart.
 FINE_TUNING: dict[tuple[str, str], Any] = {
     ("joint", "epochs"): 3,
     ("joint", "fine_tune_factor"): 0.02,
@@ -35,6 +38,7 @@ FINE_TUNING: dict[tuple[str, str], Any] = {
 
 
 def flatten(config: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Yield each value of a nested config with its dotted key, such as ``("joint.epochs", 8)``."""
     for key, value in config.items():
         if isinstance(value, Mapping):
             yield from flatten(value, f"{prefix}{key}.")
@@ -43,6 +47,7 @@ def flatten(config: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, 
 
 
 def plain(config: DictConfig) -> Config:
+    """Turn Hydra's config into dicts and lists, with interpolations resolved. A missing value is a UsageError."""
     try:
         values: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
     except MissingMandatoryValue as error:
@@ -52,20 +57,28 @@ def plain(config: DictConfig) -> Config:
     return values
 
 
+def _offer_registered_parts() -> None:
+    """Make each registered part that has no YAML file an option of its config group, as in ``frontend=NAME``."""
+    for group in REGISTERED_PARTS:
+        for name in registry.names(group):
+            if not resources.files("chordnet.configs").joinpath(group, f"{name}.yaml").is_file():
+                ConfigStore.instance().store(name, {"kind": name}, group, provider="chordnet")
+
+
 @contextlib.contextmanager
 def own_hydra() -> Iterator[None]:
-    """Hydra has one global instance. The caller's own is set aside meanwhile, and registered parts become options."""
+    """Free Hydra's one global instance for the block, and give the caller's own back afterwards.
+
+    In the block, every registered part is an option of its config group.
+    """
     with _hydra_lock:
-        for group in REGISTERED_PARTS:
-            for name in registry.names(group):
-                if not resources.files("chordnet.configs").joinpath(group, f"{name}.yaml").is_file():
-                    ConfigStore.instance().store(name, {"kind": name}, group, provider="chordnet")
-        callers = GlobalHydra.instance().hydra
+        _offer_registered_parts()
+        callers_hydra = GlobalHydra.instance().hydra
         GlobalHydra.instance().clear()
         try:
             yield
         finally:
-            GlobalHydra.instance().hydra = callers
+            GlobalHydra.instance().hydra = callers_hydra
 
 
 def _compose(overrides: Sequence[str]) -> DictConfig:
@@ -76,36 +89,56 @@ def _compose(overrides: Sequence[str]) -> DictConfig:
 def _known_keys(overrides: Sequence[str]) -> list[str]:
     """The keys that can be set, given the overrides' choices of experiment and parts."""
     groups = [entry.name for entry in resources.files("chordnet.configs").iterdir() if entry.is_dir()]
-    values: Any = OmegaConf.to_container(_compose([x for x in overrides if key_of(x) in (*groups, "hydra.searchpath")]))
+    choices = [override for override in overrides if key_of(override) in (*groups, "hydra.searchpath")]
+    config: Any = OmegaConf.to_container(_compose(choices))
+
+    # These sections also take the keywords of a constructor, which the YAML files need not list.
     for group in REGISTERED_PARTS:
-        values[group] |= registry.defaults(registry.lookup(group, values[group]["kind"]))
-    values |= {"decoder": dataclasses.asdict(Decoder()), "augment": dataclasses.asdict(Augmentation())}
-    return [*dict(flatten(values)), *groups]
+        part = registry.lookup(group, config[group]["kind"])
+        config[group] |= registry.defaults(part)
+    config["decoder"] = dataclasses.asdict(Decoder())
+    config["augment"] = dataclasses.asdict(Augmentation())
+
+    return [*dict(flatten(config)), *groups]
+
+
+def _explain_unknown_option(missing_file: str, options: Sequence[str]) -> str:
+    group, _, option = missing_file.rpartition("/")
+    if "submitit" in option:
+        import_extra("submitit", "slurm")  # if the extra is what is missing, this raises and says so
+
+    choices = [name for name in options if not name.startswith("_")]
+    return f"there is no {group}={option}.{suggest(option, choices)} Choices: {', '.join(choices)}"
+
+
+def _explain_unknown_key(key: str, overrides: Sequence[str]) -> str:
+    known = _known_keys(overrides)
+    in_a_section = [repr(full_key) for full_key in known if full_key.endswith(f".{key}")]
+    hint = f" Did you mean {' or '.join(in_a_section)}?" if in_a_section else suggest(key, known)
+    return f"there is no setting {key}.{hint}"
 
 
 def _explain(error: Exception, overrides: Sequence[str]) -> str:
-    text = str(error)
+    """Turn an error of Hydra or OmegaConf into a message that says what to change."""
     if isinstance(error, MissingConfigException) and error.missing_cfg_file:
-        group, _, option = error.missing_cfg_file.rpartition("/")
-        if "submitit" in option:
-            import_extra("submitit", "slurm")
-        options = [name for name in error.options or [] if not name.startswith("_")]
-        return f"there is no {group}={option}.{suggest(option, options)} Choices: {', '.join(options)}"
+        return _explain_unknown_option(error.missing_cfg_file, error.options or [])
+
+    text = str(error)
     if match := re.search(r"Could not override '([^']+)'", text):
-        keys = _known_keys(overrides)
-        nested = [key for key in keys if key.endswith(f".{match[1]}")]
-        hint = f" Did you mean {' or '.join(map(repr, nested))}?" if nested else suggest(match[1], keys)
-        return f"there is no setting {match[1]}.{hint}"
-    wrong = next((override for override in overrides if "=" not in override and override[:1] != "~"), None)
-    if wrong is not None:
-        return f"{wrong!r} is not of the form key=value"
+        return _explain_unknown_key(match[1], overrides)
+
+    for override in overrides:
+        if "=" not in override and not override.startswith("~"):  # ~key deletes a key
+            return f"{override!r} is not of the form key=value"
+
+    first_line = text.splitlines()[0]
     if "Ambiguous value" in text:
-        return f"{text.splitlines()[0]}. A list is written [a,b]; a grid needs chordnet train -m"
-    return f"cannot read the overrides: {text.splitlines()[0]}"
+        return f"{first_line}. A list is written [a,b]; a grid needs chordnet train -m"
+    return f"cannot read the overrides: {first_line}"
 
 
 def compose_config(overrides: Sequence[str]) -> Config:
-    """The resolved config for overrides whose paths are already quoted."""
+    """Compose and resolve the config of a run, from overrides that have been through ``quote_paths``."""
     try:
         config = plain(_compose(overrides))
     except (HydraException, OmegaConfBaseException) as error:
@@ -113,23 +146,39 @@ def compose_config(overrides: Sequence[str]) -> Config:
     return for_fine_tuning(config, overrides)
 
 
-def _with_gentle_steps(config: Config, given: Sequence[str]) -> Config:
-    for (section, key), value in FINE_TUNING.items():
-        # Each of the parts that a batch is accumulated from needs a crop.
-        too_small = key == "batch_size" and config[section]["accumulate"] not in range(value + 1)
-        if section not in given and f"{section}.{key}" not in given and not too_small:
-            config = config | {section: config[section] | {key: value}}
+def with_setting(config: Config, section: str, key: str, value: Any) -> Config:
+    """Return a copy of ``config`` in which ``section.key`` is ``value``."""
+    return config | {section: config[section] | {key: value}}
+
+
+def _with_fine_tuning_defaults(config: Config, given_keys: Sequence[str]) -> Config:
+    for (section, key), default in FINE_TUNING.items():
+        if section in given_keys or f"{section}.{key}" in given_keys:
+            continue
+        # Each micro-batch needs a crop. The settings are not checked yet, so accumulate may be no number at all.
+        if key == "batch_size" and config[section]["accumulate"] not in range(default + 1):
+            continue
+        config = with_setting(config, section, key, default)
     return config
 
 
 def for_fine_tuning(config: Config, overrides: Sequence[str]) -> Config:
-    """With ``init_from`` the parts come from the model. Only decoder settings that were asked for go on top."""
+    """Adapt a config that has ``init_from``, and return any other as it is.
+
+    The model's parts come from its file, so an override of one is refused, and ``decoder`` keeps only the settings
+    that ``overrides`` name. Unless an experiment is named, the defaults are those of ``FINE_TUNING``.
+    """
     if not config.get("init_from"):
         return config
-    keys = [key_of(override) for override in overrides]
-    for key in keys:
-        if key.partition(".")[0] in PARTS and not key.startswith("decoder."):
+
+    given_keys = [key_of(override) for override in overrides]
+    for key in given_keys:
+        section = key.partition(".")[0]
+        if section in PARTS and not key.startswith("decoder."):
             raise UsageError(f"with init_from the model's parts come from its file, so {key} would have no effect")
-    if "experiment" not in keys:
-        config = _with_gentle_steps(config, keys)
-    return config | {"decoder": {name: x for name, x in config["decoder"].items() if f"decoder.{name}" in keys}}
+
+    if "experiment" not in given_keys:
+        config = _with_fine_tuning_defaults(config, given_keys)
+
+    decoder = {name: value for name, value in config["decoder"].items() if f"decoder.{name}" in given_keys}
+    return config | {"decoder": decoder}

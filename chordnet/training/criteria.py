@@ -16,6 +16,8 @@ from chordnet.model.frontends import Outputs
 from chordnet.model.hybrid import Hybrid
 from chordnet.registry import register
 
+_SMALLEST_PEAK = 1e-6  # of a pitch-class profile, so that silence is not divided by 0
+
 
 class Criterion(nn.Module):
     """The base class of what joint training minimises.
@@ -31,7 +33,7 @@ class Criterion(nn.Module):
     trains_hmm = True
 
     def forward(self, model: Hybrid, batch: Batch, outputs: Outputs, scores: Tensor) -> Tensor:
-        """The loss, summed over the batch's frames.
+        """Return the loss as a scalar, summed over the batch's frames.
 
         Args:
             model: For its transitions and vocabulary.
@@ -47,11 +49,13 @@ class Criterion(nn.Module):
         return self(model, batch, outputs, model.scores(outputs)) / batch.real.sum()
 
 
-def _labelled(model: Hybrid, batch: Batch, by_state: Tensor, transition: Structure, initial: Tensor) -> Tensor:
-    """(B,) the log of the summed scores of the paths that agree with the labels."""
+def _labelled_log_likelihood(
+    model: Hybrid, batch: Batch, state_scores: Tensor, transition: Structure, initial: Tensor
+) -> Tensor:
+    """(B,) the log of the summed scores of the paths that agree with the labels; -inf if there is no such path."""
     labels = batch.labels[..., None]
-    allowed = (labels == model.transitions.chord) | (labels < 0)
-    return hmm.labelled_log_likelihood(by_state, transition, initial, allowed, batch.lengths, check=False)
+    allowed = (labels == model.transitions.chord) | (labels < 0)  # (B, T, S); an unscored frame allows any state
+    return hmm.labelled_log_likelihood(state_scores, transition, initial, allowed, batch.lengths, check=False)
 
 
 @register("criterion", "mmi")
@@ -62,21 +66,31 @@ class ConditionalLikelihood(Criterion):
     """
 
     def forward(self, model: Hybrid, batch: Batch, outputs: Outputs, scores: Tensor) -> Tensor:
-        by_state, (transition, initial) = model.transitions.expand(scores), model.transitions()
-        labelled = _labelled(model, batch, by_state, transition, initial)
-        everything = hmm.log_likelihood(by_state, transition, initial, batch.lengths, check=False)
-        return (everything - labelled).masked_fill(labelled == -torch.inf, 0).sum()
+        """Return -log P(labels | features) in nats, summed over the crops."""
+        state_scores = model.transitions.expand(scores)
+        transition, initial = model.transitions()
+
+        labelled_paths = _labelled_log_likelihood(model, batch, state_scores, transition, initial)
+        all_paths = hmm.log_likelihood(state_scores, transition, initial, batch.lengths, check=False)
+        return (all_paths - labelled_paths).masked_fill(labelled_paths == -torch.inf, 0).sum()
 
 
 @register("criterion", "ml")
 class MaximumLikelihood(Criterion):
-    """Steenbergen and Burgoyne's: minus the log-likelihood of the outputs along the labelled path."""
+    """Steenbergen and Burgoyne's criterion: minus the log-likelihood of the outputs along the labelled path.
+
+    Crops whose labels the transitions forbid are left out.
+    """
 
     trains_hmm = False
 
     def forward(self, model: Hybrid, batch: Batch, outputs: Outputs, scores: Tensor) -> Tensor:
-        labelled = _labelled(model, batch, model.transitions.expand(scores), *model.transitions())
-        return -labelled.masked_fill(labelled == -torch.inf, 0).sum()
+        """Return -log p(outputs, labels) in nats, summed over the crops."""
+        state_scores = model.transitions.expand(scores)
+        transition, initial = model.transitions()
+
+        labelled_paths = _labelled_log_likelihood(model, batch, state_scores, transition, initial)
+        return -labelled_paths.masked_fill(labelled_paths == -torch.inf, 0).sum()
 
 
 @register("criterion", "smbr")
@@ -87,39 +101,61 @@ class ExpectedError(Criterion):
     """
 
     def forward(self, model: Hybrid, batch: Batch, outputs: Outputs, scores: Tensor) -> Tensor:
-        by_state, (transition, initial) = model.transitions.expand(scores), model.transitions()
-        posterior = hmm.posteriors(by_state, transition, initial, batch.lengths, check=False, differentiable=True)
-        errors = 1 - agreement(model.vocabulary).to(scores, non_blocking=scores.is_cuda)
-        error = model.transitions.expand(errors)[batch.labels] * (batch.labels >= 0)[..., None]
-        return (posterior * error).sum()
+        """Return the expected number of wrong frames among those that have a label."""
+        state_scores = model.transitions.expand(scores)
+        transition, initial = model.transitions()
+        posterior = hmm.posteriors(state_scores, transition, initial, batch.lengths, check=False, differentiable=True)
+
+        chord_costs = 1 - agreement(model.vocabulary).to(scores, non_blocking=scores.is_cuda)  # (C, C)
+        state_costs = model.transitions.expand(chord_costs)  # (C, S), by label and state
+        is_scored = batch.labels >= 0
+        frame_costs = state_costs[batch.labels] * is_scored[..., None]  # (B, T, S)
+        return (posterior * frame_costs).sum()
 
 
 @register("criterion", "frame")
 class FrameCrossEntropy(Criterion):
-    """Each frame's chord, classified alone. The transitions play no part, and stay as they were counted."""
+    """Classifies each frame's chord alone. The transitions play no part, and stay as they were counted."""
 
     def forward(self, model: Hybrid, batch: Batch, outputs: Outputs, scores: Tensor) -> Tensor:
+        """Return ``frame_loss``."""
         return frame_loss(batch, scores)
 
 
 def frame_loss(batch: Batch, scores: Tensor) -> Tensor:
+    """Return the cross-entropy of the (B, T, C) log emissions in nats, summed over the frames that have a label."""
     logits = scores.flatten(0, 1) * FRAMES_PER_OBSERVATION
     return functional.cross_entropy(logits, batch.labels.flatten(), ignore_index=-1, reduction="sum")
 
 
 def chroma_loss(model: Hybrid, batch: Batch, outputs: Outputs | Tensor, targets: str) -> Tensor:
-    """The summed loss against the notes of the ``labels``, or against the computed pitch-class ``profile``."""
+    """Return the front end's own chroma loss, summed over the frames.
+
+    Args:
+        model: Its front end defines the loss.
+        batch: The features and the targets.
+        outputs: The front end's, each (B, T, width), by name or packed into one tensor.
+        targets: ``labels`` compares with the notes of each known label. ``profile`` compares with the pitch-class
+            profile that is computed from the features, scaled to a peak of 1 in each frame.
+    """
     named = model.frontend.named(outputs)
     if targets == "labels":
         return (model.frontend.chroma_loss(named, batch.targets) * batch.known).sum()
+
     profile = model.features.profile(batch.features)
-    profile = profile / profile.amax(-1, keepdim=True).clamp_min(1e-6)
+    profile = profile / profile.amax(-1, keepdim=True).clamp_min(_SMALLEST_PEAK)
     return (model.frontend.chroma_loss(named, {"chroma": profile}) * batch.real).sum()
 
 
 def bass_loss(model: Hybrid, batch: Batch, outputs: Outputs) -> Tensor:
-    """Minus the log probability of the labelled bass, given the labelled chord. One that it cannot have is left out."""
+    """Return -log P(labelled bass | labelled chord) in nats, summed over the frames.
+
+    A frame is left out if it is unscored, or if its chord cannot have that bass note.
+    """
     bass = model.frontend.bass(outputs)
     assert bass is not None
-    probability = (bass_given_chord(bass, batch.labels, model.vocabulary) * batch.targets["bass"]).sum(-1)
-    return -torch.where((batch.labels >= 0) & (probability > 0), probability, 1).log().sum()
+
+    given_chord = bass_given_chord(bass, batch.labels, model.vocabulary)  # (B, T, 12)
+    probability = (given_chord * batch.targets["bass"]).sum(-1)
+    is_counted = (batch.labels >= 0) & (probability > 0)
+    return -torch.where(is_counted, probability, 1).log().sum()

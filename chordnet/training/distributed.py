@@ -1,4 +1,4 @@
-"""The processes that share one run. Alone, every method is a no-op."""
+"""The processes that share one run. A single process goes through the same calls, with no communication."""
 
 from __future__ import annotations
 
@@ -19,6 +19,7 @@ from chordnet.errors import ChordnetError, UsageError
 from chordnet.ranks import job_rank, rendezvous
 
 T = TypeVar("T")
+
 # Ranks wait for each other while features are computed, which can take long. They do so over gloo, which notices
 # at once when a rank has died. NCCL does not, so it keeps torch's own, much shorter limit.
 _LONGEST_WAIT = timedelta(hours=6)
@@ -26,7 +27,15 @@ _LONGEST_WAIT = timedelta(hours=6)
 
 @dataclass(frozen=True)
 class ProcessGroup:
-    """``host`` is the gloo group that carries Python objects. Tensors go over the default group."""
+    """The processes of a run, as one of them sees them. ``ProcessGroup()`` is a process that works alone.
+
+    Every rank must call ``sum``, ``broadcast``, ``gather`` and ``on_rank_zero`` in the same order.
+
+    Attributes:
+        rank: This process's number, from 0.
+        size: The number of processes.
+        host: The gloo group that carries Python objects. Tensors go over torch's default group.
+    """
 
     rank: int = 0
     size: int = 1
@@ -34,18 +43,20 @@ class ProcessGroup:
 
     @property
     def is_rank_zero(self) -> bool:
-        """Only rank 0 writes files and shows progress."""
+        """Whether this is rank 0, which alone writes the run's files and shows progress."""
         return self.rank == 0
 
     def progress(self, items: Iterable[T] | None, title: str, total: int | None = None, initial: int = 0) -> tqdm:
-        """A bar that leaves no trace, on rank 0's terminal only: its redraws would fill a log file."""
-        hidden = None if self.is_rank_zero else True
+        """Return a progress bar that leaves no trace. It shows on rank 0's terminal alone, and never in a log file."""
+        hidden = None if self.is_rank_zero else True  # with None, tqdm hides unless it writes to a terminal
         return tqdm(items, title, total, leave=False, initial=initial, delay=0.5, mininterval=0.5, disable=hidden)
 
     def share(self, items: Sequence[T]) -> Sequence[T]:
+        """Return this rank's share of ``items``, which are dealt out in turn."""
         return items[self.rank :: self.size]
 
     def sum(self, tensor: Tensor) -> Tensor:
+        """Add up ``tensor`` over the ranks, in place, and return it."""
         if self.size > 1:
             dist.all_reduce(tensor)
         return tensor
@@ -57,7 +68,7 @@ class ProcessGroup:
                 dist.broadcast(tensor, 0)
 
     def gather(self, items: list[T]) -> list[T]:
-        """Every rank's items, on every rank."""
+        """Return every rank's items in one list, in order of rank, on every rank."""
         if self.size == 1:
             return items
         parts: list[Any] = [None] * self.size
@@ -65,15 +76,17 @@ class ProcessGroup:
         return [item for part in parts for item in part]
 
     def on_rank_zero(self, job: Callable[[], T]) -> T:
-        """Run ``job`` on rank 0. All ranks get its result, or its error."""
+        """Run ``job`` on rank 0. All ranks return its result, or raise its ``ChordnetError``."""
         if self.size == 1:
             return job()
+
         outcome: list[Any] = []
         if self.is_rank_zero:
             try:
                 outcome.append(job())
             except ChordnetError as error:
                 outcome.append(error)
+
         [result] = self.gather(outcome)
         if isinstance(result, ChordnetError):
             raise result
@@ -81,6 +94,7 @@ class ProcessGroup:
 
 
 def backend_for(device: torch.device) -> str:
+    """Return the back end of torch.distributed that carries tensors on ``device``."""
     if device.type == "mps":
         raise UsageError("several processes cannot train on mps; set device=cpu, or start one process")
     return "nccl" if device.type == "cuda" and dist.is_nccl_available() else "gloo"  # Windows has no NCCL
@@ -93,20 +107,23 @@ def _leave() -> None:
 
 @cache
 def _connect(device: torch.device) -> ProcessGroup:
-    """Once for a process, however many runs it makes. A group that the caller has set up is used as it is."""
+    """Connect once, however many runs the process makes. A group that the caller has set up is used as it is."""
     if not dist.is_initialized():
         size, rank, _ = job_rank()
         dist.init_process_group(backend_for(device), rendezvous(), world_size=size, rank=rank)
         atexit.register(_leave)
-    return ProcessGroup(dist.get_rank(), dist.get_world_size(), dist.new_group(backend="gloo", timeout=_LONGEST_WAIT))
+
+    host = dist.new_group(backend="gloo", timeout=_LONGEST_WAIT)
+    return ProcessGroup(dist.get_rank(), dist.get_world_size(), host)
 
 
 @contextlib.contextmanager
 def join(device: torch.device) -> Iterator[tuple[ProcessGroup, torch.device]]:
-    """Join the other processes of a torchrun, srun or submitit job."""
+    """Join the other processes of a torchrun, srun or submitit job, if there are any. Yield the group and device."""
     if job_rank().size == 1:
         yield ProcessGroup(), device
         return
+
     try:
         yield _connect(device), device
     except BaseException:

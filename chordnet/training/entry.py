@@ -26,6 +26,7 @@ class Run:
         path: Its folder.
         metrics: The content of its metrics.json: ``valid`` and ``test`` with each score from 0 to 1, ``stages``
             with the validation after each stage, and the ``objective`` that sweeps rank by.
+        device: The run's ``device`` setting, which ``recognizer`` is loaded with.
     """
 
     path: Path
@@ -81,7 +82,8 @@ def sweep(
         space: For each config key, a list of choices or a dict of ``low``, ``high`` and perhaps ``log``. Or a YAML
             file of the same, or the name of a built-in one.
         trials: How many the whole study finishes or prunes.
-        workers: Processes, which share the cores and GPUs. The added ones know only parts that are installed.
+        workers: Processes, which share the cores and GPUs. The added ones know only the parts of installed
+            packages, and not those that the calling script registers.
         storage: An Optuna storage URL. By default, SQLite in ``run_dir``.
         study: The study's name in the storage.
         config_dir: As for ``train``.
@@ -96,10 +98,14 @@ def sweep(
 
     within("trials", trials, 1, whole=True)
     within("workers", workers, 1, whole=True)
+
     quoted = [*search_path(config_dir), *quote_paths(overrides)]
     config = compose_config(quoted)
     search = Sweep(Path(config["run_dir"]), quoted, read_space(space), trials, storage, study)
+
     search.begin()
     work_together(search, workers, config["device"])
     search.finish()
-    return Run(search.folder.absolute(), read_record(search.folder / "metrics.json") or {}, config["device"])
+
+    best_metrics = read_record(search.folder / "metrics.json") or {}
+    return Run(search.folder.absolute(), best_metrics, config["device"])

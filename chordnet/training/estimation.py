@@ -13,66 +13,98 @@ from chordnet import hmm
 from chordnet.data.batches import Batch
 from chordnet.data.tracks import Track
 from chordnet.model.hybrid import Hybrid
+from chordnet.theory.vocabulary import UNSCORED
 from chordnet.training.distributed import ProcessGroup
 
+_KEYS = 24  # major and minor; transitions are counted in each
 _TEMPLATE_SHARPNESS = 10.0  # nats for a cosine of 1
+_TEMPLATE_FLOOR = 1e-3  # gives N, which has no notes, a flat template
+_CHROMA_FLOOR = 1e-6  # gives silence a flat chroma, which matches N
 
 
 @torch.no_grad()
 def emission_statistics(model: Hybrid, batch: Batch) -> Tensor:
-    """The E step on the labelled path."""
-    observations = model.observations(model.outputs(batch.features, batch.lengths))
+    """Return the emissions' sufficient statistics for a batch: the E step, with each frame given to its label."""
+    outputs = model.outputs(batch.features, batch.lengths)
+    observations = model.observations(outputs)
     return model.emissions.statistics(observations.flatten(0, 1), batch.labels.flatten())
 
 
-def _no_statistics(model: Hybrid) -> Tensor:
-    nothing = torch.zeros(1, model.frontend.size, device=model.device)
-    return model.emissions.statistics(nothing, torch.full((1,), -1, device=model.device))
+def _empty_statistics(model: Hybrid) -> Tensor:
+    """Zeros in the shape of the emissions' statistics, which a rank needs even if it gets no batch."""
+    observation = torch.zeros(1, model.frontend.size, device=model.device)
+    label = torch.full((1,), UNSCORED, device=model.device)
+    return model.emissions.statistics(observation, label)
 
 
 @torch.no_grad()
-def _update(model: Hybrid, statistics: Tensor, iteration: int, seed: int) -> None:
+def _update_emissions(model: Hybrid, statistics: Tensor, iteration: int, seed: int) -> None:
     torch.default_generator.manual_seed(seed)  # the first update scatters the components, alike on every rank
     model.emissions.update(statistics, iteration)
 
 
 @torch.no_grad()
 def em_step(model: Hybrid, batches: Iterable[Batch], iteration: int, seed: int, group: ProcessGroup) -> None:
-    """One step of EM on the labelled frames: the paper's equations 9 to 12."""
-    total = _no_statistics(model)
+    """Update the emissions by one step of EM on labelled frames: Steenbergen and Burgoyne's equations 9 to 12.
+
+    Args:
+        model: Its emissions are changed in place.
+        batches: This rank's share of the data.
+        iteration: The number of steps taken so far. Step 0 gives a mixture its random start.
+        seed: For that start.
+        group: The ranks whose statistics are added up.
+    """
+    statistics = _empty_statistics(model)
     for batch in batches:
-        total += emission_statistics(model, batch)
-    _update(model, group.sum(total), iteration, seed)
+        statistics += emission_statistics(model, batch)
+    _update_emissions(model, group.sum(statistics), iteration, seed)
+
+
+def _template_scores(model: Hybrid, batch: Batch) -> Tensor:
+    """(B, T, C) log emissions from the cosine between each frame's chroma and each chord's notes."""
+    tones = torch.from_numpy(model.vocabulary.tones())
+    templates = functional.normalize(tones + _TEMPLATE_FLOOR).to(model.device)
+    chroma = functional.normalize(model.features.profile(batch.features) + _CHROMA_FLOOR, dim=-1)
+    return _TEMPLATE_SHARPNESS * chroma @ templates.T
 
 
 @torch.no_grad()
 def baum_welch_step(model: Hybrid, batches: Iterable[Batch], iteration: int, seed: int, group: ProcessGroup) -> None:
-    """One step without labels. The first takes its scores from chord templates, so that states keep their names."""
-    size = len(model.vocabulary)
-    total, counts = _no_statistics(model), torch.zeros(size, size, device=model.device)
-    templates = functional.normalize(torch.from_numpy(model.vocabulary.tones()) + 1e-3).to(model.device)
-    matrix = model.transitions.matrix()
+    """Update the emissions, and the transitions if they are estimated, by one step of EM without labels.
+
+    Step 0 takes its scores from chord templates, so that each state comes to stand for the chord that it is named
+    after. The arguments are those of ``em_step``.
+    """
+    chords = len(model.vocabulary)
+    statistics = _empty_statistics(model)
+    transition_counts = torch.zeros(chords, chords, device=model.device)
+    log_transition = model.transitions.matrix()
+    log_initial = torch.zeros_like(log_transition[0])
+
     for batch in batches:
         outputs = model.outputs(batch.features, batch.lengths)
-        if iteration == 0:
-            chroma = functional.normalize(model.features.profile(batch.features) + 1e-6, dim=-1)
-            scores = _TEMPLATE_SHARPNESS * chroma @ templates.T
-        else:
-            scores = model.scores(outputs)
-        expected = hmm.expected_counts(scores, matrix, torch.zeros_like(matrix[0]), batch.lengths)
-        counts += expected.transitions
-        total += model.emissions.statistics(model.observations(outputs).flatten(0, 1), expected.states.flatten(0, 1))
-    _update(model, group.sum(total), iteration, seed)
+        scores = _template_scores(model, batch) if iteration == 0 else model.scores(outputs)
+        expected = hmm.expected_counts(scores, log_transition, log_initial, batch.lengths)
+
+        transition_counts += expected.transitions
+        observations = model.observations(outputs)
+        statistics += model.emissions.statistics(observations.flatten(0, 1), expected.states.flatten(0, 1))
+
+    _update_emissions(model, group.sum(statistics), iteration, seed)
     if model.transitions.estimated:
-        model.transitions.update(group.sum(counts).expand(24, size, size) / 24)
+        # Without labels no song's key is known, so every key gets an equal share of the counts.
+        model.transitions.update(group.sum(transition_counts).expand(_KEYS, chords, chords) / _KEYS)
 
 
 @torch.no_grad()
 def count_transitions(model: Hybrid, tracks: Sequence[Track], group: ProcessGroup) -> None:
-    size = len(model.vocabulary)
-    counts = torch.zeros(24, size, size, dtype=torch.long)
+    """Set the model's transitions from how often each label follows each other, frame to frame, in each key."""
+    chords = len(model.vocabulary)
+    counts = torch.zeros(_KEYS, chords, chords, dtype=torch.long)
+
     for track in group.share(tracks):
-        names, index = track.labels_at(np.arange(track.features.count))
-        labels = torch.tensor([model.vocabulary.index(name) for name in names])[index]
-        counts[track.key] += hmm.count_transitions(labels, size)
+        labels, label_of_frame = track.labels_at(np.arange(track.features.count))
+        chord_of_label = torch.tensor([model.vocabulary.index(label) for label in labels])
+        counts[track.key] += hmm.count_transitions(chord_of_label[label_of_frame], chords)
+
     model.transitions.update(group.sum(counts.to(model.device)).float())

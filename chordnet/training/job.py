@@ -25,9 +25,13 @@ from chordnet.training.distributed import ProcessGroup
 from chordnet.training.settings import RunSettings
 
 
+def _hours(tracks: Sequence[Track]) -> float:
+    return sum(track.features.duration for track in tracks) / 3600
+
+
 @dataclass(frozen=True)
 class BaseJob:
-    """A model of any kind, with its data."""
+    """A model of any kind, with its data, its settings and the processes that train it."""
 
     model: Any
     corpus: Corpus
@@ -36,50 +40,66 @@ class BaseJob:
 
     @property
     def hop_seconds(self) -> float:
+        """The time between frames of the model's features."""
         raise NotImplementedError
 
     def crops(self, tracks: Sequence[Any], batches: Sequence[np.ndarray], augmentation: Augmentation | None) -> Dataset:
+        """Return a data set whose items are the planned ``batches`` of ``tracks``, each read into a ``Batch``."""
         raise NotImplementedError
 
     def save(self, path: Path) -> None:
+        """Write the model's file."""
         raise NotImplementedError
 
     @property
     def summary(self) -> dict[str, Any]:
-        """For the model's ``about``."""
-        hours = sum(track.features.duration for track in self.corpus.train) / 3600
-        return {"seed": self.settings.seed, "songs": len(self.corpus.train), "hours": round(hours, 2)}
+        """The seed, and the number and the hours of the training songs, for the model's ``about``."""
+        tracks = self.corpus.train
+        return {"seed": self.settings.seed, "songs": len(tracks), "hours": round(_hours(tracks), 2)}
 
     def plan(self, tracks: Sequence[Track], seed: Sequence[int] | None = None) -> list[np.ndarray]:
-        loop = self.settings.trainer
-        crop = round(loop.crop_seconds / self.hop_seconds)
-        return plan(tracks, crop=max(crop, 1), batch_size=loop.batch_size, seed=seed, min_batches=loop.min_steps)
+        """Plan an epoch's batches, each a (crops, 4) array of track, first frame, frames and seed.
+
+        With a ``seed`` the crops are drawn at random. With none they cover every frame once.
+        """
+        trainer = self.settings.trainer
+        crop_frames = max(round(trainer.crop_seconds / self.hop_seconds), 1)
+        return plan(tracks, crop=crop_frames, batch_size=trainer.batch_size, seed=seed, min_batches=trainer.min_steps)
 
     def load(
         self, tracks: Sequence[Track], batches: Sequence[np.ndarray], *, augmented: bool = False
     ) -> Generator[Batch, None, None]:
-        """Close it when leaving early: that is what ends its workers."""
-        loop, model = self.settings.trainer, self.model
+        """Yield the planned ``batches`` on the model's device.
+
+        Close the generator when you leave it early: that is what ends its workers.
+        """
+        trainer = self.settings.trainer
+        device = self.model.device
         loader = torch.utils.data.DataLoader(
             self.crops(tracks, batches, self.settings.augment if augmented else None),
             batch_size=None,
-            num_workers=loop.workers,
-            pin_memory=loop.pin_memory and model.device.type == "cuda",
+            num_workers=trainer.workers,
+            pin_memory=trainer.pin_memory and device.type == "cuda",
             worker_init_fn=signals.ignore_ctrl_c,
         )
-        with signals.shielding_children() if loop.workers else contextlib.nullcontext():
-            loaded = iter(loader)
+
+        with signals.shielding_children() if trainer.workers else contextlib.nullcontext():
+            loaded = iter(loader)  # this starts the workers
+
         try:
             for batch in loaded:
-                yield batch.to(model.device)
+                yield batch.to(device)
         finally:
             # An error's traceback would keep the workers alive, and at exit they cannot be terminated.
-            if loop.workers:
+            if trainer.workers:
                 loaded._shutdown_workers()  # type: ignore[attr-defined]
 
     def one_pass(self, tracks: Sequence[Track], title: str, hours: float = math.inf) -> Generator[Batch, None, None]:
-        """This rank's share of every frame, or of an even sample of at most about ``hours``."""
-        stride = max(1, math.ceil(sum(track.features.duration for track in tracks) / 3600 / hours))
+        """Yield this rank's share of every frame of ``tracks``, or of an even sample of at most about ``hours``.
+
+        The batches are not augmented. ``title`` is that of the progress bar.
+        """
+        stride = max(1, math.ceil(_hours(tracks) / hours))
         batches = self.group.share(self.plan(tracks)[::stride])
         with contextlib.closing(self.load(tracks, batches)) as loaded:
             yield from self.group.progress(loaded, title, len(batches))
@@ -87,29 +107,38 @@ class BaseJob:
 
 @dataclass(frozen=True)
 class Job(BaseJob):
-    """For a chord model. ``start`` is the model of ``init_from``, as it is in its file."""
+    """A chord model, with its corpus of ``Track``s.
+
+    Attributes:
+        start: In fine-tuning, the model of ``init_from`` as it is in its file. It is not trained.
+    """
 
     model: Hybrid
     start: Hybrid | None = None
 
     @property
     def hop_seconds(self) -> float:
+        """The time between frames of the model's features."""
         return self.model.features.hop_seconds
 
     def crops(self, tracks: Sequence[Any], batches: Sequence[np.ndarray], augmentation: Augmentation | None) -> Crops:
+        """Return the data set that reads the planned ``batches``, with their chord targets."""
         features = self.model.features
-        return Crops(tracks, batches, self.model.vocabulary, features.size, augmentation, next(iter(features.groups())))
+        first_group = next(iter(features.groups()))
+        return Crops(tracks, batches, self.model.vocabulary, features.size, augmentation, first_group)
 
     def save(self, path: Path) -> None:
+        """Write the chord model's file."""
         save_model(self.model, path)
 
     @property
     def is_unchanged(self) -> bool:
-        """Whether fine-tuning has left the starting model as it was."""
+        """Whether this is fine-tuning, and the model still has the starting model's weights and decoder."""
         if self.start is None or self.start.decoder != self.model.decoder:
             return False
         weights = self.model.state_dict()
-        return all(torch.equal(weights[name].cpu(), x) for name, x in self.start.state_dict().items())
+        return all(torch.equal(weights[name].cpu(), original) for name, original in self.start.state_dict().items())
 
     def score(self, tracks: Sequence[Track], metrics: Sequence[str] = COMPARISONS) -> dict[str, TrackScore]:
+        """Recognise ``tracks``, which the ranks share out, and return each one's scores by its name."""
         return validation.score_tracks(self.model, tracks, metrics, self.group)

@@ -13,42 +13,63 @@ from torch import Tensor, nn
 from chordnet.training.muon import FullPrecisionMuon
 from chordnet.training.settings import TrainerSettings
 
+_HALF_TYPES = {"fp32": None, "bf16": torch.bfloat16, "fp16": torch.float16}
+_SGD_MOMENTUM = 0.9
+_SCALER_STATE = ("scale", "_growth_tracker")  # what changes in a GradScaler during training
+
+_ParameterGroup = dict[str, Any]
+
 
 def _half_type(precision: str, device: torch.device) -> torch.dtype | None:
+    """The 16-bit type that the network computes in, or None for full precision."""
     if precision != "auto":
-        return {"fp32": None, "bf16": torch.bfloat16, "fp16": torch.float16}[precision]
+        return _HALF_TYPES[precision]
     if device.type == "cuda":
         return torch.bfloat16 if torch.cuda.is_bf16_supported(including_emulation=False) else torch.float16
-    # Without these instructions a CPU emulates bfloat16, slowly.
-    native = device.type == "cpu" and getattr(torch.cpu, "_is_avx512_bf16_supported", bool)()
-    return torch.bfloat16 if native else None
 
-
-def schedule(name: str, warmup: float, done: float) -> float:
-    """The share of the full learning rate when ``done`` (0 to 1) of a stage has passed."""
-    if done < warmup:
-        return done / warmup
-    rest = (done - warmup) / (1 - warmup)
-    return {"constant": 1.0, "linear": 1 - rest, "cosine": (1 + math.cos(math.pi * rest)) / 2}[name]
+    # Without these instructions a CPU emulates bfloat16, slowly. The check is private, so torch may not have it.
+    has_instructions = getattr(torch.cpu, "_is_avx512_bf16_supported", lambda: False)
+    return torch.bfloat16 if device.type == "cpu" and has_instructions() else None
 
 
 def describe_precision(precision: str, device: torch.device) -> str:
-    return {None: "fp32", torch.bfloat16: "bf16", torch.float16: "fp16"}[_half_type(precision, device)]
+    """Return what ``trainer.precision`` comes to on ``device``: ``fp32``, ``bf16`` or ``fp16``."""
+    names = {half_type: name for name, half_type in _HALF_TYPES.items()}
+    return names[_half_type(precision, device)]
 
 
-def _weights(network: nn.Module) -> set[nn.Parameter]:
-    """The matrices and convolution kernels. Biases and the gains of normalisation are none, whatever their shape."""
-    return {
-        parameter
-        for module in network.modules()
-        if not isinstance(module, nn.LayerNorm | nn.RMSNorm)
-        for name, parameter in module.named_parameters(recurse=False)
-        if parameter.ndim >= 2 and "bias" not in name
+def schedule(name: str, warmup: float, done: float) -> float:
+    """Return the share of the peak learning rate that applies when ``done`` (0 to 1) of a stage has passed.
+
+    It rises in a straight line for the first ``warmup`` (0 to 1) of the stage. Then it follows the curve ``name``,
+    which is ``constant``, ``linear`` or ``cosine``.
+    """
+    if done < warmup:
+        return done / warmup
+
+    decay_done = (done - warmup) / (1 - warmup)
+    curves = {
+        "constant": 1.0,
+        "linear": 1 - decay_done,
+        "cosine": (1 + math.cos(math.pi * decay_done)) / 2,
     }
+    return curves[name]
 
 
-def _as_matrix(weight: nn.Parameter) -> Tensor:
-    """Muon takes matrices, so a kernel is given to it as (outputs, all else), on the same memory."""
+def _matrices_and_kernels(network: nn.Module) -> set[nn.Parameter]:
+    """The parameters that decay. Biases and the gains of normalisation are left out, whatever their shape."""
+    found = set()
+    for module in network.modules():
+        if isinstance(module, nn.LayerNorm | nn.RMSNorm):
+            continue
+        for name, parameter in module.named_parameters(recurse=False):
+            if parameter.ndim >= 2 and "bias" not in name:
+                found.add(parameter)
+    return found
+
+
+def _make_matrix_view(weight: nn.Parameter) -> Tensor:
+    """Muon takes matrices, so a kernel is made contiguous and given to it as (outputs, all else), on its memory."""
     if weight.ndim == 2:
         return weight
     weight.data = weight.data.contiguous()
@@ -56,89 +77,147 @@ def _as_matrix(weight: nn.Parameter) -> Tensor:
 
 
 class Optimiser:
-    """Trains ``network`` at ``rate``, with decay on its weights, and ``others`` at ``other_rate``.
+    """The torch optimisers of one stage, with their schedule, gradient clipping and mixed precision.
 
-    With ``muon``, the network's weights take Muon's steps and all else AdamW's.
+    With ``trainer.optimizer=muon``, the network's matrices and kernels take Muon's steps, and all else AdamW's.
+
+    Args:
+        network: Those of its parameters that require a gradient are trained. Its matrices and kernels also decay.
+        rate: The network's peak learning rate.
+        others: More parameters, such as the HMM's. They do not decay.
+        other_rate: Their peak learning rate.
+        loop: The ``trainer`` section of the settings.
+
+    Attributes:
+        parameters: All that are trained, with the network's first.
+        optimisers: Muon if it is used, then AdamW or SGD.
+        rates: Each parameter group of those, with its peak learning rate.
+        half: The 16-bit type that the network computes in, or None for full precision.
+        scaler: It scales the loss under float16, and otherwise does nothing.
     """
 
     def __init__(
         self, network: nn.Module, rate: float, others: Sequence[nn.Parameter], other_rate: float, loop: TrainerSettings
     ) -> None:
-        trained, is_weight = [p for p in network.parameters() if p.requires_grad], _weights(network).__contains__
-        weights = [p for p in trained if is_weight(p)]
+        trained = [parameter for parameter in network.parameters() if parameter.requires_grad]
         self.parameters = [*trained, *others]
-        self.loop, self.device = loop, self.parameters[0].device
-        groups: list[dict[str, Any]] = [
-            {"params": weights, "lr": rate, "weight_decay": loop.weight_decay},
-            {"params": [p for p in trained if not is_weight(p)], "lr": rate, "weight_decay": 0.0},
-            {"params": list(others), "lr": other_rate, "weight_decay": 0.0},
-        ]
+        self.device = self.parameters[0].device
+        self.loop = loop
+
+        decays = _matrices_and_kernels(network)
+        weights = [parameter for parameter in trained if parameter in decays]
+        biases_and_gains = [parameter for parameter in trained if parameter not in decays]
+        self._matrix_views: list[tuple[nn.Parameter, Tensor]] = []
         self.optimisers: list[torch.optim.Optimizer] = []
-        self._matrices: list[tuple[nn.Parameter, Tensor]] = []
-        if loop.optimizer == "muon" and weights:
-            self._matrices = [(weight, _as_matrix(weight)) for weight in weights]
-            group = groups.pop(0) | {"params": [matrix for _, matrix in self._matrices]}
-            muon = torch.optim.Muon if _half_type("auto", self.device) == torch.bfloat16 else FullPrecisionMuon
-            self.optimisers.append(muon([group], adjust_lr_fn="match_rms_adamw"))
-        if groups := [group for group in groups if group["params"]]:
-            self.optimisers.append(
-                torch.optim.SGD(groups, momentum=0.9) if loop.optimizer == "sgd" else torch.optim.AdamW(groups)
-            )
-        self.rates = [(group, group["lr"]) for optimiser in self.optimisers for group in optimiser.param_groups]
+        self._add_optimisers(
+            {"params": weights, "lr": rate, "weight_decay": loop.weight_decay},
+            {"params": biases_and_gains, "lr": rate, "weight_decay": 0.0},
+            {"params": list(others), "lr": other_rate, "weight_decay": 0.0},
+        )
+        self.rates = [(group, group["lr"]) for group in self._groups()]
+
         self.half = _half_type(loop.precision, self.device)
-        scaled = self.half == torch.float16
-        self.scaler = torch.amp.GradScaler(self.device.type if scaled else "cpu", enabled=scaled)
+        needs_scaling = self.half == torch.float16
+        self.scaler = torch.amp.GradScaler(self.device.type if needs_scaling else "cpu", enabled=needs_scaling)
+
+    def _add_optimisers(self, weight_group: _ParameterGroup, *other_groups: _ParameterGroup) -> None:
+        groups = [group for group in (weight_group, *other_groups) if group["params"]]
+
+        if self.loop.optimizer == "muon" and weight_group["params"]:
+            self._matrix_views = [(weight, _make_matrix_view(weight)) for weight in weight_group["params"]]
+            matrix_group = weight_group | {"params": [matrix for _, matrix in self._matrix_views]}
+            has_bfloat16 = _half_type("auto", self.device) == torch.bfloat16
+            muon = torch.optim.Muon if has_bfloat16 else FullPrecisionMuon
+            self.optimisers.append(muon([matrix_group], adjust_lr_fn="match_rms_adamw"))
+            groups = groups[1:]
+
+        if not groups:
+            return
+        if self.loop.optimizer == "sgd":
+            self.optimisers.append(torch.optim.SGD(groups, momentum=_SGD_MOMENTUM))
+        else:
+            self.optimisers.append(torch.optim.AdamW(groups))
+
+    def _groups(self) -> list[_ParameterGroup]:
+        return [group for optimiser in self.optimisers for group in optimiser.param_groups]
 
     def autocast(self) -> AbstractContextManager[Any]:
+        """Return the context in which the network computes at the chosen precision."""
         return torch.autocast(self.device.type if self.half else "cpu", self.half, enabled=self.half is not None)
 
     def backward(self, loss: Tensor) -> None:
+        """Add the gradients of a scalar loss to those that the next ``step`` uses."""
         self.scaler.scale(loss).backward()
 
     def step(self, done: float) -> None:
-        """Clip the gradients and update, when ``done`` (0 to 1) of the stage has passed."""
-        gradients = [torch.zeros_like(p) if p.grad is None else p.grad.contiguous() for p in self.parameters]
-        for parameter, gradient in zip(self.parameters, gradients, strict=True):
-            parameter.grad = gradient
-        for weight, matrix in self._matrices:
-            assert weight.grad is not None
-            matrix.grad = weight.grad.flatten(1)
+        """Clip the gradients, update the parameters and clear the gradients.
+
+        ``done`` is the share of the stage that has passed, from 0 to 1, and sets the learning rates.
+        """
+        gradients = self._fill_in_gradients()
         for optimiser in self.optimisers:
             self.scaler.unscale_(optimiser)
         if self.loop.clip:
             nn.utils.clip_grad_norm_(self.parameters, self.loop.clip)
-        for group, rate in self.rates:
-            group["lr"] = rate * schedule(self.loop.schedule, self.loop.warmup, done)
+
+        share = schedule(self.loop.schedule, self.loop.warmup, done)
+        for group, peak_rate in self.rates:
+            group["lr"] = peak_rate * share
+
         if self.scaler.is_enabled() and not all(gradient.isfinite().all() for gradient in gradients):
             self.scaler.update(self.scaler.get_scale() / 2)  # float16 overflowed: every optimiser skips the step
         else:
             for optimiser in self.optimisers:
                 self.scaler.step(optimiser)
             self.scaler.update()
+
         for parameter in self.parameters:
             parameter.grad = None
 
+    def _fill_in_gradients(self) -> list[Tensor]:
+        """Give each parameter a contiguous gradient, zero if it has none, and share it with Muon's view."""
+        gradients = []
+        for parameter in self.parameters:
+            gradient = torch.zeros_like(parameter) if parameter.grad is None else parameter.grad.contiguous()
+            parameter.grad = gradient
+            gradients.append(gradient)
+
+        for weight, matrix in self._matrix_views:
+            assert weight.grad is not None
+            matrix.grad = weight.grad.flatten(1)
+        return gradients
+
     def state(self) -> dict[str, Tensor]:
-        tensors = {
-            f"{number}.{index}.{name}": value
-            for number, optimiser in enumerate(self.optimisers)
-            for index, values in optimiser.state_dict()["state"].items()
-            for name, value in values.items()
-        }
-        scaler = self.scaler.state_dict()
-        return tensors | {
-            f"scaler.{name}": torch.tensor(scaler[name]) for name in ("scale", "_growth_tracker") if scaler
-        }
+        """Return the state as flat tensors, with keys such as ``0.3.exp_avg`` and ``scaler.scale``.
+
+        The numbers are those of the optimiser and of the parameter within it.
+        """
+        tensors = {}
+        for number, optimiser in enumerate(self.optimisers):
+            for index, parameter_state in optimiser.state_dict()["state"].items():
+                for name, value in parameter_state.items():
+                    tensors[f"{number}.{index}.{name}"] = value
+
+        if scaler_state := self.scaler.state_dict():
+            for name in _SCALER_STATE:
+                tensors[f"scaler.{name}"] = torch.tensor(scaler_state[name])
+        return tensors
 
     def restore(self, tensors: dict[str, Tensor]) -> None:
+        """Load what ``state`` returned. The learning rates and other settings stay this object's own."""
         states: list[dict[int, dict[str, Tensor]]] = [{} for _ in self.optimisers]
         for key, value in tensors.items():
-            owner, *place = key.split(".")
+            owner, _, rest = key.partition(".")
             if owner != "scaler":
-                states[int(owner)].setdefault(int(place[0]), {})[place[1]] = value
+                index, _, name = rest.partition(".")
+                parameter_state = states[int(owner)].setdefault(int(index), {})
+                parameter_state[name] = value
             elif self.scaler.is_enabled():
-                self.scaler.load_state_dict(self.scaler.state_dict() | {place[0]: value.item()})
-        rates = [rate for _, rate in self.rates]
+                self.scaler.load_state_dict(self.scaler.state_dict() | {rest: value.item()})
+
         for optimiser, state in zip(self.optimisers, states, strict=True):
             optimiser.load_state_dict({"state": state, "param_groups": optimiser.state_dict()["param_groups"]})
-        self.rates = list(zip((g for o in self.optimisers for g in o.param_groups), rates, strict=True))
+
+        # Loading has replaced the parameter groups with new objects.
+        peak_rates = [rate for _, rate in self.rates]
+        self.rates = list(zip(self._groups(), peak_rates, strict=True))

@@ -22,63 +22,56 @@ from chordnet.model.rhythm import RhythmModel, find_rhythm_model
 from chordnet.training.config import Config
 from chordnet.training.settings import DataSettings, RunSettings, parse
 
-
-def _for_fine_tuning(path_or_name: str, decoder: Config) -> Hybrid:
-    model = find_model(path_or_name)
-    earlier, model.decoder = model.decoder, registry.construct("decoder", Decoder, model.spec["decoder"] | decoder)
-    if model.decoder.sharpness != earlier.sharpness:  # its corrections are of another kind of confidence
-        model.calibration = {}
-    if "scale" in decoder:  # it takes the place of the learned one, and stays as it is given
-        model.log_scale.requires_grad_(False).fill_(math.log(model.decoder.scale))
-    return model
+# These are recorded as absolute paths, so that a run can be resumed from another working directory.
+_ABSOLUTE_PATHS = (("data", "root"), ("language", "arpa"))
 
 
-def _matching_chroma_files(features: Config, data: DataSettings) -> Config:
-    """Chroma files hold NNLS chroma. A model that learns from them must compute that from audio, and no other kind."""
-    if not data.match_features or features["kind"] != "chroma":
-        return features
-    if not any(is_chroma_file(path) for folder in (data.root, *data.extra) for path in find_sources(Path(folder))):
-        return features
-    kept = {key: features[key] for key in ("sample_rate", "hop", "tuning") if key in features}
-    return read_config("features/nnls") | kept | {"bass": features.get("bass", False)}
+def prepare(config: Config) -> tuple[RunSettings, Any, Config]:
+    """Check a config before any work, and build the model that the run starts with.
+
+    Returns:
+        The checked settings, the model, and a copy of the config with every default filled in. The model is a
+        ``RhythmModel`` if ``rhythm.epochs`` is above 0, and otherwise a ``Hybrid``.
+
+    Raises:
+        UsageError: For a wrong setting, or for settings that do not go together.
+    """
+    # The model's parts are checked by their own constructors.
+    settings = parse(RunSettings, {key: value for key, value in config.items() if key not in PARTS})
+    if settings.data.kind == "folder":
+        _require_data_folders(settings.data)
+    if settings.trainer.tensorboard:
+        import_extra("tensorboard", "tensorboard")
+
+    build_model = _rhythm_model if settings.rhythm.epochs else _chord_model
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(settings.seed)
+        model, model_sections = build_model(config, settings)
+
+    return settings, model, _full_config(config, settings, model_sections)
 
 
-def _check_combination(settings: RunSettings, model: Hybrid, trains_hmm: bool) -> None:
-    joint, emissions = settings.joint, model.emissions
-    if settings.language.kind != "none":
-        model.transitions.segmental()
-        model.vocabulary.transposition(1)
-    if joint.epochs and not trains_hmm and not list(model.frontend.parameters()):
-        raise UsageError(
-            f"joint.criterion={joint.criterion} trains the front end, and this one is fixed; use joint.criterion=mmi"
-        )
-    if not emissions.estimated and list(emissions.parameters()) and not joint.epochs:
-        raise UsageError("these emissions are learned by gradient alone; set joint.epochs above 0")
-    if settings.init_from and not (joint.epochs or settings.language.kind != "none"):
-        raise UsageError("init_from runs the joint stage alone; set joint.epochs above 0")
-    if joint.bass_weight and "bass" not in model.frontend.head_sizes():
-        raise UsageError("this front end predicts no bass; set joint.bass_weight=0")
-    if settings.augment.transpose and next(iter(model.features.groups())) not in TRANSPOSABLE:
-        raise UsageError("these features are not pitches, and cannot be transposed; set augment.transpose=0")
+def _require_data_folders(data: DataSettings) -> None:
+    for folder in (data.root, *data.extra):
+        if not folder or not Path(folder).is_dir():
+            raise UsageError(f"there is no data folder {folder!r}")
 
 
-def _chord_model(config: Config, settings: RunSettings) -> tuple[Hybrid, Config]:
-    """The model, and the parts of the config that it fills in."""
-    if settings.init_from:
-        model = _for_fine_tuning(settings.init_from, config["decoder"])
-    else:
-        parts = {part: config[part] for part in PARTS}
-        parts["features"] = _matching_chroma_files(config["features"], settings.data)
-        model = Hybrid(**parts)
-    criterion, options = registry.build("criterion", settings.criterion | {"kind": settings.joint.criterion})
-    _check_combination(settings, model, criterion.trains_hmm)
-    del options["kind"]
-    return model, model.spec | {"criterion": options}
+def _full_config(config: Config, settings: RunSettings, model_sections: Config) -> Config:
+    """The config as a run records it, with the constructors' defaults and with absolute paths."""
+    full = copy.deepcopy(config) | model_sections
+    full["augment"] = dataclasses.asdict(settings.augment)
+    for section, key in _ABSOLUTE_PATHS:
+        if path := full[section].get(key):
+            full[section][key] = str(Path(path).resolve())
+    return full
 
 
 def _rhythm_model(config: Config, settings: RunSettings) -> tuple[RhythmModel, Config]:
+    """Build or load the rhythm model. Return it with the section of the config that it fills in."""
     if settings.init_from and settings.rhythm.network:
         raise UsageError("with init_from the network comes from its file, so rhythm.network would have no effect")
+
     if settings.init_from:
         model = find_rhythm_model(settings.init_from)
     else:
@@ -86,23 +79,83 @@ def _rhythm_model(config: Config, settings: RunSettings) -> tuple[RhythmModel, C
     return model, {"rhythm": config["rhythm"] | {"network": model.spec}}
 
 
-def prepare(config: Config) -> tuple[RunSettings, Any, Config]:
-    """Check a config before any work. Returns its settings, the initial model, and the config in full.
+def _chord_model(config: Config, settings: RunSettings) -> tuple[Hybrid, Config]:
+    """Build or load the chord model. Return it with the sections of the config that it and the criterion fill in."""
+    if settings.init_from:
+        model = _load_for_fine_tuning(settings.init_from, config["decoder"])
+    else:
+        parts = {part: config[part] for part in PARTS}
+        parts["features"] = _features_for_data(config["features"], settings.data)
+        model = Hybrid(**parts)
 
-    The model is a ``Hybrid`` or, if ``rhythm.epochs`` is above 0, a ``RhythmModel``.
+    criterion, criterion_spec = registry.build("criterion", settings.criterion | {"kind": settings.joint.criterion})
+    _check_combination(settings, model, criterion.trains_hmm)
+
+    del criterion_spec["kind"]  # the config has it as joint.criterion
+    return model, model.spec | {"criterion": criterion_spec}
+
+
+def _load_for_fine_tuning(path_or_name: str, decoder_changes: Config) -> Hybrid:
+    """Load a model, and put the decoder settings that the user gave on top of its own."""
+    model = find_model(path_or_name)
+    stored_sharpness = model.decoder.sharpness
+    model.decoder = registry.construct("decoder", Decoder, model.spec["decoder"] | decoder_changes)
+
+    if model.decoder.sharpness != stored_sharpness:
+        # The stored calibration corrects confidences that were computed at the stored sharpness.
+        model.calibration = {}
+    if "scale" in decoder_changes:
+        # A given scale takes the place of the learned one, and training leaves it alone.
+        model.log_scale.requires_grad_(False)
+        model.log_scale.fill_(math.log(model.decoder.scale))
+    return model
+
+
+def _features_for_data(features: Config, data: DataSettings) -> Config:
+    """Return ``features``, or NNLS chroma in place of another kind of chroma if the data has chroma files.
+
+    Those files hold NNLS chroma, so a model that learns from them must compute the same from audio.
     """
-    settings = parse(RunSettings, {key: value for key, value in config.items() if key not in PARTS})
-    if settings.data.kind == "folder":
-        for folder in (settings.data.root, *settings.data.extra):
-            if not folder or not Path(folder).is_dir():
-                raise UsageError(f"there is no data folder {folder!r}")
-    if settings.trainer.tensorboard:
-        import_extra("tensorboard", "tensorboard")
-    with torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(settings.seed)
-        model, filled = _rhythm_model(config, settings) if settings.rhythm.epochs else _chord_model(config, settings)
-    full = copy.deepcopy(config) | filled | {"augment": dataclasses.asdict(settings.augment)}
-    for section, key in (("data", "root"), ("language", "arpa")):
-        if full[section].get(key):
-            full[section][key] = str(Path(full[section][key]).resolve())
-    return settings, model, full
+    if not data.match_features or features["kind"] != "chroma" or not _has_chroma_files(data):
+        return features
+
+    kept = {key: features[key] for key in ("sample_rate", "hop", "tuning") if key in features}
+    kept["bass"] = features.get("bass", False)
+    return read_config("features/nnls") | kept
+
+
+def _has_chroma_files(data: DataSettings) -> bool:
+    sources = (path for folder in (data.root, *data.extra) for path in find_sources(Path(folder)))
+    return any(is_chroma_file(path) for path in sources)
+
+
+def _check_combination(settings: RunSettings, model: Hybrid, trains_hmm: bool) -> None:
+    """Refuse settings that are each valid, but do not suit each other or the model."""
+    joint = settings.joint
+    has_language = settings.language.kind != "none"
+
+    if has_language:
+        # These raise if the transitions or the vocabulary cannot serve a language model.
+        model.transitions.segmental()
+        model.vocabulary.transposition(1)
+
+    frontend_is_fixed = not list(model.frontend.parameters())
+    if joint.epochs and not trains_hmm and frontend_is_fixed:
+        raise UsageError(
+            f"joint.criterion={joint.criterion} trains the front end, and this one is fixed; use joint.criterion=mmi"
+        )
+
+    emissions_need_gradients = not model.emissions.estimated and bool(list(model.emissions.parameters()))
+    if emissions_need_gradients and not joint.epochs:
+        raise UsageError("these emissions are learned by gradient alone; set joint.epochs above 0")
+
+    if settings.init_from and not joint.epochs and not has_language:
+        raise UsageError("init_from runs the joint stage alone; set joint.epochs above 0")
+
+    if joint.bass_weight and "bass" not in model.frontend.head_sizes():
+        raise UsageError("this front end predicts no bass; set joint.bass_weight=0")
+
+    if settings.augment.transpose:
+        first_group = next(iter(model.features.groups()))
+        if first_group not in TRANSPOSABLE:
+            raise UsageError("these features are not pitches, and cannot be transposed; set augment.transpose=0")

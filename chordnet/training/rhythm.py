@@ -26,52 +26,90 @@ from chordnet.training.optimiser import Optimiser
 from chordnet.training.run_folder import FORMAT_VERSION, RunFolder
 from chordnet.training.stages import BaseStage, Scores
 
-_DOWNBEAT_WEIGHT, _TEMPO_WEIGHT, _COMPOUND_WEIGHT = 1.5, 0.04, 0.03  # against the beat's loss in each frame
+# The weights of the other losses, against the beat's in each frame.
+_DOWNBEAT_WEIGHT = 1.5
+_TEMPO_WEIGHT = 0.04
+_COMPOUND_WEIGHT = 0.03
+
+
+def _binary_loss(outputs: Outputs, targets: dict[str, Tensor], name: str) -> Tensor:
+    """(B, T) the binary cross-entropy of the output ``name``, and 0 where its target is unknown."""
+    logits = outputs[name][..., 0]
+    target = targets[name]
+    loss = functional.binary_cross_entropy_with_logits(logits, target.clamp_min(0), reduction="none")
+    return loss * (target >= 0)
+
+
+def _tempo_loss(logits: Tensor, interval: Tensor) -> Tensor:
+    """(B, T) the cross-entropy of the beat interval. A fractional target is shared between the two nearest classes."""
+    classes = torch.arange(INTERVALS, device=interval.device)
+    distance = (classes - interval[..., None]).abs()
+    shares = (1 - distance).clamp_min(0)  # all 0 for an unknown interval, which is -1
+    return -(shares * logits.log_softmax(2)).sum(2)
 
 
 def rhythm_loss(outputs: Outputs, targets: dict[str, Tensor]) -> Tensor:
-    """Summed over the frames. Whether a beat is a downbeat is asked only near beats."""
+    """Return the weighted sum of the beat, downbeat, tempo and compound-metre losses, summed over the frames.
 
-    def entropy(name: str) -> Tensor:
-        logits, wanted = outputs[name][..., 0], targets[name]
-        return functional.binary_cross_entropy_with_logits(logits, wanted.clamp_min(0), reduction="none") * (
-            wanted >= 0
-        )
+    Args:
+        outputs: The logits ``beat``, ``downbeat`` and ``compound``, each (B, T, 1), and ``interval`` (B, T, INTERVALS).
+        targets: The same names, each (B, T), and -1 where unknown.
+    """
+    tempo = _tempo_loss(outputs["interval"], targets["interval"])
+    # Whether a beat is a downbeat is asked only near beats.
+    downbeat = _DOWNBEAT_WEIGHT * _binary_loss(outputs, targets, "downbeat") * targets["beat"].clamp_min(0)
+    beat = _binary_loss(outputs, targets, "beat")
+    compound = _binary_loss(outputs, targets, "compound")
+    return (beat + downbeat + _TEMPO_WEIGHT * tempo + _COMPOUND_WEIGHT * compound).sum()
 
-    interval = targets["interval"][..., None]
-    shares = (1 - (torch.arange(INTERVALS, device=interval.device) - interval).abs()).clamp_min(0)  # none for -1
-    tempo = -(shares * outputs["interval"].log_softmax(2)).sum(2)
-    bars = _DOWNBEAT_WEIGHT * entropy("downbeat") * targets["beat"].clamp_min(0)
-    return (entropy("beat") + bars + _TEMPO_WEIGHT * tempo + _COMPOUND_WEIGHT * entropy("compound")).sum()
+
+def _mean_beat_score(scores: Scores) -> float:
+    return sum(scores.get(name, 0.0) for name in BEAT_METRICS) / len(BEAT_METRICS)
 
 
 @dataclass(frozen=True)
 class RhythmJob(BaseJob):
+    """A rhythm model, with its corpus of ``BeatTrack``s."""
+
     model: RhythmModel
 
     @property
     def hop_seconds(self) -> float:
+        """The time between frames of the rhythm features."""
         return HOP_SECONDS
 
     def crops(
         self, tracks: Sequence[Any], batches: Sequence[np.ndarray], augmentation: Augmentation | None
     ) -> BeatCrops:
+        """Return the data set that reads the planned ``batches``, with their beat targets."""
         return BeatCrops(tracks, batches, augmentation)
 
     def save(self, path: Path) -> None:
+        """Write the rhythm model's file."""
         self.model.save(path)
 
     def score(self, tracks: Sequence[BeatTrack]) -> Scores:
-        scores = []
+        """Find the beats of ``tracks``, which the ranks share out, and return the mean of each beat metric."""
+        own_scores = []
         for track in self.group.progress(self.group.share(tracks), "scoring"):
             pulse = find_pulse(self.model, track.features.frames())
-            scores.append((track.name, score_beats(track.beats, pulse.beats if pulse else None)))
-        return mean_scores(row for _, row in sorted(self.group.gather(scores), key=lambda item: item[0]))
+            scores = score_beats(track.beats, pulse.beats if pulse else None)
+            own_scores.append((track.name, scores))
+
+        # In order of name, the mean does not depend on the number of ranks.
+        by_name = sorted(self.group.gather(own_scores), key=lambda named: named[0])
+        return mean_scores(scores for _, scores in by_name)
 
     def finish(self, folder: RunFolder, stages: dict[str, Scores]) -> dict[str, Any]:
+        """Score the test tracks, write the model and metrics.json, and return the content of the latter."""
         valid = stages["rhythm"]
-        metrics = {"format_version": FORMAT_VERSION, "stages": stages, "valid": valid, "objective": _merit(valid)}
-        metrics["test"] = self.score(self.corpus.test) if self.settings.trainer.test else {}
+        metrics = {
+            "format_version": FORMAT_VERSION,
+            "stages": stages,
+            "valid": valid,
+            "objective": _mean_beat_score(valid),
+            "test": self.score(self.corpus.test) if self.settings.trainer.test else {},
+        }
         self.model.about = self.summary | {"valid": valid}
 
         def write() -> None:
@@ -82,11 +120,9 @@ class RhythmJob(BaseJob):
         return metrics
 
 
-def _merit(scores: Scores) -> float:
-    return sum(scores.get(name, 0.0) for name in BEAT_METRICS) / len(BEAT_METRICS)
-
-
 class RhythmStage(BaseStage):
+    """The one stage of a rhythm run. In fine-tuning, the starting model competes for best."""
+
     name = "rhythm"
     job: RhythmJob
 
@@ -95,21 +131,28 @@ class RhythmStage(BaseStage):
         self.keeps_start = bool(job.settings.init_from)
 
     def trained_modules(self) -> nn.Module:
+        """Return the whole rhythm model."""
         return self.job.model
 
     def outputs(self, batch: Batch) -> Outputs:
+        """Return the rhythm model's logits by name, each (B, T, width)."""
         return self.job.model(batch.features, batch.lengths)
 
     def optimiser(self) -> Optimiser:
+        """Build the optimiser. In fine-tuning, ``joint.fine_tune_factor`` multiplies its learning rate."""
         settings = self.job.settings
         factor = settings.joint.fine_tune_factor if settings.init_from else 1.0
-        return Optimiser(self.job.model, factor * settings.rhythm.learning_rate, [], 0, self.loop)
+        rate = factor * settings.rhythm.learning_rate
+        return Optimiser(self.job.model, rate, others=[], other_rate=0, loop=self.loop)
 
     def loss(self, batch: Batch, outputs: Outputs) -> Tensor:
+        """Return ``rhythm_loss``, summed over the batch's frames."""
         return rhythm_loss(outputs, batch.targets)
 
     def validate(self, metrics: Sequence[str]) -> Scores:
+        """Return the beat metrics of the validation tracks. ``metrics`` names chord metrics, and is ignored."""
         return self.job.score(self.corpus.valid)
 
     def merit(self, scores: Scores) -> float:
-        return _merit(scores)
+        """Return the mean of the beat metrics."""
+        return _mean_beat_score(scores)

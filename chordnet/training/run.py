@@ -14,7 +14,7 @@ import torch
 
 from chordnet.device import describe_device, device_of_rank, on_out_of_memory
 from chordnet.errors import UsageError
-from chordnet.evaluation.metrics import METRICS, overall
+from chordnet.evaluation.metrics import METRICS, TrackScore, overall
 from chordnet.io.files import write_file, write_json
 from chordnet.model.file import save_model
 from chordnet.model.hybrid import Hybrid
@@ -33,25 +33,187 @@ from chordnet.training.rhythm import RhythmJob, RhythmStage
 from chordnet.training.run_folder import FORMAT_VERSION, RunFolder, as_begun, differences, read_record
 from chordnet.training.settings import RunSettings
 from chordnet.training.signals import Signals
-from chordnet.training.stages import stages_of
+from chordnet.training.stages import Scores, stages_of
+
+Metrics = dict[str, Any]
 
 _MEMORY_ADVICE = "raise trainer.accumulate and resume, or lower trainer.batch_size or trainer.crop_seconds"
-Metrics = dict[str, Any]
+
+
+def train(config: Config, listeners: Sequence[Listener] = ()) -> Metrics:
+    """Train as ``train_in_folder`` does, and return the metrics alone."""
+    _, metrics = train_in_folder(config, listeners)
+    return metrics
+
+
+def train_in_folder(
+    config: Config, listeners: Sequence[Listener] = (), *, resume_dir: Path | None = None, alone: bool = False
+) -> tuple[Path, Metrics]:
+    """Run or resume the training that ``config`` describes.
+
+    Args:
+        config: A composed config, as from ``compose_config``.
+        listeners: Each is called on rank 0 with the record of every validation.
+        resume_dir: The ``run_dir`` of the grid or sweep that the run is part of, for the hint on how to resume.
+        alone: Train in this process by itself, even if it is one of several in a torchrun or Slurm job.
+
+    Returns:
+        The run's folder, and the content of its metrics.json.
+    """
+    if record := read_record(Path(str(config["run_dir"])) / "run.json"):
+        config = as_begun(config, record["config"])
+    settings, model, full_config = prepare(config)
+    device = device_of_rank(settings.device, job_rank().local_rank)
+
+    with _process_group(device, alone) as group:
+        _require_one_config(full_config, group)
+        # The default run_dir has the time in its name, so the ranks may disagree on it.
+        run_dir = group.on_rank_zero(lambda: settings.run_dir)
+        full_config["run_dir"] = run_dir
+
+        with contextlib.closing(RunFolder(Path(run_dir))) as folder:
+            group.on_rank_zero(lambda: folder.open(full_config))
+            resume_dir = resume_dir or folder.path
+
+            def train_fold(fold_config: Config) -> Metrics:
+                _, metrics = train_in_folder(fold_config, listeners, resume_dir=resume_dir, alone=alone)
+                return metrics
+
+            if settings.data.folds and settings.data.fold is None:
+                return folder.path, _cross_validate(config | {"run_dir": run_dir}, group, train_fold)
+
+            hint = f"the same command with run_dir={resume_dir} resumes" if group.is_rank_zero else ""
+            gpus = [device] if device.type == "cuda" else []
+            with Signals(hint) as signals, on_out_of_memory(_MEMORY_ADVICE), torch.random.fork_rng(gpus):
+                model.to(device).eval()
+                group.on_rank_zero(lambda: _announce_device(folder, settings, model, group.size))
+
+                corpus = read_corpus(settings.data, model, group)
+                group.on_rank_zero(lambda: folder.record_split(corpus.split, corpus.fingerprint))
+
+                job = _make_job(model, corpus, settings, group)
+                return folder.path, _run_stages(job, folder, full_config, listeners, signals)
+
+
+# Before the stages
 
 
 @contextlib.contextmanager
-def _tensorboard(folder: Path) -> Iterator[Listener]:
+def _process_group(device: torch.device, alone: bool) -> Iterator[ProcessGroup]:
+    """Make ``device`` the current one if it is a GPU, and join the run's other processes."""
+    with torch.cuda.device(device) if device.type == "cuda" else contextlib.nullcontext():
+        if alone:
+            yield ProcessGroup()
+        else:
+            with distributed.join(device) as (group, _):
+                yield group
+
+
+def _require_one_config(config: Config, group: ProcessGroup) -> None:
+    first, *others = group.gather([config])
+    for other in others:
+        if changed := differences(first, other):
+            raise UsageError(
+                f"the tasks of a job train one model, but their settings differ: {changed}. "
+                "For a run in each task, set WORLD_SIZE=1"
+            )
+
+
+def _announce_device(folder: RunFolder, settings: RunSettings, model: Hybrid, processes: int) -> None:
+    """Say what the run trains on, in run.json and on standard error."""
+    device = describe_device(model.device)
+    precision = describe_precision(settings.trainer.precision, model.device)
+    folder.record_device(device, precision, processes)
+
+    in_processes = f", in {processes} processes" if processes > 1 else ""
+    print(f"training on {device} in {precision}{in_processes}", file=sys.stderr)
+
+
+def _make_job(
+    model: Hybrid | RhythmModel, corpus: Corpus, settings: RunSettings, group: ProcessGroup
+) -> Job | RhythmJob:
+    if isinstance(model, RhythmModel):
+        return RhythmJob(model, corpus, settings, group)
+    start = find_model(settings.init_from) if settings.init_from else None
+    return Job(model, corpus, settings, group, start)
+
+
+# The stages
+
+
+def _run_stages(
+    job: Job | RhythmJob, folder: RunFolder, config: Config, listeners: Sequence[Listener], signals: Signals
+) -> Metrics:
+    """Run each of the job's stages, then score and save the model."""
+    with contextlib.ExitStack() as stack:
+        if job.settings.trainer.tensorboard and job.group.is_rank_zero:
+            tensorboard = stack.enter_context(_tensorboard_listener(folder.path))
+            listeners = [*listeners, tensorboard]
+        trainer = Trainer(job, folder, listeners, signals)
+
+        if isinstance(job, RhythmJob):
+            trainer.run(RhythmStage(job))
+            return job.finish(folder, dict(trainer.progress.stages))
+
+        for stage in stages_of(job):
+            trainer.run(stage)
+        return _finish(job, folder, trainer, config)
+
+
+@contextlib.contextmanager
+def _tensorboard_listener(folder: Path) -> Iterator[Listener]:
     from torch.utils.tensorboard import SummaryWriter
 
-    def write(record: dict[str, Any]) -> None:
-        values = {f"valid_{name}": x for name, x in record["valid"].items()} | {"train_loss": record["train_loss"]}
-        for name, value in values.items():
-            if value is not None:
-                writer.add_scalar(f"{record['stage']}/{name}", value, record["epoch"])
-        writer.flush()
-
     with SummaryWriter(str(folder / "tensorboard")) as writer:
+
+        def write(record: dict[str, Any]) -> None:
+            scalars = {f"valid_{name}": score for name, score in record["valid"].items()}
+            scalars["train_loss"] = record["train_loss"]
+            for name, value in scalars.items():
+                if value is not None:
+                    writer.add_scalar(f"{record['stage']}/{name}", value, record["epoch"])
+            writer.flush()
+
         yield write
+
+
+# After the stages
+
+
+def _finish(job: Job, folder: RunFolder, trainer: Trainer, config: Config) -> Metrics:
+    """Give a trained chord model its language model and calibration, score it, and write the run's results."""
+    model = job.model
+    has_language = job.settings.language.kind != "none"
+    if has_language:
+        _add_language_model(job)
+
+    song_scores, outcomes = validation.scores_and_outcomes(model, job.corpus.valid, job.group)
+    # A model that fine-tuning did not change keeps the calibration that it came with.
+    if has_language or not (job.is_unchanged and model.calibration):
+        model.calibration = validation.fit_calibration(outcomes, model.calibration)
+
+    valid = overall(song_scores.values())
+    stages = dict(trainer.progress.stages)
+    if has_language:
+        stages["language"] = dict(valid)
+
+    metrics: Metrics = {
+        "format_version": FORMAT_VERSION,
+        "stages": stages,
+        "valid": valid,
+        "objective": job.settings.trainer.objective(valid),
+        "calibration_error": validation.calibration_errors(outcomes, model.calibration),
+        "test": overall(job.score(job.corpus.test, METRICS).values()) if job.settings.trainer.test else {},
+    }
+    if job.start:
+        metrics["before"] = _scores_before_fine_tuning(job, job.start)
+
+    chroma_files = sum(track.is_chroma_file for track in job.corpus.train)
+    model.about = job.summary | {"chroma_files": chroma_files, "valid": valid}
+
+    history = trainer.progress.history
+    job.group.on_rank_zero(lambda: _write_results(job, folder, config, metrics, history, song_scores))
+    return metrics
 
 
 def _add_language_model(job: Job) -> None:
@@ -70,134 +232,63 @@ def _add_language_model(job: Job) -> None:
     )
 
 
-def _finish(job: Job, folder: RunFolder, trainer: Trainer, config: Config) -> Metrics:
-    model, corpus, loop = job.model, job.corpus, job.settings.trainer
-    stages, has_language = dict(trainer.progress.stages), job.settings.language.kind != "none"
-    if has_language:
-        _add_language_model(job)
-    valid, outcomes = validation.scores_and_outcomes(model, corpus.valid, job.group)
-    if has_language or not (job.is_unchanged and model.calibration):
-        model.calibration = validation.fit_calibration(outcomes, model.calibration)
-    if has_language:
-        stages["language"] = overall(valid.values())
-    metrics: Metrics = {"format_version": FORMAT_VERSION, "stages": stages, "valid": overall(valid.values())}
-    metrics["objective"] = loop.objective(metrics["valid"])
-    metrics["calibration_error"] = validation.calibration_errors(outcomes, model.calibration)
-    metrics["test"] = overall(job.score(corpus.test, METRICS).values()) if loop.test else {}
-    if job.start:
-        start = dataclasses.replace(job, model=job.start.to(model.device))
-        parts = {"valid": corpus.valid, "test": corpus.test if loop.test else []}
-        metrics["before"] = {name: overall(start.score(tracks, METRICS).values()) for name, tracks in parts.items()}
-    chroma_files = sum(track.is_chroma_file for track in corpus.train)
-    model.about = job.summary | {"chroma_files": chroma_files, "valid": metrics["valid"]}
+def _scores_before_fine_tuning(job: Job, start: Hybrid) -> dict[str, Scores]:
+    """Score the model of ``init_from`` on the same songs as the trained one."""
+    start_job = dataclasses.replace(job, model=start.to(job.model.device))
+    test_tracks = job.corpus.test if job.settings.trainer.test else []
+    return {
+        "valid": overall(start_job.score(job.corpus.valid, METRICS).values()),
+        "test": overall(start_job.score(test_tracks, METRICS).values()),
+    }
 
-    def write() -> None:
-        save_model(model, folder.model)
-        if model.second_pass and job.settings.language.kind == "ngram":
-            write_file(folder.path / "language.arpa", model.second_pass.arpa())
-        if loop.report:
-            from chordnet.evaluation.report import training_report
 
-            page = training_report(model, config, metrics, trainer.progress.history, valid, corpus.valid)
-            write_file(folder.path / "report.html", page)
-        write_json(folder.metrics, metrics)
+def _write_results(
+    job: Job,
+    folder: RunFolder,
+    config: Config,
+    metrics: Metrics,
+    history: list[dict[str, Any]],
+    song_scores: dict[str, TrackScore],
+) -> None:
+    model = job.model
+    save_model(model, folder.model)
+    if model.second_pass and job.settings.language.kind == "ngram":
+        write_file(folder.path / "language.arpa", model.second_pass.arpa())
 
-    job.group.on_rank_zero(write)
-    return metrics
+    if job.settings.trainer.report:
+        from chordnet.evaluation.report import training_report
+
+        page = training_report(model, config, metrics, history, song_scores, job.corpus.valid)
+        write_file(folder.path / "report.html", page)
+
+    # This goes last, because a folder that has it counts as finished.
+    write_json(folder.metrics, metrics)
+
+
+# Cross-validation
 
 
 def _cross_validate(config: Config, group: ProcessGroup, train_fold: Callable[[Config], Metrics]) -> Metrics:
-    root, data = Path(config["run_dir"]), config["data"]
-    folds = [
-        train_fold(config | {"run_dir": str(root / f"fold{fold}"), "data": data | {"fold": fold}})
-        for fold in range(data["folds"])
-    ]
-    metrics: Metrics = {"format_version": FORMAT_VERSION, "stages": {}, "folds": folds}
-    for part in ("valid", "test"):
-        shared = [name for name in folds[0][part] if all(name in fold[part] for fold in folds)]
-        metrics[part] = {name: float(np.mean([fold[part][name] for fold in folds])) for name in shared}
-    metrics["objective"] = float(np.mean([fold["objective"] for fold in folds]))
+    """Train each fold in ``run_dir/foldN``, and write the means of their scores to ``run_dir``."""
+    root = Path(config["run_dir"])
+    folds = []
+    for number in range(config["data"]["folds"]):
+        fold_config = config | {"run_dir": str(root / f"fold{number}"), "data": config["data"] | {"fold": number}}
+        folds.append(train_fold(fold_config))
+
+    metrics: Metrics = {
+        "format_version": FORMAT_VERSION,
+        "stages": {},
+        "folds": folds,
+        "valid": _mean_over_folds([fold["valid"] for fold in folds]),
+        "test": _mean_over_folds([fold["test"] for fold in folds]),
+        "objective": float(np.mean([fold["objective"] for fold in folds])),
+    }
     group.on_rank_zero(lambda: write_json(root / "metrics.json", metrics))
     return metrics
 
 
-def _job(model: Hybrid | RhythmModel, corpus: Corpus, settings: RunSettings, group: ProcessGroup) -> Job | RhythmJob:
-    if isinstance(model, RhythmModel):
-        return RhythmJob(model, corpus, settings, group)
-    return Job(model, corpus, settings, group, find_model(settings.init_from) if settings.init_from else None)
-
-
-def _run(
-    job: Job | RhythmJob, folder: RunFolder, config: Config, listeners: Sequence[Listener], signals: Signals
-) -> Metrics:
-    with contextlib.ExitStack() as stack:
-        if job.settings.trainer.tensorboard and job.group.is_rank_zero:
-            listeners = [*listeners, stack.enter_context(_tensorboard(folder.path))]
-        trainer = Trainer(job, folder, listeners, signals)
-        if isinstance(job, RhythmJob):
-            trainer.run(RhythmStage(job))
-            return job.finish(folder, dict(trainer.progress.stages))
-        for stage in stages_of(job):
-            trainer.run(stage)
-        return _finish(job, folder, trainer, config)
-
-
-def _announce(folder: RunFolder, settings: RunSettings, model: Hybrid, processes: int) -> None:
-    device, precision = describe_device(model.device), describe_precision(settings.trainer.precision, model.device)
-    folder.record_device(device, precision, processes)
-    shared = f", in {processes} processes" if processes > 1 else ""
-    print(f"training on {device} in {precision}{shared}", file=sys.stderr)
-
-
-def _require_one_config(config: Config, group: ProcessGroup) -> None:
-    first, *others = group.gather([config])
-    for other in others:
-        if changed := differences(first, other):
-            raise UsageError(
-                f"the tasks of a job train one model, but their settings differ: {changed}. "
-                "For a run in each task, set WORLD_SIZE=1"
-            )
-
-
-def train_in_folder(
-    config: Config, listeners: Sequence[Listener] = (), *, resume_dir: Path | None = None, alone: bool = False
-) -> tuple[Path, Metrics]:
-    """Run or resume the training that ``config`` describes. Returns its folder and the content of its metrics.json.
-
-    ``resume_dir`` is the ``run_dir`` of the grid or sweep that the run is part of. With ``alone``, a process of a
-    job trains by itself.
-    """
-    if record := read_record(Path(str(config["run_dir"])) / "run.json"):
-        config = as_begun(config, record["config"])
-    settings, model, full = prepare(config)
-    device = device_of_rank(settings.device, job_rank().local_rank)
-    with contextlib.ExitStack() as stack:
-        if device.type == "cuda":
-            stack.enter_context(torch.cuda.device(device))
-        group = ProcessGroup() if alone else stack.enter_context(distributed.join(device))[0]
-        _require_one_config(full, group)
-        full["run_dir"] = group.on_rank_zero(lambda: settings.run_dir)  # a default has the time in its name
-        folder = RunFolder(Path(full["run_dir"]))
-        resume_dir = resume_dir or folder.path
-        stack.callback(folder.close)
-        group.on_rank_zero(lambda: folder.open(full))
-        if settings.data.folds and settings.data.fold is None:
-
-            def train_fold(fold: Config) -> Metrics:
-                return train_in_folder(fold, listeners, resume_dir=resume_dir, alone=alone)[1]
-
-            return folder.path, _cross_validate(config | {"run_dir": full["run_dir"]}, group, train_fold)
-        hint = f"the same command with run_dir={resume_dir} resumes" if group.is_rank_zero else ""
-        signals = stack.enter_context(Signals(hint))
-        stack.enter_context(on_out_of_memory(_MEMORY_ADVICE))
-        stack.enter_context(torch.random.fork_rng([device] if device.type == "cuda" else []))
-        model.to(device).eval()
-        group.on_rank_zero(lambda: _announce(folder, settings, model, group.size))
-        corpus = read_corpus(settings.data, model, group)
-        group.on_rank_zero(lambda: folder.record_split(corpus.split, corpus.fingerprint))
-        return folder.path, _run(_job(model, corpus, settings, group), folder, full, listeners, signals)
-
-
-def train(config: Config, listeners: Sequence[Listener] = ()) -> Metrics:
-    """As ``train_in_folder``, for the metrics alone."""
-    return train_in_folder(config, listeners)[1]
+def _mean_over_folds(folds: Sequence[Scores]) -> Scores:
+    """The mean of each score that every fold has."""
+    shared = [name for name in folds[0] if all(name in fold for fold in folds)]
+    return {name: float(np.mean([fold[name] for fold in folds])) for name in shared}

@@ -21,23 +21,47 @@ from chordnet.io.files import WriteError, write_file, write_json
 from chordnet.io.tensors import read_tensors, under_prefix, with_prefix, write_tensors
 from chordnet.model.file import MODEL_NAME
 from chordnet.model.named import FIRST_BUNDLED
-from chordnet.training.config import FINE_TUNING, Config, flatten
+from chordnet.training.config import FINE_TUNING, Config, flatten, with_setting
 
 FORMAT_VERSION = 1  # of the JSON records
 STATE_VERSION = 2  # version 1 has no average and no criterion
+
 # These say where and how fast a run goes, not what it learns, so they may change when it resumes.
-_FREE_KEYS = {"run_dir", "device", "data.cache"} | {
-    f"trainer.{key}"
-    for key in ("workers", "pin_memory", "accumulate", "checkpoint_seconds", "tensorboard", "test", "report")
+_FREE_KEYS = {
+    "run_dir",
+    "device",
+    "data.cache",
+    "trainer.workers",
+    "trainer.pin_memory",
+    "trainer.accumulate",
+    "trainer.checkpoint_seconds",
+    "trainer.tensorboard",
+    "trainer.test",
+    "trainer.report",
 }
 # For a run that began before one of these keys existed, the value that goes on as it began.
 _ADDED_KEYS = {("joint", "average_epochs"): 0.0, ("data", "match_features"): False}
-_TENSOR_GROUPS = ("weights", "best", "optimiser", "average", "criterion")
+
+_TENSOR_GROUPS = ("weights", "best", "optimiser", "average", "criterion")  # the fields of State that hold tensors
+_RECORDED_PACKAGES = ("torch", "numpy", "numba", "hydra-core", "mir_eval")  # run.json has their versions
+_MOST_LISTED = 8  # changed settings or songs in one message
 
 
 @dataclass
 class Progress:
-    """``step`` counts the batches done in ``epoch`` of ``stage``; ``stages`` holds those that are finished."""
+    """How far a run has come. It is stored as JSON in the resume state.
+
+    Attributes:
+        stage: The name of the stage that is running, or an empty string between stages.
+        epoch: The number of epochs that this stage has finished.
+        step: The number of gradient steps taken in the current epoch.
+        loss_sum: The sum of those steps' losses.
+        best: The stage's highest merit so far, or None before its first validation.
+        stale: The number of validations in a row that have gained no more than ``trainer.min_delta``.
+        notes: What the stage itself wants to remember.
+        history: The record of every validation in the run, as in metrics.jsonl.
+        stages: The summary of each finished stage, by name.
+    """
 
     stage: str = ""
     epoch: int = 0
@@ -51,7 +75,16 @@ class Progress:
 
 
 class State(NamedTuple):
-    """The best weights travel with the last ones, so that one rename commits both."""
+    """All that a run resumes from. The best weights are in one file with the latest, so one rename commits both.
+
+    Attributes:
+        progress: How far the run has come.
+        weights: The model's latest state dict.
+        best: Its state dict at the current stage's best validation.
+        optimiser: What ``Optimiser.state`` returns.
+        average: The running average of the weights, if the stage keeps one.
+        criterion: The criterion's state dict.
+    """
 
     progress: Progress
     weights: dict[str, Tensor]
@@ -62,19 +95,23 @@ class State(NamedTuple):
 
 
 def save_state(path: Path, state: State) -> None:
+    """Write a resume state as one safetensors file."""
     tensors: dict[str, Tensor] = {}
     for name in _TENSOR_GROUPS:
         tensors |= with_prefix(name, getattr(state, name))
-    write_tensors(path, "resume state", STATE_VERSION, {"progress": dataclasses.asdict(state.progress)}, tensors)
+    header = {"progress": dataclasses.asdict(state.progress)}
+    write_tensors(path, "resume state", STATE_VERSION, header, tensors)
 
 
 def load_state(path: Path) -> State:
+    """Read what ``save_state`` wrote, in this release or an earlier one."""
     header, tensors = read_tensors(path, "resume state", STATE_VERSION)
-    return State(Progress(**header["progress"]), *(under_prefix(n, tensors) for n in _TENSOR_GROUPS))
+    groups = {name: under_prefix(name, tensors) for name in _TENSOR_GROUPS}
+    return State(Progress(**header["progress"]), **groups)
 
 
 def read_record(path: Path) -> dict[str, Any] | None:
-    """A JSON record with a format version, or None if there is none."""
+    """Read a JSON record such as run.json and check its format version. Return None if there is no such file."""
     if not path.exists():
         return None
     try:
@@ -88,35 +125,76 @@ def read_record(path: Path) -> dict[str, Any] | None:
 
 
 def differences(before: Config, now: Config) -> str:
-    """The settings that changed. One that a later release added is no change."""
-    old, new = dict(flatten(as_begun(before, before))), dict(flatten(now))
+    """Describe the first few settings that changed, or return an empty string if a run may go on with ``now``.
+
+    A key that a later release added is no change, and nor is one that does not affect what is learned.
+    """
+    old = dict(flatten(as_begun(before, before)))
+    new = dict(flatten(now))
     changed = [key for key in old if key not in _FREE_KEYS and old[key] != new.get(key)]
-    return "; ".join(f"{key} was {old[key]!r} and is now {new.get(key)!r}" for key in changed[:8])
+    return "; ".join(f"{key} was {old[key]!r} and is now {new.get(key)!r}" for key in changed[:_MOST_LISTED])
 
 
 def as_begun(config: Config, recorded: Config) -> Config:
-    """``config``, for a run or sweep that an earlier release began with the config ``recorded``."""
-    if "average_epochs" not in recorded["joint"] and config["init_from"]:  # release 0.1
-        if config["init_from"] == "bundled":
-            config = config | {"init_from": FIRST_BUNDLED}
-        for (section, key), default in FINE_TUNING.items():
-            if config[section][key] == default:
-                config = config | {section: config[section] | {key: recorded[section][key]}}
+    """Return ``config`` with the defaults that held when a run or sweep began with the config ``recorded``.
+
+    What an earlier release began then goes on as it would have under that release.
+    """
+    is_first_release = "average_epochs" not in recorded["joint"]
+    if is_first_release and config["init_from"]:
+        config = _as_first_release_fine_tuned(config, recorded)
+
     for (section, key), value in _ADDED_KEYS.items():
         if key not in recorded[section] and key in config[section]:
-            config = config | {section: config[section] | {key: value}}
+            config = with_setting(config, section, key, value)
+    return config
+
+
+def _as_first_release_fine_tuned(config: Config, recorded: Config) -> Config:
+    """Release 0.1 bundled another model, and did not have the defaults of ``FINE_TUNING``."""
+    if config["init_from"] == "bundled":
+        config = config | {"init_from": FIRST_BUNDLED}
+    for (section, key), default in FINE_TUNING.items():
+        if config[section][key] == default:
+            config = with_setting(config, section, key, recorded[section][key])
     return config
 
 
 class RunFolder:
+    """The folder of one run. Between ``open`` and ``close``, no other process can train in it.
+
+    Attributes:
+        path: The folder itself.
+        last: The file of the resume state.
+        best: The model file of the current stage's best epoch.
+        model: The file of the finished model.
+        metrics: The finished run's metrics.json.
+    """
+
     def __init__(self, path: Path) -> None:
         self.path = path
-        self.last, self.best = path / "checkpoints/last.safetensors", path / "checkpoints/best.safetensors"
-        self.model, self.metrics = path / MODEL_NAME, path / "metrics.json"
+        self.last = path / "checkpoints/last.safetensors"
+        self.best = path / "checkpoints/best.safetensors"
+        self.model = path / MODEL_NAME
+        self.metrics = path / "metrics.json"
         self._lock = filelock.FileLock(path / ".lock")
 
     def open(self, config: Config) -> None:
-        """Take the folder for this process, if it is new or holds this very run."""
+        """Take the folder for this process and write the config to it, if it is new or holds this very run."""
+        self._acquire()
+
+        record = read_record(self.path / "run.json")
+        if record is None:
+            self._begin_record(config)
+        elif changed := differences(record["config"], config):
+            raise UsageError(f"{self.path} holds a run with another config: {changed}. Choose another run_dir")
+        write_file(self.path / "config.yaml", yaml.safe_dump(config, sort_keys=False, allow_unicode=True))
+
+        # A process that is killed in the middle of a write leaves one of these.
+        for leftover in (*self.path.glob(".*.partial"), *self.last.parent.glob(".*.partial")):
+            leftover.unlink()
+
+    def _acquire(self) -> None:
         try:
             self.path.mkdir(parents=True, exist_ok=True)
             self._lock.acquire(blocking=False)
@@ -126,39 +204,48 @@ class RunFolder:
             ) from None
         except OSError as error:
             raise WriteError(f"cannot write to {self.path}: {error.strerror}") from None
-        record = read_record(self.path / "run.json")
-        if record is None:
-            if taken := [name for name in (MODEL_NAME, "metrics.json", "config.yaml") if (self.path / name).exists()]:
-                raise UsageError(
-                    f"{self.path} already has a {taken[0]} that is not from this run; choose another run_dir"
-                )
-            versions = {name: metadata.version(name) for name in ("torch", "numpy", "numba", "hydra-core", "mir_eval")}
-            versions = {"chordnet": __version__, "python": platform.python_version()} | versions
-            record = {"format_version": FORMAT_VERSION, "seed": config["seed"], "versions": versions, "config": config}
-            write_json(self.path / "run.json", record)
-        elif changed := differences(record["config"], config):
-            raise UsageError(f"{self.path} holds a run with another config: {changed}. Choose another run_dir")
-        write_file(self.path / "config.yaml", yaml.safe_dump(config, sort_keys=False, allow_unicode=True))
-        for leftover in (*self.path.glob(".*.partial"), *self.last.parent.glob(".*.partial")):
-            leftover.unlink()
+
+    def _begin_record(self, config: Config) -> None:
+        """Write the run.json of a new run, unless the run would overwrite files that are not its own."""
+        for name in (MODEL_NAME, "metrics.json", "config.yaml"):
+            if (self.path / name).exists():
+                raise UsageError(f"{self.path} already has a {name} that is not from this run; choose another run_dir")
+
+        versions = {"chordnet": __version__, "python": platform.python_version()}
+        versions |= {name: metadata.version(name) for name in _RECORDED_PACKAGES}
+        record = {"format_version": FORMAT_VERSION, "seed": config["seed"], "versions": versions, "config": config}
+        write_json(self.path / "run.json", record)
 
     def record_device(self, device: str, precision: str, processes: int) -> None:
-        """Add to the list of what the run has been trained on."""
+        """Add to run.json's list of what the run has been trained on."""
         record = read_record(self.path / "run.json")
         assert record is not None
+
         entry = {"device": device, "precision": precision, "processes": processes}
-        if entry not in record.setdefault("devices", []):
-            record["devices"].append(entry)
+        devices = record.setdefault("devices", [])
+        if entry not in devices:
+            devices.append(entry)
             write_json(self.path / "run.json", record)
 
     def record_split(self, split: dict[str, list[str]], fingerprint: str) -> None:
-        """Save the split. A run that has begun to train must find the same songs and labels."""
+        """Write split.json. A run that has begun to train must find the same songs and labels again."""
         record = read_record(self.path / "split.json")
         if record and self.last.exists() and record["fingerprint"] != fingerprint:
-            moved = sorted({name for part, names in split.items() for name in set(names) ^ set(record[part])})
-            cause = f"added, removed or moved: {', '.join(moved[:8])}" if moved else "audio or labels were edited"
+            cause = _describe_change(record, split)
             raise UsageError(f"the data changed since the run in {self.path} began ({cause}). Choose another run_dir")
         write_json(self.path / "split.json", {"format_version": FORMAT_VERSION, "fingerprint": fingerprint, **split})
 
     def close(self) -> None:
+        """Release the folder, if this process holds it."""
         self._lock.release()
+
+
+def _describe_change(recorded: Mapping[str, Any], split: dict[str, list[str]]) -> str:
+    """Say why the data's fingerprint is not the recorded one."""
+    moved: set[str] = set()
+    for part, names in split.items():
+        moved |= set(names) ^ set(recorded[part])
+
+    if not moved:
+        return "audio or labels were edited"
+    return f"added, removed or moved: {', '.join(sorted(moved)[:_MOST_LISTED])}"

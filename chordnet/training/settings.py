@@ -1,4 +1,9 @@
-"""The checked settings of a run. Their defaults are in configs/; a value here stands for a key that does not apply."""
+"""The checked settings of a run: a frozen dataclass for each section of the config, and ``parse`` to fill them.
+
+The defaults that users get are in configs/. A default here only stands in for a key that a config does not have,
+such as ``data.root`` with synthetic data. To add a setting, give it a field, a check in ``__post_init__``, a
+default in configs/ and a row in the manual's table of config keys.
+"""
 
 from __future__ import annotations
 
@@ -15,9 +20,26 @@ from chordnet.evaluation.metrics import COMPARISONS
 
 T = TypeVar("T")
 
+_ABOVE_ZERO = 1e-12  # the lower bound of a value that must be positive
+_LOWEST_SCALE = 1e-4  # of the emissions against the transitions
+_HIGHEST_SCALE = 1e4
+_TYPE_NAMES = {bool: "true or false", int: "a whole number", float: "a number", str: "text"}
+
+
+def _check_scales(scales: list[float]) -> None:
+    for scale in scales:
+        within("scales", scale, _LOWEST_SCALE, _HIGHEST_SCALE)
+
 
 @dataclass(frozen=True)
 class EpochLimits:
+    """When a stage ends.
+
+    Attributes:
+        epochs: The most epochs to run. With 0 the stage is left out.
+        patience: The stage ends early after this many validations in a row with no gain above ``trainer.min_delta``.
+    """
+
     epochs: int
     patience: int
 
@@ -28,17 +50,33 @@ class EpochLimits:
 
 @dataclass(frozen=True)
 class PretrainSettings(EpochLimits):
+    """The ``pretrain`` section: training the front end alone on the chroma loss.
+
+    Attributes:
+        learning_rate: The peak of the schedule.
+        targets: ``labels`` for the notes of the labelled chords, or ``profile`` for the pitch-class profile that is
+            computed from the features.
+    """
+
     learning_rate: float
     targets: str
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        within("learning_rate", self.learning_rate, 1e-12)
+        within("learning_rate", self.learning_rate, _ABOVE_ZERO)
         one_of("targets", self.targets, ("labels", "profile"))
 
 
 @dataclass(frozen=True)
 class HmmSettings(EpochLimits):
+    """The ``hmm`` section: fitting the HMM to a fixed front end. An epoch is one step of EM.
+
+    Attributes:
+        supervised: Whether EM follows the labels. If not, Baum-Welch starts from chord templates.
+        scales: The emission scales to try on validation. With none, the scale stays as it is.
+        max_hours: EM uses an even sample of at most about this much data.
+    """
+
     supervised: bool
     scales: list[float]
     max_hours: float
@@ -46,12 +84,29 @@ class HmmSettings(EpochLimits):
     def __post_init__(self) -> None:
         super().__post_init__()
         within("max_hours", self.max_hours, 0.01)
-        for scale in self.scales:
-            within("scales", scale, 1e-4, 1e4)
+        _check_scales(self.scales)
 
 
 @dataclass(frozen=True)
 class JointSettings(EpochLimits):
+    """The ``joint`` section: training the front end and the HMM together.
+
+    Attributes:
+        learning_rate: The front end's, at the peak of the schedule.
+        criterion: The registered name of what is minimised.
+        frame_weight: The weight of an added frame-wise chord loss. It applies only if the criterion trains the HMM.
+        chroma_weight: The weight of the added chroma loss.
+        hmm_learning_rate: For the emissions, their scale, the transitions, and the criterion's own parameters.
+        learn_transitions: Whether gradients train the transitions. If not, they stay as they were counted.
+        collapse_ratio: With a criterion that does not train the HMM, the stage ends when the variance of the front
+            end's output falls below this share of what it began with.
+        fine_tune_factor: It multiplies the learning rates when the model comes from ``init_from``.
+        max_initial_scale: The stage starts from an emission scale no higher than this.
+        scales: Factors on the learned emission scale, which are tried on validation at the end.
+        average_epochs: The time constant of the running average of the weights, in epochs; 0 for no average.
+        bass_weight: The weight of an added loss on the bass note, given the chord.
+    """
+
     learning_rate: float
     criterion: str
     frame_weight: float
@@ -69,26 +124,55 @@ class JointSettings(EpochLimits):
         super().__post_init__()
         one_of("criterion", self.criterion, registry.names("criterion"))
         for name in ("learning_rate", "fine_tune_factor", "max_initial_scale"):
-            within(name, getattr(self, name), 1e-12)
+            within(name, getattr(self, name), _ABOVE_ZERO)
         for name in ("frame_weight", "chroma_weight", "bass_weight", "hmm_learning_rate", "average_epochs"):
             within(name, getattr(self, name), 0)
-        for scale in self.scales:
-            within("scales", scale, 1e-4, 1e4)
+        _check_scales(self.scales)
         within("collapse_ratio", self.collapse_ratio, 0, 1)
 
 
 @dataclass(frozen=True)
 class RhythmSettings(EpochLimits):
+    """The ``rhythm`` section. With ``epochs`` above 0, the run trains a rhythm model and no chord model.
+
+    Attributes:
+        learning_rate: The peak of the schedule.
+        network: The keywords of ``RhythmModel``.
+    """
+
     learning_rate: float = 1.0
     network: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        within("learning_rate", self.learning_rate, 1e-12)
+        within("learning_rate", self.learning_rate, _ABOVE_ZERO)
 
 
 @dataclass(frozen=True)
 class TrainerSettings:
+    """The ``trainer`` section: what the stages have in common.
+
+    Attributes:
+        batch_size: The crops in one update, over all processes.
+        crop_seconds: The length of a crop.
+        min_steps: A small corpus is repeated until an epoch has about this many updates.
+        accumulate: The micro-batches that each process splits its share of a batch into, to save memory.
+        optimizer: ``adamw``, ``muon`` or ``sgd``.
+        weight_decay: It applies to the network's matrices and kernels alone.
+        schedule: How the learning rate falls after the warm-up: ``cosine``, ``linear`` or ``constant``.
+        warmup: The share of a stage in which the learning rate rises.
+        clip: The largest norm of the gradient; 0 for no limit.
+        precision: The network's: ``auto``, ``fp32``, ``bf16`` or ``fp16``.
+        workers: The processes that load batches. With 0, the training process loads its own.
+        pin_memory: Whether batches that go to a CUDA device are loaded into pinned memory.
+        monitor: The metrics whose mean picks the best epoch.
+        min_delta: A gain must be larger than this to renew a stage's patience.
+        checkpoint_seconds: The time between saves of the resume state during gradient steps.
+        tensorboard: Whether to write TensorBoard's files.
+        test: Whether to score the test songs at the end.
+        report: Whether to write report.html.
+    """
+
     batch_size: int
     crop_seconds: float
     min_steps: int
@@ -115,19 +199,39 @@ class TrainerSettings:
             within(name, getattr(self, name), 0)
         within("accumulate", self.accumulate, 1, self.batch_size)
         within("warmup", self.warmup, 0, 0.9)
+
         one_of("optimizer", self.optimizer, ("adamw", "muon", "sgd"))
         one_of("schedule", self.schedule, ("cosine", "linear", "constant"))
         one_of("precision", self.precision, ("auto", "fp32", "bf16", "fp16"))
-        for metric in self.monitor or [""]:
+        for metric in self.monitor or [""]:  # an empty list is refused like a wrong name
             one_of("monitor", metric, COMPARISONS)
 
     def objective(self, scores: Mapping[str, float]) -> float:
-        """What epochs, grids and sweeps are ranked by: the mean of the monitored scores."""
+        """Return the mean of the monitored scores, which ranks epochs, grids and sweeps. A missing score is 0."""
         return sum(scores.get(name, 0.0) for name in self.monitor) / len(self.monitor)
 
 
 @dataclass(frozen=True)
 class DataSettings:
+    """The ``data`` section: which songs a run uses, and how they are split.
+
+    Attributes:
+        kind: ``folder`` for the songs in ``root``, or ``synthetic`` for clips that are generated.
+        cache: The folder for computed features, or None for the user's default.
+        split_seed: It draws the split, unless the songs are already in train, valid and test folders.
+        valid_share: The share of the songs that is held out for validation.
+        test_share: The share of the songs that is held out for the test.
+        folds: The number of folds for cross-validation; 0 for none.
+        fold: The one fold to train, counted from 0, or None for all of them.
+        root: The main folder of songs.
+        extra: More folders. Transitions, language models and calibration are fitted on ``root`` alone.
+        extra_weights: How often each extra folder is heard in an epoch. If it is empty, each is heard once.
+        group: ``song`` or ``artist``, which is kept on one side of the split.
+        clips: The number of synthetic clips.
+        seconds: The length of each synthetic clip.
+        match_features: Whether chroma files in the data switch ``features.kind=chroma`` to their own, NNLS chroma.
+    """
+
     kind: str
     cache: str | None
     split_seed: int
@@ -149,11 +253,13 @@ class DataSettings:
         within("split_seed", self.split_seed, 0)
         within("clips", self.clips, 3)
         within("seconds", self.seconds, 2, 600)
+
         for name in ("valid_share", "test_share"):
             within(name, getattr(self, name), 0, 0.9)
         if self.folds or self.fold is not None:
             within("folds", self.folds, 2, 100)
             within("fold", self.fold or 0, 0, self.folds - 1)
+
         for weight in self.extra_weights:
             within("extra_weights", weight, 1e-6, 1000)
         if self.extra_weights and len(self.extra_weights) != len(self.extra):
@@ -162,6 +268,17 @@ class DataSettings:
 
 @dataclass(frozen=True)
 class LanguageSettings:
+    """The ``language`` section: the language model that rescores a lattice in a second pass.
+
+    Attributes:
+        kind: ``none``, ``ngram`` or ``factored``.
+        order: The number of chords in an n-gram.
+        backoff: For a factored model, ``standard`` or generalised ``parallel`` back-off.
+        weight: The language model's weight against the acoustic scores.
+        beam: The lattice's width, in nats.
+        arpa: An ARPA file to use in place of a trained n-gram model.
+    """
+
     kind: str
     order: int = 3
     backoff: str = "standard"
@@ -179,6 +296,18 @@ class LanguageSettings:
 
 @dataclass(frozen=True)
 class RunSettings:
+    """A whole config but for the model's parts, which their own constructors check.
+
+    The fields that are not listed here hold the sections of the same names.
+
+    Attributes:
+        run_dir: The folder that the run writes to and resumes from.
+        seed: It fixes the initial weights, the crops, their augmentation and dropout.
+        device: ``auto``, or a torch device such as ``cuda:1``.
+        init_from: The file, run folder or name of a model to fine-tune, or None to train a new one.
+        criterion: The keywords of the criterion that ``joint.criterion`` names.
+    """
+
     run_dir: str
     seed: int
     device: str
@@ -191,40 +320,59 @@ class RunSettings:
     trainer: TrainerSettings
     augment: Augmentation
     criterion: dict[str, Any] = field(default_factory=dict)
-    rhythm: RhythmSettings = RhythmSettings(0, 1)
+    rhythm: RhythmSettings = RhythmSettings(epochs=0, patience=1)
 
     def __post_init__(self) -> None:
         within("seed", self.seed, 0, 2**63 - 1)
 
 
-def _typed(key: str, value: Any, kind: Any) -> Any:
-    if dataclasses.is_dataclass(kind) and isinstance(value, Mapping):
-        return parse(typing.cast(type, kind), value, f"{key}.")
-    options = typing.get_args(kind)
-    if typing.get_origin(kind) is list and isinstance(value, list):
-        return [_typed(key, item, options[0]) for item in value]
-    if typing.get_origin(kind) is dict and isinstance(value, dict):
-        return value
-    if type(value) is kind or (type(None) in options and type(value) in options):
-        return value
-    if kind is float and type(value) is int:
-        return float(value)
-    wanted = {bool: "true or false", int: "a whole number", float: "a number", str: "text"}
-    listed = "a list, like [a,b]" if typing.get_origin(kind) is list else "a group of settings"
-    raise UsageError(
-        f"{key} must be {wanted.get(options[0] if type(None) in options else kind, listed)}, not {value!r}"
-    )
-
-
 def parse(section: type[T], values: Mapping[str, Any], prefix: str = "") -> T:
-    """Fill a dataclass from plain values. Errors name the full key."""
-    kinds = typing.get_type_hints(section)
-    for key in values.keys() - kinds.keys():
-        raise UsageError(f"there is no setting {prefix}{key}.{suggest(key, kinds)}")
-    typed = {key: _typed(prefix + key, value, kinds[key]) for key, value in values.items()}
+    """Fill a dataclass, and those nested in it, from plain values.
+
+    Args:
+        section: The dataclass.
+        values: Its fields by name, as a config has them.
+        prefix: The section's place in the config, such as ``"joint."``, so that errors name the full key.
+
+    Raises:
+        UsageError: For a key that is unknown or missing, and for a value of the wrong type or out of range.
+    """
+    annotations = typing.get_type_hints(section)
+    if unknown := values.keys() - annotations.keys():
+        key = next(iter(unknown))
+        raise UsageError(f"there is no setting {prefix}{key}.{suggest(key, annotations)}")
+
+    fields = {key: _parse_value(prefix + key, value, annotations[key]) for key, value in values.items()}
     try:
-        return section(**typed)
+        return section(**fields)
     except UsageError as error:
         raise UsageError(f"{prefix}{error}") from None
     except TypeError:
-        raise UsageError(f"{prefix}{min(kinds.keys() - values.keys())} is missing") from None
+        missing = annotations.keys() - values.keys()
+        raise UsageError(f"{prefix}{min(missing)} is missing") from None
+
+
+def _parse_value(key: str, value: Any, annotation: Any) -> Any:
+    """Return ``value`` as the type that its field is annotated with, or raise a UsageError that names ``key``."""
+    container = typing.get_origin(annotation)
+    arguments = typing.get_args(annotation)
+    is_optional = type(None) in arguments
+
+    if dataclasses.is_dataclass(annotation) and isinstance(value, Mapping):
+        return parse(typing.cast(type, annotation), value, f"{key}.")
+    if container is list and isinstance(value, list):
+        return [_parse_value(key, item, arguments[0]) for item in value]
+    if container is dict and isinstance(value, dict):
+        return value
+
+    # Types are compared exactly, because isinstance takes true and false for whole numbers.
+    if type(value) is annotation or (is_optional and type(value) in arguments):
+        return value
+    if annotation is float and type(value) is int:
+        return float(value)
+
+    if container is list:
+        wanted = "a list, like [a,b]"
+    else:
+        wanted = _TYPE_NAMES.get(arguments[0] if is_optional else annotation, "a group of settings")
+    raise UsageError(f"{key} must be {wanted}, not {value!r}")

@@ -17,10 +17,16 @@ STOP_SIGNALS = tuple(getattr(signal, name) for name in _NAMES if hasattr(signal,
 
 
 class Signals:
-    """Stands in front of the handlers that were there, such as submitit's, which requeues the job.
+    """A context that catches the stop signals, and passes them on to the earlier handlers once the state is saved.
 
-    Where the saved state is the latest one, a signal is passed on at once. In a ``deferred`` block it waits in
-    ``pending`` until the state is saved. A second Ctrl-C does not wait. ``hint`` says how to resume.
+    One such handler is submitit's, which requeues the job. A signal that had none raises ``Interrupted``.
+
+    Outside a ``deferred`` block the saved state is the latest one, so a signal is passed on at once. Inside one it
+    waits until the state is saved. A second Ctrl-C does not wait.
+
+    Attributes:
+        hint: It tells the user how to resume. If it is empty, nothing is printed.
+        pending: The numbers of the signals that are waiting.
     """
 
     def __init__(self, hint: str = "") -> None:
@@ -41,7 +47,8 @@ class Signals:
             signal.signal(number, handler)
 
     def _handle(self, number: int, _frame: object) -> None:
-        if self._deferring and not (number == signal.SIGINT and number in self.pending):
+        is_second_ctrl_c = number == signal.SIGINT and number in self.pending
+        if self._deferring and not is_second_ctrl_c:
             self.pending.append(number)
         else:
             self.pass_on([number])
@@ -50,36 +57,40 @@ class Signals:
         """Act on signals, which may have reached another rank. If their handlers return, the run goes on."""
         for number in numbers:
             self.pending = [other for other in self.pending if other != number]
+
             message = f"{signal.Signals(number).name}: the state is saved; {self.hint}"
             if self.hint:
                 # After a hang-up there is no terminal, and a signal may have broken into another write.
                 with contextlib.suppress(OSError, RuntimeError):
                     print(f"\nchordnet: {message}", file=sys.stderr)
+
             handler = self._previous.get(number)
             if not callable(handler):
-                raise Interrupted(message, 128 + number)
+                raise Interrupted(message, 128 + number)  # the shell's exit status for a signal
             handler(number, None)
 
     @contextlib.contextmanager
     def deferred(self) -> Iterator[None]:
-        """The block must end with the state saved."""
-        before, self._deferring = self._deferring, True
+        """Hold signals back until the outermost such block ends, which it must do with the state saved."""
+        was_deferring = self._deferring
+        self._deferring = True
         try:
             yield
         finally:
-            self._deferring = before
-        if not before:
-            self.pass_on(dict.fromkeys(self.pending))
+            self._deferring = was_deferring
+
+        if not was_deferring:
+            self.pass_on(dict.fromkeys(self.pending))  # each signal once, in order of arrival
 
 
 def ignore_ctrl_c(_worker: int) -> None:
-    """For a loader's workers on Windows, which has no signal masks."""
+    """Make a loader's worker ignore Ctrl-C. This is for Windows, where ``shielding_children`` can do nothing."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
 @contextlib.contextmanager
 def shielding_children() -> Iterator[None]:
-    """Processes that start in this block are deaf to stop signals, from their first instruction on.
+    """Block the stop signals in the processes that start in this block, from their first instruction on.
 
     A terminal, Slurm and systemd signal every process, and a loader's workers must live until the state is saved.
     They end when they are told to, or when their parent is gone.
@@ -87,12 +98,14 @@ def shielding_children() -> Iterator[None]:
     if not hasattr(signal, "pthread_sigmask"):
         yield
         return
+
     if multiprocessing.get_start_method() != "fork":
         from multiprocessing import resource_tracker
 
         resource_tracker.ensure_running()  # starting it lifts the mask
-    before = signal.pthread_sigmask(signal.SIG_BLOCK, STOP_SIGNALS)
+
+    previous_mask = signal.pthread_sigmask(signal.SIG_BLOCK, STOP_SIGNALS)
     try:
         yield
     finally:
-        signal.pthread_sigmask(signal.SIG_SETMASK, before)
+        signal.pthread_sigmask(signal.SIG_SETMASK, previous_mask)

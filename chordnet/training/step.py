@@ -16,13 +16,16 @@ from chordnet.training.stages import BaseStage
 
 
 class Objective(nn.Module):
-    """From a batch to its summed loss. It holds all that a step can change, so DistributedDataParallel can wrap it."""
+    """A stage's loss as a module. It holds all that a step can change, so DistributedDataParallel can wrap it."""
 
     def __init__(self, stage: BaseStage, optimiser: Optimiser) -> None:
         super().__init__()
-        self.stage, self.optimiser, self.parts = stage, optimiser, stage.trained_modules()
+        self.stage = stage
+        self.optimiser = optimiser
+        self.parts = stage.trained_modules()
 
     def forward(self, batch: Batch) -> Tensor:
+        """Return the loss, summed over the batch's frames. Only the network runs in mixed precision."""
         with self.optimiser.autocast():
             outputs = self.stage.outputs(batch)
         return self.stage.loss(batch, outputs)
@@ -30,25 +33,30 @@ class Objective(nn.Module):
 
 @contextlib.contextmanager
 def objective_of(stage: BaseStage, optimiser: Optimiser) -> Iterator[nn.Module]:
-    """The stage's objective, shared with the other ranks. Meanwhile, what the stage does not train is frozen."""
-    objective, trained = Objective(stage, optimiser), set(optimiser.parameters)
+    """Yield the stage's objective, shared with the other ranks. Meanwhile, what the stage does not train is frozen."""
+    objective = Objective(stage, optimiser)
+    trained = set(optimiser.parameters)
     frozen = [parameter for parameter in objective.parameters() if parameter.requires_grad and parameter not in trained]
     for parameter in frozen:
         parameter.requires_grad_(False)
+
     try:
         if stage.group.size == 1:
             yield objective
         else:
             device = stage.model.device
-            devices = [device] if device.type == "cuda" else None
-            yield DistributedDataParallel(objective, devices, find_unused_parameters=True)
+            device_ids = [device] if device.type == "cuda" else None
+            yield DistributedDataParallel(objective, device_ids, find_unused_parameters=True)
     finally:
         for parameter in frozen:
             parameter.requires_grad_(True)
 
 
 def seed_step(device: torch.device, position: Sequence[int]) -> None:
-    """Torch's random state, as for dropout, follows from a step's position. So the resume state implies it."""
+    """Seed torch's generators, which dropout draws from, with the numbers that identify a step.
+
+    A resumed run then makes the same draws, though the resume state holds no random state.
+    """
     seed = int(np.random.SeedSequence(position).generate_state(1)[0])
     torch.default_generator.manual_seed(seed)
     if device.type != "cpu":
@@ -63,23 +71,38 @@ def gradient_step(
     done: float,
     objective: nn.Module | None = None,
 ) -> Tensor:
-    """One update from this rank's pieces of a global batch of ``frames``. Returns their share of its mean loss."""
+    """Accumulate the gradients of some micro-batches, and update the weights once.
+
+    Args:
+        stage: It defines the loss.
+        optimiser: It makes the update.
+        batches: This rank's micro-batches.
+        frames: The number of frames in the whole batch, over all ranks.
+        done: The share of the stage that has passed, from 0 to 1, for the learning rate's schedule.
+        objective: What ``objective_of`` yields. A single process may leave it out.
+
+    Returns:
+        This rank's share of the mean loss of a frame, as a scalar. The shares of all ranks add up to that mean.
+    """
     objective = objective or Objective(stage, optimiser)
     total = torch.zeros((), device=stage.model.device)
+
     for number, batch in enumerate(batches, 1):
         with contextlib.ExitStack() as context:
+            # The ranks exchange their gradients once, after the last micro-batch.
             if isinstance(objective, DistributedDataParallel) and number < len(batches):
                 context.enter_context(objective.no_sync())
             loss = objective(batch) / frames
             optimiser.backward(loss * stage.group.size)  # the ranks' gradients are averaged, and we want their sum
         total += loss.detach()
+
     optimiser.step(done)
     return total
 
 
 @torch.no_grad()
 def update_average(average: dict[str, Tensor], weights: Mapping[str, Tensor], share: float) -> None:
-    """Move each floating-point tensor of ``average`` by ``share`` of the way to ``weights``; copy the others."""
+    """Move each floating-point tensor of ``average`` by ``share`` of the way to ``weights``, and copy the others."""
     for name, tensor in weights.items():
         if name in average and tensor.is_floating_point():
             average[name].lerp_(tensor, share)

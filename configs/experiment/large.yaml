@@ -1,5 +1,7 @@
 # @package _global_
-# The bundled model's network and settings. It wants far more data than Billboard: see scripts/recipes/bundled.py.
+# A larger hybrid, which needs far more data than Billboard. The bundled model's recipe, scripts/recipes/bundled.py,
+# starts from these settings. Among other changes, it widens the network to 80 channels and sets decoder.rare_cost,
+# decoder.cache_weight and decoder.sharpness.
 defaults:
   - hybrid
 

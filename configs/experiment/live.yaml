@@ -10,4 +10,4 @@ decoder:
   repeats: 0.0
   urgency: 5.0
 joint:
-  frame_weight: 0.1  # at the shortest delay no later frame can put one right
+  frame_weight: 0.1  # at the shortest delay, no later frame can correct a frame's chord

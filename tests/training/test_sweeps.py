@@ -105,12 +105,12 @@ def test_a_trial_that_ends_between_the_listing_and_the_lock_is_not_resumed(tmp_p
     search = sweep.Sweep(tmp_path, [], {}, trials=1)
     with search._claim(0) as trial:
         pass
-    lock = sweep.Sweep._lock
+    lock = sweep.Sweep._trial_lock
 
     def finishing_first(self, number):
         trial.study.tell(trial, 1.0)
         return lock(self, number)
 
-    monkeypatch.setattr(sweep.Sweep, "_lock", finishing_first)
+    monkeypatch.setattr(sweep.Sweep, "_trial_lock", finishing_first)
     with search._claim(0) as claimed:
         assert claimed is None

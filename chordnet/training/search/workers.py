@@ -18,27 +18,35 @@ from chordnet.training.signals import Signals
 
 
 def device_of_worker(device: str, number: int, gpus: int) -> str:
-    """Workers take turns at the GPUs, unless one device is named."""
-    return f"cuda:{number % gpus}" if device in ("auto", "cuda") and gpus > 1 else device
+    """Return the device of worker ``number``. Workers are dealt out over the ``gpus``, unless one device is named."""
+    if device in ("auto", "cuda") and gpus > 1:
+        return f"cuda:{number % gpus}"
+    return device
 
 
-def _start(sweep: Sweep, device: str, threads: int) -> subprocess.Popen:
+def _start_worker(sweep: Sweep, device: str, threads: int) -> subprocess.Popen:
+    """Run this module in a new process, and send it the sweep."""
+    on_device = dataclasses.replace(sweep, overrides=[*sweep.overrides, f"device={device}"])
     environment = os.environ | {"OMP_NUM_THREADS": str(threads)}
+
     process = subprocess.Popen([sys.executable, "-m", __name__], stdin=subprocess.PIPE, env=environment)
     assert process.stdin is not None
     with process.stdin:
-        pickle.dump(dataclasses.replace(sweep, overrides=[*sweep.overrides, f"device={device}"]), process.stdin)
+        pickle.dump(on_device, process.stdin)
     return process
 
 
 def work_together(sweep: Sweep, workers: int, device: str) -> None:
     """Work on ``sweep`` in this process and ``workers - 1`` more. If this one is stopped, they save and stop too."""
-    threads, gpus = max(1, torch.get_num_threads() // workers), torch.cuda.device_count()
+    threads = max(1, torch.get_num_threads() // workers)
+    gpus = torch.cuda.device_count()
     others: list[subprocess.Popen] = []
+
     with Signals():  # a signal becomes an exception between trials too, so that the others are told
         try:
             for number in range(1, workers):
-                others.append(_start(sweep, device_of_worker(device, number, gpus), threads))
+                others.append(_start_worker(sweep, device_of_worker(device, number, gpus), threads))
+
             with limited_threads(threads):
                 sweep.work()
             for process in others:
@@ -48,14 +56,20 @@ def work_together(sweep: Sweep, workers: int, device: str) -> None:
                 process.terminate()
             for process in others:
                 process.wait()
+
     if others:
-        sweep.work()  # any trial whose worker died
+        sweep.work()  # this resumes any trial whose worker died
 
 
-if __name__ == "__main__":
+def _main() -> None:
     try:
-        pickle.load(sys.stdin.buffer).work()
+        sweep = pickle.load(sys.stdin.buffer)
+        sweep.work()
     except ChordnetError as error:
         sys.exit(f"chordnet: {error}")
     except KeyboardInterrupt:
-        sys.exit(128 + signal.SIGINT)
+        sys.exit(128 + signal.SIGINT)  # the shell's exit status for a signal
+
+
+if __name__ == "__main__":
+    _main()
