@@ -119,7 +119,7 @@ def _features_for_data(features: Config, data: DataSettings) -> Config:
     if not data.match_features or features["kind"] != "chroma" or not _has_chroma_files(data):
         return features
 
-    kept = {key: features[key] for key in ("sample_rate", "hop", "tuning") if key in features}
+    kept: Config = {key: features[key] for key in ("sample_rate", "hop", "tuning") if key in features}
     kept["bass"] = features.get("bass", False)
     return read_config("features/nnls") | kept
 
