@@ -1,3 +1,5 @@
+"""Lets ``python -m chordnet`` run the ``chordnet`` command."""
+
 import sys
 
 from chordnet.cli import main

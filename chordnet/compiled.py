@@ -9,12 +9,15 @@ from numba import njit
 
 
 def compiled(**options: Any) -> Callable[[Callable[..., Any]], Any]:
-    """``njit`` without the GIL. Code is cached on disk, unless no folder can be written, as in some containers."""
+    """A decorator like numba's ``njit``, which takes its ``options``. The compiled function releases the GIL.
+
+    Its code is cached on disk, unless no folder can be written, as in some containers.
+    """
 
     def decorate(function: Callable[..., Any]) -> Any:
         try:
             return njit(cache=True, nogil=True, **options)(function)
-        except RuntimeError:
+        except RuntimeError:  # numba found no folder for its cache
             return njit(nogil=True, **options)(function)
 
     return decorate

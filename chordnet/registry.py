@@ -13,31 +13,33 @@ import re
 from collections.abc import Callable, Mapping
 from functools import cache
 from importlib import metadata, resources
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from chordnet.errors import UsageError, one_of, suggest, warn
 
 Part = TypeVar("Part", bound=type)
 
-# Each group's built-in modules. The first defines the class that the group's parts derive from.
-_BUILT_IN = {
-    "features": ("features.extractor", "features.chroma", "features.nnls", "features.semitones"),
-    "frontend": ("model.frontends", "model.convolutional", "model.recurrent", "model.causal"),
-    "emissions": ("model.emissions",),
-    "transitions": ("model.transitions",),
-    "criterion": ("training.criteria",),
+
+class _Group(NamedTuple):
+    """The class that a group's parts derive from, and the group's built-in modules, of which the first defines it."""
+
+    base_class: str
+    modules: tuple[str, ...]
+
+
+_GROUPS = {
+    "features": _Group("Extractor", ("features.extractor", "features.chroma", "features.nnls", "features.semitones")),
+    "frontend": _Group("FrontEnd", ("model.frontends", "model.convolutional", "model.recurrent", "model.causal")),
+    "emissions": _Group("Emissions", ("model.emissions",)),
+    "transitions": _Group("Transitions", ("model.transitions",)),
+    "criterion": _Group("Criterion", ("training.criteria",)),
 }
-_BASE_CLASSES = {
-    "features": "Extractor",
-    "frontend": "FrontEnd",
-    "emissions": "Emissions",
-    "transitions": "Transitions",
-    "criterion": "Criterion",
-}
+
+# By the type of a setting's default: what a message calls it, and which types a value may have.
 _TYPE_NAMES = {bool: "true or false", int: "a whole number", float: "a number", tuple: "a list", list: "a list"}
 _ACCEPTED: dict[type, tuple[type, ...]] = {float: (int, float), tuple: (list, tuple), list: (list, tuple)}
 
-PARTS: dict[str, dict[str, Any]] = {group: {} for group in _BUILT_IN}
+PARTS: dict[str, dict[str, Any]] = {group: {} for group in _GROUPS}  # group -> name -> class
 _distributions: dict[str, str] = {}  # a top-level module -> the installed distribution whose entry point it is
 
 
@@ -45,26 +47,33 @@ class MissingPart(UsageError):
     """A name that no built-in part, installed package or running program has registered."""
 
 
+def _top_level(module: str) -> str:
+    return module.partition(".")[0]
+
+
 def _is_built_in(part: type) -> bool:
     return part.__module__.startswith("chordnet.")
 
 
 def _import_built_ins(group: str) -> type:
-    """Returns the group's base class."""
-    modules = [importlib.import_module(f"chordnet.{name}") for name in _BUILT_IN[group]]
-    return getattr(modules[0], _BASE_CLASSES[group])
+    """Import a group's built-in modules, which register their parts. Returns the group's base class."""
+    modules = [importlib.import_module(f"chordnet.{name}") for name in _GROUPS[group].modules]
+    return getattr(modules[0], _GROUPS[group].base_class)
 
 
 def _check(group: str, name: str, part: type) -> None:
+    """Require a part from outside chordnet to have the right base class, a free name and storable settings."""
     base = _import_built_ins(group)
     if not (inspect.isclass(part) and issubclass(part, base)):
         raise UsageError(f"{group} {name!r} must be a class derived from chordnet.{base.__name__}, not {part!r}")
-    taken = PARTS[group].get(name)
+
     # A module may define its own part again, as a notebook does when a cell is run twice.
+    taken = PARTS[group].get(name)
     if taken is not None and taken.__module__ != part.__module__:
         raise UsageError(f"the {group} name {name!r} is taken by {taken.__module__}.{taken.__qualname__}")
     if resources.files("chordnet.configs").joinpath(group, f"{name}.yaml").is_file():
         raise UsageError(f"the {group} name {name!r} is taken by a built-in config")
+
     for key, value in defaults(part).items():
         try:
             json.dumps(value)
@@ -112,17 +121,18 @@ def register(group: str, name: str) -> Callable[[Part], Part]:
 
 @cache
 def _import_installed() -> None:
+    """Import the modules that installed packages list as holding parts."""
     for entry in metadata.entry_points(group="chordnet.parts"):
         try:
             entry.load()
         except Exception as error:  # one broken package must not take the others' parts away
             warn(f"the parts in {entry.value} could not be loaded ({type(error).__name__}: {error})")
         if entry.dist:
-            _distributions[entry.module.partition(".")[0]] = entry.dist.name
+            _distributions[_top_level(entry.module)] = entry.dist.name
 
 
 def names(group: str) -> list[str]:
-    """Every part of a group, those of installed packages included."""
+    """The names of all the parts of a group, those of installed packages included."""
     _import_built_ins(group)
     _import_installed()
     return sorted(PARTS[group])
@@ -133,6 +143,7 @@ def lookup(group: str, name: object) -> Any:
     _import_built_ins(group)
     if isinstance(name, str) and (name in PARTS[group] or name in names(group)):
         return PARTS[group][name]
+
     known = names(group)
     raise MissingPart(
         f"{group}.kind must be one of {', '.join(known)}, not {name!r}.{suggest(name, known)} "
@@ -145,37 +156,56 @@ def origin(part: type) -> str | None:
     if _is_built_in(part):
         return None
     _import_installed()
-    return _distributions.get(part.__module__.partition(".")[0], part.__module__)
+    return _distributions.get(_top_level(part.__module__), part.__module__)
 
 
 def defaults(factory: Callable[..., Any]) -> dict[str, Any]:
+    """The settings of ``factory``: each of its parameters that has a default, with that default."""
     parameters = inspect.signature(factory).parameters.values()
-    return {p.name: p.default for p in parameters if p.default is not p.empty}
+    return {parameter.name: parameter.default for parameter in parameters if parameter.default is not parameter.empty}
 
 
-def construct(name: str, factory: Callable[..., Any], settings: Mapping[str, Any], *inputs: Any) -> Any:
-    """Call ``factory`` with named settings, each of the type of its default."""
-    known = defaults(factory)
+def _typed_settings(name: str, settings: Mapping[str, Any], known: Mapping[str, Any]) -> dict[str, Any]:
+    """Check ``settings`` against the defaults in ``known``. A whole number becomes a float where the default is one."""
+    typed = {}
     for key, value in settings.items():
         if key not in known:
             raise UsageError(f"{name} has no setting {key!r}.{suggest(key, known)}")
+
         kind = type(known[key])
-        if known[key] is not None and type(value) not in _ACCEPTED.get(kind, (kind,)):
+        takes_anything = known[key] is None
+        if not takes_anything and type(value) not in _ACCEPTED.get(kind, (kind,)):
             raise UsageError(f"{name}.{key} must be {_TYPE_NAMES.get(kind, 'text')}, not {value!r}")
-    settings = {key: float(value) if type(known[key]) is float else value for key, value in settings.items()}
+        typed[key] = float(value) if kind is float else value
+    return typed
+
+
+def construct(name: str, factory: Callable[..., Any], settings: Mapping[str, Any], *inputs: Any) -> Any:
+    """Call ``factory`` with ``inputs`` and then ``settings``, each of which must have the type of its default.
+
+    Errors are given as those of ``name``.
+    """
+    keywords = _typed_settings(name, settings, defaults(factory))
     try:
-        inspect.signature(factory).bind(*inputs, **settings)
+        inspect.signature(factory).bind(*inputs, **keywords)
     except TypeError as error:
         raise UsageError(f"{name}: {error}. Its constructor takes {len(inputs)} inputs, then defaults") from None
+
     try:
-        return factory(*inputs, **settings)
+        return factory(*inputs, **keywords)
     except UsageError as error:
         raise UsageError(f"{name}: {error}") from None
 
 
 def build(part: str, settings: Mapping[str, Any] | str, *inputs: Any) -> tuple[Any, dict[str, Any]]:
-    """The part that ``settings`` or ``settings["kind"]`` names, and its settings with every default filled in."""
+    """Make a part of the group ``part``, which ``settings`` or ``settings["kind"]`` names.
+
+    Returns:
+        The part, and its settings with every default filled in.
+    """
     options = {"kind": settings} if isinstance(settings, str) else dict(settings)
     kind = options.pop("kind", None)
     factory = lookup(part, kind)
-    return construct(part, factory, options, *inputs), {"kind": kind} | defaults(factory) | options
+
+    instance = construct(part, factory, options, *inputs)
+    return instance, {"kind": kind} | defaults(factory) | options

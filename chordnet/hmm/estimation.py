@@ -13,7 +13,14 @@ from chordnet.hmm.gaussian import GaussianMixture
 
 
 class Expected(NamedTuple):
-    """Posteriors (B, T, S), expected transitions (S, S) and starts (S,), and the log-likelihood (B,)."""
+    """The result of an E step.
+
+    Attributes:
+        states: (B, T, S) the posterior of each state in each frame.
+        transitions: (S, S) how often each transition is expected to be taken, in the whole batch.
+        starts: (S,) how many sequences are expected to begin in each state.
+        log_likelihood: (B,) in nats.
+    """
 
     states: Tensor
     transitions: Tensor
@@ -22,7 +29,13 @@ class Expected(NamedTuple):
 
 
 class Fit(NamedTuple):
-    """``history`` has the total log-likelihood before each update."""
+    """The result of Baum-Welch.
+
+    Attributes:
+        log_transition: (S, S), [from, to].
+        log_initial: (S,).
+        history: The batch's total log-likelihood before each update, in nats.
+    """
 
     log_transition: Tensor
     log_initial: Tensor
@@ -30,22 +43,38 @@ class Fit(NamedTuple):
 
 
 def count_transitions(labels: Tensor, states: int) -> Tensor:
-    """(S, S) counts of neighbouring pairs in ``labels`` (..., T). Pairs with a -1 are left out."""
-    before, after = labels[..., :-1].flatten(), labels[..., 1:].flatten()
-    pairs = torch.where((before >= 0) & (after >= 0), before * states + after, states * states)
-    counts = pairs.new_zeros(states * states + 1).index_add_(0, pairs, torch.ones_like(pairs))
-    return counts[:-1].view(states, states)
+    """Count the neighbouring pairs in ``labels`` (..., T), as (S, S). Pairs with a -1 are left out."""
+    before = labels[..., :-1].flatten()
+    after = labels[..., 1:].flatten()
+
+    # Pairs to leave out go into one more bin, since selecting the others would wait for the device.
+    spare_bin = states * states
+    bins = torch.where((before >= 0) & (after >= 0), before * states + after, spare_bin)
+    counts = bins.new_zeros(spare_bin + 1).index_add_(0, bins, torch.ones_like(bins))
+    return counts[:spare_bin].view(states, states)
 
 
 def expected_counts(
     log_emission: Tensor, log_transition: Tensor, log_initial: Tensor, lengths: Lengths = None
 ) -> Expected:
-    """The E step of Baum-Welch. Its counts are the gradient of the log-likelihood."""
-    emission, transition, initial = (x.detach().requires_grad_() for x in (log_emission, log_transition, log_initial))
+    """The E step of Baum-Welch. Its counts are the gradient of the log-likelihood.
+
+    The arguments are those of ``log_likelihood``, with a matrix (S, S) for the transitions.
+    """
+    emission = log_emission.detach().requires_grad_()
+    transition = log_transition.detach().requires_grad_()
+    initial = log_initial.detach().requires_grad_()
+
     with torch.enable_grad():
         total = log_likelihood(emission, transition, initial, lengths)
         states, transitions, starts = torch.autograd.grad(total.sum(), (emission, transition, initial))
     return Expected(states, transitions, starts, total.detach())
+
+
+def _log_shares(counts: Tensor, fallback: Tensor) -> Tensor:
+    """Each row of ``counts`` as log probabilities. A row with no counts is taken from ``fallback``."""
+    totals = counts.sum(-1, keepdim=True)
+    return torch.where(totals > 0, (counts / totals).log(), fallback)
 
 
 @torch.no_grad()
@@ -58,14 +87,19 @@ def baum_welch(
     *,
     iterations: int = 10,
 ) -> Fit:
-    """Fit an HMM to unlabelled ``observations`` (B, T, ...). ``emissions`` is updated in place."""
+    """Fit an HMM to unlabelled ``observations`` (B, T, ...), of ``lengths`` (B,) frames.
+
+    ``emissions`` is updated in place. ``log_transition`` (S, S) and ``log_initial`` (S,) are the values to begin
+    with, and stay as they are.
+    """
     history = []
     for _ in range(iterations):
         expected = expected_counts(emissions(observations), log_transition, log_initial, lengths)
         history.append(float(expected.log_likelihood.sum()))
-        emissions.update(emissions.statistics(observations.flatten(0, 1), expected.states.flatten(0, 1)))
-        log_transition, log_initial = (
-            torch.where(counts.sum(-1, keepdim=True) > 0, (counts / counts.sum(-1, keepdim=True)).log(), old)
-            for counts, old in ((expected.transitions, log_transition), (expected.starts, log_initial))
-        )
+
+        statistics = emissions.statistics(observations.flatten(0, 1), expected.states.flatten(0, 1))
+        emissions.update(statistics)
+        log_transition = _log_shares(expected.transitions, log_transition)
+        log_initial = _log_shares(expected.starts, log_initial)
+
     return Fit(log_transition, log_initial, history)

@@ -26,31 +26,37 @@ def finite(values: Tensor) -> Tensor:
 
 
 def safe_log(values: Tensor) -> Tensor:
-    empty = values == 0
-    return values.masked_fill(empty, 1).log().masked_fill(empty, NEG_INF)
+    """The logarithm, with a gradient of 0 where ``values`` is 0."""
+    is_zero = values == 0
+    return values.masked_fill(is_zero, 1).log().masked_fill(is_zero, NEG_INF)
 
 
 def logsumexp(values: Tensor, dim: int) -> Tensor:
+    """As ``torch.logsumexp``, with a gradient of 0 where all the terms are -inf."""
     top = finite(values.detach().amax(dim, keepdim=True))
     return safe_log((values - top).exp().sum(dim)) + top.squeeze(dim)
 
 
 def flipped(values: Tensor, lengths: Tensor | None) -> Tensor:
-    """Reverse each sequence within its length."""
+    """Reverse each sequence of ``values`` (B, T, ...) within its length (B,). The padding stays at the end."""
     if lengths is None:
         return values.flip(1)
+
     batch, frames = values.shape[:2]
     time = torch.arange(frames, device=values.device)
-    rows = (lengths[:, None] - 1 - time) % frames + frames * torch.arange(batch, device=values.device)[:, None]
+    mirrored_time = (lengths[:, None] - 1 - time) % frames
+    first_row = frames * torch.arange(batch, device=values.device)
+    rows = first_row[:, None] + mirrored_time
     return values.flatten(0, 1).index_select(0, rows.flatten()).view(values.shape)
 
 
 def widest(device: torch.device) -> torch.dtype:
+    """The most precise floating-point type that ``device`` has."""
     return torch.float32 if device.type == "mps" else torch.float64
 
 
 def full_precision(device: torch.device) -> AbstractContextManager[object]:
-    """Switch autocast off."""
+    """A context in which autocast is switched off on ``device``."""
     if torch.amp.is_autocast_available(device.type):
         return torch.autocast(device.type, enabled=False)
     return contextlib.nullcontext()

@@ -1,12 +1,17 @@
-"""N-gram models as ARPA text, with chord labels for words."""
+"""N-gram models as ARPA text, with chord labels for words.
+
+An n-gram is a tuple of chord indices, oldest first. The index one past the last chord is ``<s>`` in a history, and
+``</s>`` where it is predicted. ARPA's numbers are logarithms to the base 10.
+"""
 
 from __future__ import annotations
 
 import math
 import re
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,95 +21,172 @@ from chordnet.language.backoff import NO_DURATION, BackoffModel, Table, assemble
 from chordnet.theory import chords
 from chordnet.theory.symbols import to_harte
 
-Gram = tuple[int, ...]  # oldest first
+Gram = tuple[int, ...]
+
+_START = "<s>"
+_END = "</s>"
 
 
-def _whole(history: Gram, size: int) -> bool:
-    """ARPA has one start symbol, where our histories repeat it."""
-    return size not in history[1:]
+class _Entries(NamedTuple):
+    """What an ARPA file lists: the probability of each n-gram's last word, and each history's back-off weight."""
+
+    probabilities: dict[Gram, float]
+    weights: dict[Gram, float]
 
 
-def _history(gram: Gram, size: int, order: int) -> np.ndarray:
-    recent = [*gram[::-1], *[size] * order][: order - 1]
-    return np.array([value for chord in recent for value in (chord, NO_DURATION)])
+def _history_of(model: BackoffModel, node: int, context: int) -> Gram:
+    """The chords that a context of ``node`` stands for."""
+    length = model.order - 1 - node
+    place_values = model.radix[0, ::2][:length][::-1]
+    history = tuple(int(model.contexts[context] // place % (model.size + 1)) for place in place_values)
+
+    # ARPA has one start symbol, where our histories repeat it.
+    while model.size in history[1:]:
+        history = history[1:]
+    return history
+
+
+def _entries_of_model(model: BackoffModel) -> _Entries:
+    probabilities: dict[Gram, float] = {}
+    weights: dict[Gram, float] = defaultdict(lambda: 1.0)
+
+    # Where repeated start symbols make several contexts one history, the longest gives the probability.
+    for node in reversed(range(model.order)):
+        for context in range(model.first[node], model.first[node + 1]):
+            history = _history_of(model, node, context)
+            weights[history] *= float(model.weights[context])
+            for entry in range(model.offsets[context], model.offsets[context + 1]):
+                gram = (*history, int(model.symbols[entry]))
+                probabilities[gram] = float(model.probabilities[entry])
+
+    # ARPA lists every word, so those that were never seen get their share of the uniform distribution.
+    for symbol in range(model.size + 1):
+        probabilities.setdefault((symbol,), weights[()] / (model.size + 1))
+    return _Entries(probabilities, weights)
+
+
+def _line_of(gram: Gram, entries: _Entries, labels: Sequence[str]) -> str:
+    size = len(labels)
+    history = [labels[symbol] if symbol < size else _START for symbol in gram[:-1]]
+    ends_the_song = gram[-1] == size
+    predicted = _END if ends_the_song else labels[gram[-1]]
+
+    cells = [f"{math.log10(entries.probabilities[gram]):.7f}", " ".join([*history, predicted])]
+    if gram in entries.weights and not ends_the_song:
+        cells.append(f"{math.log10(entries.weights[gram]):.7f}")
+    return "\t".join(cells)
 
 
 def to_arpa(model: BackoffModel, labels: Sequence[str]) -> str:
-    if model.radix[:, 1::2].any():
+    """The text of an ARPA file for an n-gram ``model``, whose chords are called ``labels``."""
+    uses_durations = model.radix[:, 1::2].any()
+    if uses_durations:
         raise UsageError("ARPA cannot hold a factored model")
-    size, order = model.size, model.order
-    logs: dict[Gram, float] = {}
-    weights: dict[Gram, float] = defaultdict(lambda: 1.0)
-    for node in reversed(range(order)):
-        for index in range(model.first[node], model.first[node + 1]):
-            places = model.radix[0, ::2][: order - 1 - node][::-1]
-            history = tuple(int(model.contexts[index] // place % (size + 1)) for place in places)
-            while not _whole(history, size):
-                history = history[1:]
-            weights[history] *= float(model.weights[index])
-            listed = slice(model.offsets[index], model.offsets[index + 1])
-            logs |= {
-                (*history, int(s)): math.log10(p)
-                for s, p in zip(model.symbols[listed], model.probabilities[listed], strict=True)
-            }
-    logs = {(symbol,): math.log10(weights[()] / (size + 1)) for symbol in range(size + 1)} | logs
-    sections: list[list[str]] = [[f"-99\t<s>\t{math.log10(weights[size,]):.7f}"], *([] for _ in range(order - 1))]
-    for gram, log in sorted(logs.items()):
-        words = [labels[s] if s < size else "<s>" for s in gram[:-1]] + [[*labels, "</s>"][gram[-1]]]
-        weight = f"\t{math.log10(weights[gram]):.7f}" if gram in weights and gram[-1] < size else ""
-        sections[len(gram) - 1].append(f"{log:.7f}\t{' '.join(words)}{weight}")
-    counts = [f"ngram {n}={len(lines)}" for n, lines in enumerate(sections, 1)]
-    body = [line for n, lines in enumerate(sections, 1) for line in ("", f"\\{n}-grams:", *lines)]
-    return "\n".join(["\\data\\", *counts, *body, "", "\\end\\", ""])
+    entries = _entries_of_model(model)
+
+    # The start is never predicted, which ARPA writes as -99.
+    sections: dict[int, list[str]] = {length: [] for length in range(1, model.order + 1)}
+    start_weight = entries.weights[(model.size,)]
+    sections[1].append(f"-99\t{_START}\t{math.log10(start_weight):.7f}")
+    for gram in sorted(entries.probabilities):
+        sections[len(gram)].append(_line_of(gram, entries, labels))
+
+    lines = ["\\data\\"]
+    lines += [f"ngram {length}={len(section)}" for length, section in sections.items()]
+    for length, section in sections.items():
+        lines += ["", f"\\{length}-grams:", *section]
+    return "\n".join([*lines, "", "\\end\\", ""])
 
 
-def _entries(path: Path, labels: Sequence[str]) -> tuple[dict[Gram, float], dict[Gram, float]]:
-    index = {chords.parse(label): number for number, label in enumerate(labels)}
-    probabilities: dict[Gram, float] = {}
-    weights: dict[Gram, float] = {(): 0.0}
-    length, text = 0, read_text(path)
+class _Line(NamedTuple):
+    gram: Gram
+    last_word: str
+    probability: float
+    weight: float | None
+
+
+def _parse_line(line: str, length: int, index_of: Mapping[object, int], size: int) -> _Line:
+    """Read an n-gram of ``length`` words. A wrong line raises ValueError, KeyError or OverflowError."""
+    cells = line.split()
+    if len(cells) not in (length + 1, length + 2):
+        raise ValueError("the number of cells is wrong")
+
+    words = cells[1 : length + 1]
+    gram = tuple(size if word in (_START, _END) else index_of[chords.parse(to_harte(word))] for word in words)
+
+    probability = 10 ** float(cells[0])
+    weight = 10 ** float(cells[-1]) if len(cells) == length + 2 else None
+    is_in_range = probability <= 1.001 and (weight is None or weight < 1e30)
+    if not is_in_range:
+        raise ValueError("a number is out of range")
+    return _Line(gram, words[-1], probability, weight)
+
+
+def _entries_of_file(path: Path, labels: Sequence[str]) -> _Entries:
+    text = read_text(path)
+    index_of: dict[object, int] = {chords.parse(label): index for index, label in enumerate(labels)}
+    entries = _Entries(probabilities={}, weights={(): 0.0})
+
+    length = 0  # of the n-grams in the current section, and 0 in the header
     for number, line in enumerate(text.split("\n"), 1):
-        if section := re.fullmatch(r"\\([1-8])-grams:", line.strip()):
-            length = int(section[1])
-        elif length and line.strip() not in ("", "\\end\\") and "<unk>" not in line:
-            cells = line.split()
-            try:
-                words, values = cells[1 : length + 1], [10 ** float(x) for x in (cells[0], *cells[length + 1 :])]
-                gram = tuple(len(labels) if w in ("<s>", "</s>") else index[chords.parse(to_harte(w))] for w in words)
-                if len(gram) < length or len(values) > 2 or not values[0] <= 1.001 or not values[-1] < 1e30:
-                    raise ValueError
-            except (ValueError, KeyError, OverflowError):
-                raise InputError(
-                    f"{path}, line {number}: not a {length}-gram of the model's chords: {line[:60]!r}"
-                ) from None
-            if words[-1] != "<s>":
-                probabilities[gram] = values[0]
-            if words[-1] != "</s>" and len(values) == 2:
-                weights[gram] = values[1]
-    if "\\end\\" not in text or not probabilities:
+        if heading := re.fullmatch(r"\\([1-8])-grams:", line.strip()):
+            length = int(heading[1])
+            continue
+        if not length or line.strip() in ("", "\\end\\") or "<unk>" in line:
+            continue
+
+        try:
+            parsed = _parse_line(line, length, index_of, len(labels))
+        except (ValueError, KeyError, OverflowError):
+            cause = f"not a {length}-gram of the model's chords: {line[:60]!r}"
+            raise InputError(f"{path}, line {number}: {cause}") from None
+
+        if parsed.last_word != _START:
+            entries.probabilities[parsed.gram] = parsed.probability
+        if parsed.last_word != _END and parsed.weight is not None:
+            entries.weights[parsed.gram] = parsed.weight
+
+    if "\\end\\" not in text or not entries.probabilities:
         raise InputError(f"{path}: not a complete ARPA file")
-    if missing := [label for number, label in enumerate(labels) if (number,) not in probabilities]:
+
+    missing = [label for index, label in enumerate(labels) if (index,) not in entries.probabilities]
+    if missing:
         raise InputError(f"{path}: it has no 1-gram for {', '.join(missing[:6])}")
-    return probabilities, weights
+    return entries
+
+
+def _code_of(history: Gram, place_values: np.ndarray, size: int) -> int:
+    """The number by which a node with these ``place_values`` knows ``history``."""
+    length = len(place_values) // 2
+    recent_first = [*reversed(history), *[size] * length][:length]
+    factors = [factor for chord in recent_first for factor in (chord, NO_DURATION)]
+    return int(np.array(factors) @ place_values)
+
+
+def _table_of(entries: _Entries, length: int, place_values: np.ndarray, size: int) -> Table:
+    """The node that holds the n-grams of ``length`` words."""
+    grams = [gram for gram in entries.probabilities if len(gram) == length]
+    histories = {gram[:-1] for gram in grams}
+    histories |= {history for history in entries.weights if len(history) == length - 1}
+
+    coded = sorted((_code_of(history, place_values, size), history) for history in histories)
+    context_of = {history: index for index, (_, history) in enumerate(coded)}
+    grams.sort(key=lambda gram: (context_of[gram[:-1]], gram[-1]))
+
+    return Table(
+        contexts=np.array([code for code, _ in coded], np.int64),
+        weights=np.array([entries.weights.get(history, 1.0) for _, history in coded]),
+        pairs=np.array([(context_of[gram[:-1]], gram[-1]) for gram in grams], np.int64).reshape(-1, 2),
+        probabilities=np.array([entries.probabilities[gram] for gram in grams]),
+    )
 
 
 def read_arpa(path: Path, labels: Sequence[str]) -> BackoffModel:
-    probabilities, weights = _entries(path, labels)
-    size, order = len(labels), max(2, *map(len, probabilities))
+    """Read an ARPA file whose words are the chords ``labels``, in any spelling that chordnet reads."""
+    entries = _entries_of_file(path, labels)
+    size = len(labels)
+    order = max(2, *map(len, entries.probabilities))
+
     radix, children = graph(size, order)
-    tables = []
-    for node in range(order):
-        grams = [gram for gram in probabilities if len(gram) == order - node]
-        histories = {gram[:-1] for gram in grams} | {gram for gram in weights if len(gram) == order - node - 1}
-        keyed = sorted((int(_history(h, size, order) @ radix[node]), h) for h in histories)
-        place = {history: index for index, (_, history) in enumerate(keyed)}
-        grams.sort(key=lambda gram: (place[gram[:-1]], gram[-1]))
-        tables.append(
-            Table(
-                np.array([key for key, _ in keyed], np.int64),
-                np.array([weights.get(history, 1.0) for _, history in keyed]),
-                np.array([(place[gram[:-1]], gram[-1]) for gram in grams], np.int64).reshape(-1, 2),
-                np.array([probabilities[gram] for gram in grams]),
-            )
-        )
+    tables = [_table_of(entries, order - node, radix[node], size) for node in range(order)]
     return assemble(size, order, radix, children, tables)

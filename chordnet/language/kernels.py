@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy import ndarray
 
@@ -12,23 +14,37 @@ kernel = compiled()
 
 
 @kernel
+def _find_context(model: BackoffTables, node: int, history: ndarray) -> int:
+    """The index of the context that ``node`` sees in ``history``, or -1 if training never saw it."""
+    code = 0
+    for factor in range(len(history)):
+        code += history[factor] * model.radix[node, factor]
+
+    low = model.first[node]
+    high = model.first[node + 1]
+    index = low + np.searchsorted(model.contexts[low:high], code)
+    return index if index < high and model.contexts[index] == code else -1
+
+
+@kernel
 def distribution(model: BackoffTables, history: ndarray, rows: ndarray) -> ndarray:
-    """Fill ``rows`` (nodes, size + 1) from the last node up, and return the first."""
-    width = rows.shape[1]
-    for node in range(len(rows) - 1, -1, -1):
-        key = 0
-        for factor in range(len(history)):
-            key += history[factor] * model.radix[node, factor]
-        low, high = model.first[node], model.first[node + 1]
-        index = low + np.searchsorted(model.contexts[low:high], key)
-        seen = index < high and model.contexts[index] == key
-        weight = model.weights[index] if seen else 1.0
-        one, other = model.children[node, 0], model.children[node, 1]
-        other = one if other < 0 else other
-        for symbol in range(width):
-            rows[node, symbol] = weight * (1 / width if one < 0 else (rows[one, symbol] + rows[other, symbol]) / 2)
-        if seen:
-            for entry in range(model.offsets[index], model.offsets[index + 1]):
+    """The probability (size + 1,) of each symbol after ``history``.
+
+    ``rows`` (nodes, size + 1) is filled with each node's distribution, and the result is its first row.
+    """
+    nodes, symbols = rows.shape
+    for node in range(nodes - 1, -1, -1):
+        context = _find_context(model, node, history)
+        weight = model.weights[context] if context >= 0 else 1.0
+
+        child = model.children[node, 0]
+        other_child = model.children[node, 1] if model.children[node, 1] >= 0 else child
+        for symbol in range(symbols):
+            lower = 1 / symbols if child < 0 else (rows[child, symbol] + rows[other_child, symbol]) / 2
+            rows[node, symbol] = weight * lower
+
+        if context >= 0:
+            for entry in range(model.offsets[context], model.offsets[context + 1]):
                 rows[node, model.symbols[entry]] = model.probabilities[entry]
     return rows[0]
 
@@ -37,41 +53,111 @@ def distribution(model: BackoffTables, history: ndarray, rows: ndarray) -> ndarr
 def best_prefixes(
     sums: ndarray, stay: ndarray, switch: ndarray, start: ndarray, shortest: int
 ) -> tuple[ndarray, ndarray]:
-    """Best scores (T + 1, C) of the frames before each time: entering each chord there, and having ended it.
+    """The best scores (T + 1, C) of the frames before each time: entering each chord there, and having ended it.
 
-    ``sums`` (T + 1, C) are cumulative scores.
+    ``sums`` (T + 1, C) are cumulative scores, and ``start`` (C,) scores the first chord. The other arguments are
+    those of ``lattice.first_pass``.
     """
     times, chords = sums.shape
-    entering, ended = np.full(sums.shape, -np.inf), np.full(sums.shape, -np.inf)
+    entering = np.full(sums.shape, -np.inf)
+    ended = np.full(sums.shape, -np.inf)
     entering[0] = start
+
     for t in range(shortest, times):
-        for c in range(chords):
-            new = entering[t - shortest, c] + sums[t, c] - sums[t - shortest, c]
-            ended[t, c] = max(new, ended[t - 1, c] + stay[c] + sums[t, c] - sums[t - 1, c])
+        for chord in range(chords):
+            just_long_enough = entering[t - shortest, chord] + sums[t, chord] - sums[t - shortest, chord]
+            held_longer = ended[t - 1, chord] + stay[chord] + sums[t, chord] - sums[t - 1, chord]
+            ended[t, chord] = max(just_long_enough, held_longer)
+
         for before in range(chords):
-            for c in range(chords):
-                entering[t, c] = max(entering[t, c], ended[t, before] + switch[before, c])
+            for chord in range(chords):
+                entering[t, chord] = max(entering[t, chord], ended[t, before] + switch[before, chord])
     return entering, ended
 
 
 @kernel
 def arcs_within(times: ndarray, opening: ndarray, closing: ndarray, shortest: int, floor: float) -> ndarray:
-    """Rows (first node, last node, chord) for which ``opening[first] + closing[last]`` reaches ``floor``."""
-    reach = closing.copy()
-    for node in range(len(times) - 2, -1, -1):
-        reach[node] = np.maximum(reach[node], reach[node + 1])
-    arcs = [(0, 0, 0)][:0]
-    for first in range(len(times)):
-        for chord in range(opening.shape[1]):
-            for last in range(first + 1, len(times)):
-                if opening[first, chord] + reach[last, chord] < floor:
+    """The arcs (N, 3), as (first node, last node, chord), for which ``opening + closing`` reaches ``floor``.
+
+    ``times`` (nodes,) are frames, and ``opening`` and ``closing`` are (nodes, C). No arc is less than ``shortest``
+    frames long.
+    """
+    nodes, chords = opening.shape
+    best_closing_ahead = closing.copy()
+    for node in range(nodes - 2, -1, -1):
+        best_closing_ahead[node] = np.maximum(closing[node], best_closing_ahead[node + 1])
+
+    arcs = [(0, 0, 0)][:0]  # an empty list whose type numba can tell
+    for first in range(nodes):
+        for chord in range(chords):
+            for last in range(first + 1, nodes):
+                if opening[first, chord] + best_closing_ahead[last, chord] < floor:
                     break
-                if times[last] - times[first] >= shortest and opening[first, chord] + closing[last, chord] >= floor:
+                is_long_enough = times[last] - times[first] >= shortest
+                if is_long_enough and opening[first, chord] + closing[last, chord] >= floor:
                     arcs.append((first, last, chord))
+
     rows = np.empty((len(arcs), 3), np.int64)
     for index, arc in enumerate(arcs):
         rows[index, 0], rows[index, 1], rows[index, 2] = arc
     return rows
+
+
+class _Hypotheses(NamedTuple):
+    """The partial paths that are kept at the nodes of a lattice. Each node has ``width`` slots for them."""
+
+    taken: ndarray  # (nodes,) how many slots are in use
+    score: ndarray  # (nodes, width)
+    history: ndarray  # (nodes, width, factors)
+    code: ndarray  # (nodes, width) the history as one number; of two paths with the same code, the better is kept
+    arc: ndarray  # (nodes, width) the arc that the path came by
+    parent: ndarray  # (nodes, width) its slot at that arc's first node
+
+
+@kernel
+def _only_the_start(nodes: int, width: int, start: ndarray) -> _Hypotheses:
+    kept = _Hypotheses(
+        np.zeros(nodes, np.int64),
+        np.full((nodes, width), -np.inf),
+        np.zeros((nodes, width, len(start)), np.int16),
+        np.zeros((nodes, width), np.int64),
+        np.zeros((nodes, width), np.int32),
+        np.zeros((nodes, width), np.int32),
+    )
+    kept.taken[0] = 1
+    kept.score[0, 0] = 0.0
+    kept.history[0, 0] = start
+    return kept
+
+
+@compiled(inline="always")
+def _rival_slot(kept: _Hypotheses, node: int, code: int) -> int:
+    """The slot that a new path competes for: the one with the same history, else a free one, else the worst."""
+    for slot in range(kept.taken[node]):
+        if kept.code[node, slot] == code:
+            return slot
+
+    if kept.taken[node] < kept.score.shape[1]:
+        return kept.taken[node]
+    return int(np.argmin(kept.score[node]))
+
+
+@kernel
+def _trace_back(lattice: Lattice, kept: _Hypotheses) -> tuple[ndarray, float]:
+    """The arcs of the best path that reaches the last node, and its score. If none does, no arcs."""
+    node = len(lattice.times) - 1
+    slot = int(np.argmax(kept.score[node]))
+    score = kept.score[node, slot]
+
+    arcs = np.empty(len(lattice.times), np.int64)
+    count = 0
+    while node > 0 and score > -np.inf:
+        arc = kept.arc[node, slot]
+        arcs[count] = arc
+        count += 1
+        slot = kept.parent[node, slot]
+        node = lattice.first[arc]
+    return arcs[:count][::-1].copy(), score
 
 
 @kernel
@@ -85,46 +171,48 @@ def search(
     bonus: float,
     width: int,
 ) -> tuple[ndarray, float]:
-    """The best arcs through a lattice sorted by first node, keeping ``width`` histories at each node."""
-    nodes, factors, size = len(lattice.times), len(start), model.shape[0]
-    rows = np.empty((len(model.radix), size + 1))
-    # A hypothesis: its score, the arc and hypothesis it came by, and its history with that history's code.
-    scores, by_arc, parent = (
-        np.full((nodes, width), -np.inf),
-        np.zeros((nodes, width), np.int32),
-        np.zeros((nodes, width), np.int32),
-    )
-    histories, codes = np.zeros((nodes, width, factors), np.int16), np.zeros((nodes, width), np.int64)
-    filled, history = np.zeros(nodes, np.int64), start.copy()
-    scores[0, 0], histories[0, 0], filled[0] = 0.0, start, 1
-    offsets = np.searchsorted(lattice.first, np.arange(nodes + 1))
+    """The best arcs through a lattice, and their score. ``second_pass.rescore`` describes the arguments.
+
+    ``start`` is the history before the first chord.
+    """
+    nodes = len(lattice.times)
+    factors = len(start)
+    first_arc = np.searchsorted(lattice.first, np.arange(nodes + 1))
+    place_value = model.radix[0]
+
+    kept = _only_the_start(nodes, width, start)
+    history = start.copy()
+    rows = np.empty((len(model.radix), model.shape[0] + 1))
+
     for node in range(nodes):
-        for slot in range(filled[node]):
-            history[:] = histories[node, slot]
+        for slot in range(kept.taken[node]):
+            history[:] = kept.history[node, slot]
             probability = distribution(model, history, rows)
-            older = 0
+
+            # A new chord and its duration push the history back by two factors.
+            code_of_older = 0
             for factor in range(2, factors):
-                older += history[factor - 2] * model.radix[0, factor]
-            for arc in range(offsets[node], offsets[node + 1]):
-                chord, last = lattice.chord[arc], lattice.last[arc]
-                score = scores[node, slot] + lattice.score[arc] + (switch[history[0], chord] if node else 0.0)
+                code_of_older += history[factor - 2] * place_value[factor]
+
+            for arc in range(first_arc[node], first_arc[node + 1]):
+                chord = lattice.chord[arc]
+                change = switch[history[0], chord] if node > 0 else 0.0
+                score = kept.score[node, slot] + lattice.score[arc] + change
                 score += weight * (np.log(probability[chord] + 1e-300) + bonus)
-                code = older + chord * model.radix[0, 0] + durations[arc] * model.radix[0, 1]
-                place = filled[last]
-                for other in range(filled[last]):
-                    if codes[last, other] == code:
-                        place = other
-                place = np.argmin(scores[last]) if place == width else place
-                if score > scores[last, place]:
-                    filled[last] = max(filled[last], place + 1)
-                    scores[last, place], codes[last, place] = score, code
-                    by_arc[last, place], parent[last, place] = arc, slot
-                    histories[last, place, 0], histories[last, place, 1] = chord, durations[arc]
+
+                last = lattice.last[arc]
+                code = code_of_older + chord * place_value[0] + durations[arc] * place_value[1]
+                rival = _rival_slot(kept, last, code)
+                if score > kept.score[last, rival]:
+                    kept.taken[last] = max(kept.taken[last], rival + 1)
+                    kept.score[last, rival] = score
+                    kept.code[last, rival] = code
+                    kept.arc[last, rival] = arc
+                    kept.parent[last, rival] = slot
+
+                    kept.history[last, rival, 0] = chord
+                    kept.history[last, rival, 1] = durations[arc]
                     for factor in range(2, factors):
-                        histories[last, place, factor] = history[factor - 2]
-    node, slot = nodes - 1, int(np.argmax(scores[-1]))
-    best, path, count = scores[node, slot], np.empty(nodes, np.int64), 0
-    while node and best > -np.inf:
-        path[count] = arc = by_arc[node, slot]
-        node, slot, count = lattice.first[arc], parent[node, slot], count + 1
-    return path[:count][::-1].copy(), best
+                        kept.history[last, rival, factor] = history[factor - 2]
+
+    return _trace_back(lattice, kept)

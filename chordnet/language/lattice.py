@@ -6,33 +6,57 @@ import numpy as np
 
 from chordnet.language.tables import Lattice
 
+_ROUNDING = 1e-6  # nats by which two sums of the same terms may differ
+
+
+def _useful_beginnings(through: np.ndarray, floor: float, only_peaks: bool) -> np.ndarray:
+    """(T + 1, C) where each chord may begin, given the best score of a path ``through`` each such beginning."""
+    useful = through >= floor
+    if only_peaks:
+        best_neighbour = np.maximum(through[:-2], through[2:])
+        useful[1:-1] &= through[1:-1] >= best_neighbour - _ROUNDING
+    return useful
+
 
 def first_pass(
     scores: np.ndarray, stay: np.ndarray, switch: np.ndarray, *, shortest: int = 1, beam: float = np.inf
 ) -> Lattice:
     """Keep the segments whose best path is within ``beam`` nats of the best of all.
 
-    ``scores`` is (T, C) and finite. A chord lasts ``shortest`` frames, pays ``stay`` (C,) for each one more,
-    and then ``switch`` (C, C). Under a finite beam, a chord may begin only where that is better than a frame
-    earlier or later; near-copies of one boundary would otherwise fill the lattice.
+    Under a finite beam, a chord may begin only where that is better than a frame earlier or later. Near-copies of
+    one boundary would otherwise fill the lattice.
+
+    Args:
+        scores: (T, C) each chord's finite score in each frame, in nats.
+        stay: (C,) what a chord pays for each frame beyond the first ``shortest``.
+        switch: (C, C) what a change pays, [from, to].
+        shortest: The least length of a chord, in frames.
+        beam: In nats.
     """
     from chordnet.language import kernels
 
-    count, free = len(scores), np.zeros(len(stay))
-    sums = np.vstack([free, scores.astype(np.float64).cumsum(0)])
-    stay, switch = stay.astype(np.float64), switch.astype(np.float64)
-    entering, _ = kernels.best_prefixes(sums, stay, switch, free, shortest)
-    # The same search backwards gives the best score after a chord ends, and from where it begins.
-    leaving, onward = (
-        x[::-1] for x in kernels.best_prefixes(sums[-1] - sums[::-1], stay, switch.T.copy(), free, shortest)
-    )
-    floor = max(onward[0].max() - beam - 1e-6, -1e300)
-    begins = entering + onward
-    useful = begins >= floor
-    if beam < np.inf:
-        useful[1:-1] &= begins[1:-1] >= np.maximum(begins[:-2], begins[2:]) - 1e-6
-    times = np.union1d(np.flatnonzero(useful.any(1)), [0, count])
-    gathered = sums[times] + times[:, None] * stay
-    opening = np.where(useful[times], entering[times] - gathered - shortest * stay, -np.inf)
-    first, last, chord = kernels.arcs_within(times, opening, leaving[times] + gathered, shortest, floor).T.copy()
-    return Lattice(times, first, last, chord, gathered[last, chord] - gathered[first, chord] - shortest * stay[chord])
+    frames = len(scores)
+    zeros = np.zeros(len(stay))
+    sums = np.vstack([zeros, scores.astype(np.float64).cumsum(0)])
+    stay = stay.astype(np.float64)
+    switch = switch.astype(np.float64)
+
+    # The best score up to each chord's beginning, at each time.
+    before_beginning, _ = kernels.best_prefixes(sums, stay, switch, zeros, shortest)
+
+    # The same search backwards gives the best score from each chord's end, and from its beginning.
+    backwards = kernels.best_prefixes(sums[-1] - sums[::-1], stay, switch.T.copy(), zeros, shortest)
+    after_end, after_beginning = (table[::-1] for table in backwards)
+
+    floor = max(after_beginning[0].max() - beam - _ROUNDING, -1e300)
+    useful = _useful_beginnings(before_beginning + after_beginning, floor, only_peaks=beam < np.inf)
+    times = np.union1d(np.flatnonzero(useful.any(1)), [0, frames])
+
+    # An arc scores held[last] - held[first] - refund, so the best path through it has a term for each of its ends.
+    held = sums[times] + times[:, None] * stay
+    refund = shortest * stay
+    opening = np.where(useful[times], before_beginning[times] - held - refund, -np.inf)
+    closing = after_end[times] + held
+
+    first, last, chord = kernels.arcs_within(times, opening, closing, shortest, floor).T.copy()
+    return Lattice(times, first, last, chord, held[last, chord] - held[first, chord] - refund[chord])

@@ -28,30 +28,46 @@ from chordnet.theory.vocabulary import UNSCORED, Vocabulary
 _HISTORIES = 48  # kept at each lattice node
 
 
+def _in_beats(times: np.ndarray, chord_lengths: np.ndarray, beats: Beats | None) -> np.ndarray:
+    """From seconds to beats: by the grid if there is one, else at the steady tempo that fits the chords' lengths."""
+    if beats is None:
+        return times / beat_period(chord_lengths)
+    return in_beats(times, beats)
+
+
 def to_sentence(vocabulary: Vocabulary, segments: Sequence[Segment], beats: Beats | None = None) -> Sentence:
-    """A song moved to C major or A minor. Unscored chords are dropped and repeats are joined."""
+    """A song's chords, moved to C major or A minor. Unscored chords are dropped, and repeats are joined."""
     key = key_of_chords(segments)
-    home = vocabulary.transposition(key.steps_to_home if key else 0)
-    words: list[list[float]] = []
+    to_home = vocabulary.transposition(key.steps_to_home if key else 0)
+
+    chords: list[int] = []
+    starts: list[float] = []
+    ends: list[float] = []
     for start, end, label, _ in segments:
-        if (index := vocabulary.index(label)) == UNSCORED:
+        index = vocabulary.index(label)
+        if index == UNSCORED:
             continue
-        if words and words[-1][0] == home[index]:
-            words[-1][2] = end
+        if chords and chords[-1] == to_home[index]:
+            ends[-1] = end
         else:
-            words.append([home[index], start, end])
-    chords, starts, ends = np.array(words).reshape(-1, 3).T
-    clock = _clock(np.stack([starts, ends]), ends - starts, beats)
-    return Sentence(chords.astype(np.int64), duration_class(clock[1] - clock[0]))
+            chords.append(to_home[index])
+            starts.append(start)
+            ends.append(end)
 
-
-def _clock(times: np.ndarray, lengths: np.ndarray, beats: Beats | None) -> np.ndarray:
-    """Times in beats: by the grid if there is one, else at the steady tempo that fits the chords' lengths."""
-    return times / beat_period(lengths) if beats is None else in_beats(times, beats)
+    seconds = np.array([starts, ends], np.float64)
+    start_beats, end_beats = _in_beats(seconds, seconds[1] - seconds[0], beats)
+    return Sentence(np.array(chords, np.int64), duration_class(end_beats - start_beats))
 
 
 class Prepared(NamedTuple):
-    """A first pass's result, in the home key. ``away`` leads back to the song's own chords."""
+    """A first pass's result, with its chords in the home key.
+
+    Attributes:
+        lattice: The segments to choose from.
+        durations: (arcs,) the index in ``DURATIONS`` of each arc's length.
+        switch: (C, C) the acoustic model's score of each change, in nats.
+        away: (C,) the song's own chord for each chord of the home key.
+    """
 
     lattice: Lattice
     durations: np.ndarray
@@ -69,18 +85,37 @@ def rescore(
     bonus: float = 0.0,
     width: int = _HISTORIES,
 ) -> tuple[np.ndarray, float]:
-    """The best arcs and their score. Exact when no node has more than ``width`` different histories."""
+    """The best arcs through a lattice under a language model, and their score in nats.
+
+    Args:
+        lattice: The segments to choose from.
+        durations: (arcs,) the index in ``DURATIONS`` of each arc's length.
+        model: The language model.
+        switch: (C, C) the acoustic model's score of each change, [from, to].
+        weight: What the language model's log probabilities are multiplied by.
+        bonus: Added to each of them first.
+        width: How many different histories a node keeps. The search is exact if none has more.
+    """
     from chordnet.language.kernels import search
 
+    # Each mix of types would be compiled anew.
     tables = BackoffTables(*model)
-    return search(
-        lattice, durations, tables, model.start, switch.astype(np.float64), float(weight), float(bonus), width
-    )
+    switch = switch.astype(np.float64)
+    return search(lattice, durations, tables, model.start, switch, float(weight), float(bonus), width)
 
 
 @dataclass(frozen=True)
 class SecondPass:
-    """``bigram`` (C, C), in log probabilities, guides the first pass at a weight of at most 1."""
+    """A language model, and the two passes that decode a song with it.
+
+    Attributes:
+        vocabulary: The C chords.
+        model: The language model of the second pass.
+        bigram: (C, C) log probabilities that guide the first pass, at a weight of at most 1.
+        entropy: The bigram's mean surprise at a chord, in nats.
+        weight: How much the language model counts against the acoustic model.
+        beam: How many nats a segment's best path may lie behind the best of all, to stay in the lattice.
+    """
 
     vocabulary: Vocabulary
     model: BackoffModel
@@ -100,42 +135,62 @@ class SecondPass:
         edges: np.ndarray,
         beats: Beats | None = None,
     ) -> Prepared:
-        """The first pass. The key and the tempo come from ``path``, the decoding without a language model."""
-        plain = path_segments(path, edges, self.vocabulary.labels)
-        key = key_of_chords(plain)
+        """Run the first pass.
+
+        Args:
+            scores: (T, C) each chord's score in each frame, in nats.
+            path: (T,) the decoding without a language model, from which the key and the tempo are taken.
+            stay: (C,) what a chord pays for each frame beyond the first ``shortest``.
+            switch: (C, C) what a change pays, [from, to].
+            shortest: The least length of a chord, in frames.
+            edges: (T + 1,) the times between which the frames lie, in seconds.
+            beats: The song's beats, if they are known.
+        """
+        segments = path_segments(path, edges, self.vocabulary.labels)
+        key = key_of_chords(segments)
         away = self.vocabulary.transposition(-key.steps_to_home if key else 0)
-        switch = switch[away[:, None], away]
-        guided = switch + min(self.weight, 1.0) * (self.bigram + self.entropy)
-        lattice = first_pass(scores[:, away], stay[away], guided, shortest=shortest, beam=self.beam)
-        clock = _clock(edges[lattice.times], np.array([s.end - s.start for s in plain]), beats)
-        return Prepared(lattice, duration_class(clock[lattice.last] - clock[lattice.first]), switch, away)
+
+        home_switch = switch[away[:, None], away]
+        guided_switch = home_switch + min(self.weight, 1.0) * (self.bigram + self.entropy)
+        lattice = first_pass(scores[:, away], stay[away], guided_switch, shortest=shortest, beam=self.beam)
+
+        chord_lengths = np.array([segment.end - segment.start for segment in segments])
+        node_beats = _in_beats(edges[lattice.times], chord_lengths, beats)
+        durations = duration_class(node_beats[lattice.last] - node_beats[lattice.first])
+        return Prepared(lattice, durations, home_switch, away)
 
     def finish(self, prepared: Prepared) -> np.ndarray:
-        """The second pass: the chord in each frame, or nothing if the recording is shorter than a chord."""
+        """Run the second pass. Returns each frame's chord (T,), or nothing if the song is shorter than a chord."""
         lattice, durations, switch, away = prepared
         arcs, _ = rescore(lattice, durations, self.model, switch, weight=self.weight, bonus=self.entropy)
         return away[lattice.frames(arcs)]
 
     def __call__(self, scores: np.ndarray, path: np.ndarray, *arrays: np.ndarray, **timing: Any) -> np.ndarray:
+        """Run both passes on the arguments of ``prepare``. A song that is shorter than a chord keeps its ``path``."""
         rescored = self.finish(self.prepare(scores, path, *arrays, **timing))
         return rescored if len(rescored) else path
 
     def arpa(self) -> str:
+        """The language model as the text of an ARPA file."""
         return to_arpa(self.model, self.vocabulary.labels)
 
     def describe(self) -> tuple[dict[str, float], dict[str, np.ndarray]]:
+        """The settings and the arrays that a model file stores."""
         settings = {"entropy": self.entropy, "weight": self.weight, "beam": self.beam}
-        return settings, self.model._asdict() | {"bigram": self.bigram}
+        arrays = self.model._asdict() | {"bigram": self.bigram}
+        return settings, arrays
 
     @classmethod
     def restore(
         cls, vocabulary: Vocabulary, settings: Mapping[str, float], arrays: Mapping[str, np.ndarray]
     ) -> SecondPass:
+        """Rebuild a second pass from what ``describe`` gave, after checking it."""
+        size = len(vocabulary)
         model = BackoffModel(*(arrays[name] for name in BackoffModel._fields))
-        backoff.check(model, len(vocabulary))
+        backoff.check(model, size)
         for name, value in settings.items():
             within(name, value, 0, 100)
-        return cls(vocabulary, model, arrays["bigram"].reshape(len(vocabulary), len(vocabulary)), **settings)
+        return cls(vocabulary, model, arrays["bigram"].reshape(size, size), **settings)
 
 
 def train_second_pass(
@@ -149,15 +204,26 @@ def train_second_pass(
     beam: float = 15.0,
     arpa: Path | None = None,
 ) -> SecondPass:
-    """Train on labels alone. With ``arpa``, that file (in C major and A minor) is the second pass's model."""
-    sentences, size = [s for song in songs if len((s := to_sentence(vocabulary, song)).chords)], len(vocabulary)
+    """Train a second pass on the labels of ``songs`` alone.
+
+    ``order``, ``factored`` and ``parallel`` are those of ``backoff.graph``, and ``weight`` and ``beam`` those of
+    ``SecondPass``. With ``arpa``, that file (in C major and A minor) is the second pass's language model.
+    """
+    size = len(vocabulary)
+    sentences = [to_sentence(vocabulary, song) for song in songs]
+    sentences = [sentence for sentence in sentences if len(sentence.chords)]
     if not sentences:
         raise InputError("there are no chords to train a language model on")
-    pairs = backoff.train(sentences, size, 2)
-    bigram = np.log([pairs.distribution(np.array([chord, 0]))[:size] for chord in range(size)]).astype(np.float32)
+
+    bigram_model = backoff.train(sentences, size, 2)
+    rows = [bigram_model.distribution(np.array([chord, 0]))[:size] for chord in range(size)]
+    bigram = np.log(rows).astype(np.float32)
+
     if arpa:
         model = read_arpa(arpa, vocabulary.labels)
     else:
         model = backoff.train(sentences, size, order, factored=factored, parallel=parallel)
+
     # The bigram's entropy serves every order: a higher order's own, on its training data, is far too low.
-    return SecondPass(vocabulary, model, bigram, pairs.cross_entropy(sentences), weight, beam)
+    entropy = bigram_model.cross_entropy(sentences)
+    return SecondPass(vocabulary, model, bigram, entropy, weight, beam)

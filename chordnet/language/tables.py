@@ -8,13 +8,23 @@ import numpy as np
 
 
 class BackoffTables(NamedTuple):
-    """Chord ``size`` stands for the start of a song in a history, and for its end in a prediction.
+    """A back-off model as flat arrays. ``backoff`` says what its nodes, factors and contexts are.
 
-    Node ``n`` finds its context as ``history @ radix[n]`` in ``contexts[first[n]:first[n + 1]]``. Context
-    ``k`` lists ``symbols[offsets[k]:offsets[k + 1]]``. ``children`` is (nodes, 2), padded with -1.
+    The symbol ``size``, one past the last chord, is the start of a song in a history, and its end in a prediction.
+
+    Attributes:
+        shape: (2,) ``size``, which is the number of chords, and the order.
+        radix: (nodes, factors) place values. Node ``n`` knows a history by the code ``history @ radix[n]``.
+        children: (nodes, 2) the nodes that each one backs off to, padded with -1.
+        first: (nodes + 1,) node ``n`` owns the contexts from ``first[n]`` up to ``first[n + 1]``.
+        contexts: (contexts,) the codes of the contexts that were seen, sorted within each node.
+        weights: (contexts,) each context's back-off weight.
+        offsets: (contexts + 1,) context ``k`` owns the entries from ``offsets[k]`` up to ``offsets[k + 1]``.
+        symbols: (entries,) the symbol of each entry.
+        probabilities: (entries,) the probability of that symbol in that context.
     """
 
-    shape: np.ndarray  # [size, order]
+    shape: np.ndarray
     radix: np.ndarray
     children: np.ndarray
     first: np.ndarray
@@ -26,9 +36,14 @@ class BackoffTables(NamedTuple):
 
 
 class Lattice(NamedTuple):
-    """Nodes are frame numbers ``times``. Arc ``a`` holds ``chord[a]`` from node ``first[a]`` to ``last[a]``.
+    """The chord segments that a search may choose from. A node is a time, and an arc is a chord between two nodes.
 
-    ``score`` is its acoustic and duration score. Arcs are sorted by ``first``.
+    Attributes:
+        times: (nodes,) the frame of each node, rising.
+        first: (arcs,) the node at which each arc begins. Arcs are sorted by it.
+        last: (arcs,) the node at which it ends.
+        chord: (arcs,) its chord.
+        score: (arcs,) its acoustic and duration score, in nats.
     """
 
     times: np.ndarray
@@ -38,5 +53,6 @@ class Lattice(NamedTuple):
     score: np.ndarray
 
     def frames(self, arcs: np.ndarray) -> np.ndarray:
-        """The chord in each frame along a path of arcs."""
-        return np.repeat(self.chord[arcs], self.times[self.last[arcs]] - self.times[self.first[arcs]])
+        """The chord in each frame (T,) along a path of ``arcs``."""
+        lengths = self.times[self.last[arcs]] - self.times[self.first[arcs]]
+        return np.repeat(self.chord[arcs], lengths)
