@@ -1,4 +1,4 @@
-"""The default front end: convolutions over time and pitch class, equivariant to transposition."""
+"""The convolutional front end, which is the default. It convolves over time and over pitch class."""
 
 from __future__ import annotations
 
@@ -9,10 +9,11 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from chordnet.errors import UsageError, within
-from chordnet.model.frontends import FrontEnd
+from chordnet.model.frontends import PITCH_HEADS, FrontEnd
 from chordnet.model.pitch_layers import (
     CHROMA_MEAN,
     INITIAL_LOGIT,
+    OUTPUT_GAIN,
     Block,
     PitchMix,
     SpectrumStem,
@@ -23,11 +24,13 @@ from chordnet.registry import register
 
 
 def check_network(inputs: int, channels: int, dilations: Sequence[int], filters: int, extra: int) -> None:
+    """Raise ``UsageError`` for a wrong value of a setting that the convolutional and causal front ends share."""
     within("channels", channels, 1, 256, whole=True)
     within("filters", filters, 0, 128, whole=True)
     within("extra", extra, 0, 32, whole=True)
     if inputs % 12:
         raise UsageError(f"it needs features in groups of 12 pitch classes, not {inputs} values")
+
     if not 1 <= len(dilations) <= 64:
         raise UsageError(f"dilations must list 1 to 64 numbers, not {len(dilations)}")
     for dilation in dilations:
@@ -36,16 +39,23 @@ def check_network(inputs: int, channels: int, dilations: Sequence[int], filters:
 
 @register("frontend", "conv")
 class Convolutional(FrontEnd):
-    """Predicts logits of ``extra`` free channels and of the root, bass and treble chroma, in that order.
+    """The convolutional front end. It treats all pitch classes alike, so transposing its input transposes its output.
 
-    ``context`` is the radius in frames of the long mean, and ``filters`` the width of the CQT stem; 0 turns
-    either off. The HMM reads the logits through a sigmoid.
+    It predicts logits of ``extra`` free channels and of the root, bass and treble chroma, in that order, with 12 values
+    each. The HMM reads them through a sigmoid.
 
-    With a ``stride`` of 2 or 4, the layers take that many frames as one step, and ``dilations`` and ``context`` count
-    steps. Neighbouring frames share most of their window, so a wider network then costs no more.
-
-    Recognition runs the network with and without the CQT, and averages the two, with the weight ``chroma_share``
-    on the second. They err differently, as different data teaches them. It needs ``augment.drop_cqt`` in training.
+    Args:
+        inputs: The number of chroma values in a frame, a multiple of 12.
+        channels: The number of channels for each pitch class.
+        dilations: For each residual block, the distance in steps between the three steps that it reads.
+        context: The radius in steps of the long mean; 0 leaves that layer out.
+        filters: The number of filters of the CQT stem; 0 leaves the stem out.
+        extra: The number of free output channels.
+        chroma_share: Recognition runs the network with and without the CQT, and averages the two, with this weight on
+            the second. They err differently, as different data teaches them. It needs ``augment.drop_cqt`` in training.
+        stride: How many frames the layers take as one step: 1, 2 or 4. Neighbouring frames share most of their window,
+            so a longer stride pays for a wider network.
+        dropout: The probability that a block drops a channel in training.
     """
 
     masks_padding = True
@@ -71,40 +81,57 @@ class Convolutional(FrontEnd):
         within("chroma_share", chroma_share, 0, 1)
         if stride not in (1, 2, 4):
             raise UsageError(f"stride must be 1, 2 or 4, not {stride!r}")
-        self.chroma_share, self.stride = chroma_share, stride
-        self.inputs, self.size = inputs, 12 * (3 + extra)
+
+        output_channels = len(PITCH_HEADS) + extra
+        self.chroma_share = chroma_share
+        self.stride = stride
+        self.inputs = inputs
+        self.size = 12 * output_channels
         self.radius = stride * (sum(dilations) + context)
+
         self.chroma_stem = PitchMix(stride * inputs // 12, channels)
         self.spectrum_stem = SpectrumStem(filters, channels) if filters else None
+
         layers: list[nn.Module] = [Block(channels, dilation, dropout=dropout) for dilation in dilations]
         if context:
             layers.insert(len(layers) // 2, Surroundings(channels, context))
-        self.layers, self.head = nn.ModuleList(layers), PitchMix(channels, stride * (3 + extra), 0.3)
+        self.layers = nn.ModuleList(layers)
+
+        self.head = PitchMix(channels, stride * output_channels, OUTPUT_GAIN)
 
     def _steps(self, features: Tensor) -> Tensor:
-        """From (B, T, D) to (B, steps, stride, D), with zeros after the last frame."""
+        """Group frames (B, T, D) into steps (B, steps, stride, D), with zeros after the last frame."""
         if self.stride == 1:
             return features[:, :, None]
         padded = functional.pad(features, (0, 0, 0, self.stride - 1))
         return padded.unfold(1, self.stride, self.stride).transpose(2, 3)
 
     def forward(self, features: Tensor, lengths: Tensor | None = None) -> Tensor:
+        """Map features (B, T, D), with or without the CQT, to logits (B, T, size). ``lengths`` (B,) is in frames."""
         steps = self._steps(features)
         chroma = steps[..., : self.inputs].flatten(2).unflatten(2, (-1, 12)).transpose(2, 3)
         values = self.chroma_stem(chroma - CHROMA_MEAN)
         if self.spectrum_stem is not None and features.shape[2] > self.inputs:
-            values = values + self.spectrum_stem(steps[..., self.inputs :].mean(2))
+            cqt = steps[..., self.inputs :].mean(2)
+            values = values + self.spectrum_stem(cqt)
+
         mask = None
         if lengths is not None:
-            inside = self.stride * torch.arange(steps.shape[1], device=features.device) < lengths[:, None]
-            mask = inside[..., None, None].to(values.dtype)
+            first_frames = self.stride * torch.arange(steps.shape[1], device=features.device)
+            is_inside = first_frames < lengths[:, None]
+            mask = is_inside[..., None, None].to(values.dtype)
+
         for layer in self.layers:
             values = layer(values, mask)
+
         logits = self.head(normalised(values, None)).float().transpose(2, 3) + INITIAL_LOGIT
-        return logits.reshape(len(features), -1, self.size)[:, : features.shape[1]]
+        by_frame = logits.reshape(len(features), -1, self.size)
+        return by_frame[:, : features.shape[1]]
 
     def infer(self, features: Tensor, lengths: Tensor | None = None) -> Tensor:
+        """Return the logits (B, T, size) with and without the CQT, mixed by ``chroma_share``."""
         outputs = self(features, lengths)
         if self.chroma_share and self.spectrum_stem is not None and features.shape[2] > self.inputs:
-            return outputs + self.chroma_share * (self(features[..., : self.inputs], lengths) - outputs)
+            without_cqt = self(features[..., : self.inputs], lengths)
+            return outputs + self.chroma_share * (without_cqt - outputs)
         return outputs

@@ -17,9 +17,9 @@ from chordnet.theory.vocabulary import Vocabulary
 # would be, by this factor.
 FRAMES_PER_OBSERVATION = 8
 _WARM_UP_PASSES = 5
-_SPARSITY = 4  # uniform noise to this power has a few peaks, as a chroma does
-_FLOOR = 0.01  # of each pitch class's share, under the divergences, whose logarithms cannot take a zero
-_FAR_BELOW = 50.0  # nats
+_CODEBOOK_SPARSITY = 4  # uniform noise to this power has a few peaks, as a chroma does
+_SHARE_FLOOR = 0.01  # of each pitch class's share, under the divergences, whose logarithms cannot take a zero
+_NO_CHORD_PENALTY = 50.0  # nats below the worst chord, which rules N out
 
 
 class Emissions(nn.Module):
@@ -38,31 +38,47 @@ class Emissions(nn.Module):
     warm_up_passes = 0
 
     def statistics(self, observations: Tensor, states: Tensor) -> Tensor:
-        """From (N, D) observations, and (N,) labels with -1 for none or (N, C) posteriors."""
+        """Return the sufficient statistics of some frames, as one tensor that can be summed over batches.
+
+        Args:
+            observations: (N, D).
+            states: (N,) chord indices with -1 for no label, or (N, C) posteriors.
+        """
         raise NotImplementedError
 
     def update(self, statistics: Tensor, iteration: int) -> None:
-        """``iteration`` counts from 0, which starts afresh."""
+        """Set the parameters from the summed ``statistics``. ``iteration`` counts from 0, which starts afresh."""
         raise NotImplementedError
 
 
 def rotations(vocabulary: Vocabulary, frontend: FrontEnd) -> hmm.Tying:
-    """Every chord sees the observations turned so that its root is C."""
+    """Tie the chords of each quality: every chord sees the observations transposed so that its root is C."""
     if not frontend.pitched or frontend.size % 12:
         raise UsageError(
             "the front end's outputs are not pitch classes, so they cannot be tied; set emissions.tied=false"
         )
+
     dimension = torch.arange(frontend.size)
+    band_start = dimension // 12 * 12
     root = torch.from_numpy(vocabulary.root)[:, None]
-    return hmm.Tying(torch.from_numpy(vocabulary.family), dimension // 12 * 12 + (dimension + root) % 12)
+    permutation = band_start + (dimension + root) % 12
+    return hmm.Tying(torch.from_numpy(vocabulary.family), permutation)
 
 
 @register("emissions", "gaussian")
 class Gaussian(Emissions):
-    """A mixture for each chord or, if ``tied``, for each quality. ``prior``: see ``GaussianMixture.update``.
+    """A Gaussian mixture for each chord.
 
-    With ``bias``, each score also has the log frequency of its chord. A network that mostly misses a rare
-    quality gives it the same outputs as a common one, and the densities alone cannot tell the two apart.
+    Args:
+        vocabulary: The chords.
+        frontend: The front end whose observations are scored.
+        components: The number of Gaussians in a mixture.
+        covariance: The form of the covariances, as for ``hmm.GaussianMixture``.
+        tied: Whether all chords of one quality share a mixture.
+        variance_floor: The least variance.
+        prior: As for ``hmm.GaussianMixture.update``.
+        bias: Whether each score also has the log frequency of its chord. A network that mostly misses a rare quality
+            gives it the same outputs as a common one, and the densities alone cannot tell the two apart.
     """
 
     estimated = True
@@ -83,6 +99,7 @@ class Gaussian(Emissions):
         within("prior", prior, 0)
         self.prior = prior
         self.warm_up_passes = _WARM_UP_PASSES if components > 1 else 0
+
         self.mixture = hmm.GaussianMixture(
             len(vocabulary),
             frontend.size,
@@ -94,50 +111,75 @@ class Gaussian(Emissions):
         self.bias = nn.Parameter(torch.zeros(len(self.mixture.mean))) if bias else None
 
     def forward(self, observations: Tensor) -> Tensor:
+        """Map observations (..., D) to log densities (..., C), plus the bias if there is one."""
         scores = self.mixture(observations)
-        return scores if self.bias is None else scores + self.bias[self.mixture.family]
+        if self.bias is None:
+            return scores
+        return scores + self.bias[self.mixture.family]
 
     def statistics(self, observations: Tensor, states: Tensor) -> Tensor:
+        """Return the mixture's statistics of observations (N, D), given labels (N,) or posteriors (N, C)."""
         return self.mixture.statistics(observations, states)
 
     def update(self, statistics: Tensor, iteration: int) -> None:
+        """Take a step of EM, or initialise the mixture at iteration 0, and set the bias from the counts."""
         if iteration == 0:
             self.mixture.initialise(statistics, prior=self.prior)
         else:
             self.mixture.update(statistics, prior=self.prior)
+
         if self.bias is not None:
             family = self.mixture.family
-            members = torch.zeros_like(self.bias).index_add_(0, family, torch.ones_like(self.bias)[family])
-            frames = (statistics[..., 0].sum(1) + 1) / members
-            self.bias.data.copy_((frames / frames.max()).log())
+            family_sizes = torch.zeros_like(self.bias).index_add_(0, family, torch.ones_like(self.bias)[family])
+            family_frames = statistics[..., 0].sum(1) + 1
+            frames_per_chord = family_frames / family_sizes
+            self.bias.data.copy_((frames_per_chord / frames_per_chord.max()).log())
 
 
 @register("emissions", "linear")
 class Linear(Emissions):
-    """A weighted sum for each chord. Trained by conditional likelihood, this is a linear-chain CRF."""
+    """A weighted sum of the observations for each chord. Trained by conditional likelihood, this is a linear-chain CRF.
+
+    If ``tied``, all chords of one quality share their weights, transposed to each root.
+
+    Attributes:
+        family: (C,) the row of ``weight`` and ``bias`` that each chord uses.
+        place: (C, D) the column of that row by which the chord weighs each value of an observation.
+    """
 
     family: Tensor
     place: Tensor
 
     def __init__(self, vocabulary: Vocabulary, frontend: FrontEnd, *, tied: bool = True) -> None:
         super().__init__()
-        untied = torch.arange(len(vocabulary)), torch.arange(frontend.size).repeat(len(vocabulary), 1)
-        family, permutation = rotations(vocabulary, frontend) if tied else untied
+        if tied:
+            family, permutation = rotations(vocabulary, frontend)
+        else:
+            family = torch.arange(len(vocabulary))
+            permutation = torch.arange(frontend.size).repeat(len(vocabulary), 1)
         self.register_buffer("family", family, persistent=False)
         self.register_buffer("place", permutation.argsort(1), persistent=False)
-        self.weight = nn.Parameter(torch.zeros(int(family.max()) + 1, frontend.size))
-        self.bias = nn.Parameter(torch.zeros(len(self.weight)))
+
+        families = int(family.max()) + 1
+        self.weight = nn.Parameter(torch.zeros(families, frontend.size))
+        self.bias = nn.Parameter(torch.zeros(families))
 
     def forward(self, observations: Tensor) -> Tensor:
+        """Map observations (..., D) to scores (..., C) in nats."""
         with full_precision(observations.device):
-            return functional.linear(
-                observations, self.weight[self.family].gather(1, self.place), self.bias[self.family]
-            )
+            weight = self.weight[self.family].gather(1, self.place)
+            return functional.linear(observations, weight, self.bias[self.family])
 
 
 @register("emissions", "discrete")
 class Discrete(Emissions):
-    """Counts of the nearest of ``symbols`` prototypes. Each EM iteration is also a step of k-means."""
+    """Replaces an observation by the nearest of ``symbols`` prototypes, and counts the symbols under each chord.
+
+    Each EM iteration is also a step of k-means. ``prior`` is as for ``hmm.Categorical.update``.
+
+    Attributes:
+        codebook: (symbols, D) the prototypes.
+    """
 
     estimated = True
     warm_up_passes = _WARM_UP_PASSES
@@ -147,37 +189,72 @@ class Discrete(Emissions):
         super().__init__()
         within("symbols", symbols, 2, 8192, whole=True)
         within("prior", prior, 0)
-        self.prior, self.table = prior, hmm.Categorical(len(vocabulary), symbols)
-        self.register_buffer("codebook", functional.normalize(torch.rand(symbols, frontend.size) ** _SPARSITY))
+
+        self.prior = prior
+        self.table = hmm.Categorical(len(vocabulary), symbols)
+        prototypes = torch.rand(symbols, frontend.size) ** _CODEBOOK_SPARSITY
+        self.register_buffer("codebook", functional.normalize(prototypes))
 
     def _symbols(self, observations: Tensor) -> Tensor:
+        """Return the index (...) of the prototype that is nearest to each observation (..., D)."""
         with full_precision(observations.device):
-            return (2 * observations @ self.codebook.T - self.codebook.square().sum(1)).argmax(-1)
+            # -|x - c|^2 = 2 x.c - |c|^2 - |x|^2, and the last term is the same for every prototype c.
+            closeness = 2 * observations @ self.codebook.T - self.codebook.square().sum(1)
+            return closeness.argmax(-1)
 
     def forward(self, observations: Tensor) -> Tensor:
+        """Map observations (..., D) to the log probability (..., C) of their symbol under each chord."""
         return self.table(self._symbols(observations))
 
     def statistics(self, observations: Tensor, states: Tensor) -> Tensor:
-        symbols, wide = self._symbols(observations), widest(observations.device)
-        weight = states.sum(1) if states.is_floating_point() else states >= 0
-        sums = torch.zeros_like(self.codebook, dtype=wide).index_add_(
-            0, symbols, (observations * weight[:, None]).to(wide)
-        )
+        """Return (C + D, symbols): each chord's counts of the symbols, and then each symbol's summed observations."""
+        symbols = self._symbols(observations)
+        dtype = widest(observations.device)
+
+        frame_weight = states.sum(1) if states.is_floating_point() else states >= 0
+        weighted = (observations * frame_weight[:, None]).to(dtype)
+        sums = torch.zeros_like(self.codebook, dtype=dtype).index_add_(0, symbols, weighted)
         return torch.cat([self.table.statistics(symbols, states), sums.T])
 
     def update(self, statistics: Tensor, iteration: int) -> None:
+        """Set the table from the counts, and move each prototype that was used to the mean of its observations."""
         counts, sums = statistics.split([len(self.table.logit), self.codebook.shape[1]])
         self.table.update(counts, prior=self.prior)
-        sizes = counts.sum(0)[:, None]
-        self.codebook.copy_(torch.where(sizes > 0, sums.T / sizes, self.codebook))
+
+        cluster_sizes = counts.sum(0)[:, None]
+        self.codebook.copy_(torch.where(cluster_sizes > 0, sums.T / cluster_sizes, self.codebook))
+
+
+def _chord_templates(vocabulary: Vocabulary, harmonics: int, decay: float) -> Tensor:
+    """Return each chord's chroma (C, 12), with the harmonics of its notes. The last row, N's, is flat."""
+    rows = []
+    for chord in vocabulary.chords:
+        rows.append([float(pitch_class in chord.pitch_classes) for pitch_class in range(12)])
+    rows.append([1.0] * 12)
+    fundamentals = torch.tensor(rows)
+
+    intervals = (12 * torch.arange(1, harmonics + 1).log2()).round().long().tolist()
+    partials = [decay**number * fundamentals.roll(semitones, 1) for number, semitones in enumerate(intervals)]
+    return torch.stack(partials).sum(0)
+
+
+def _floored_shares(chroma: Tensor) -> Tensor:
+    """Scale chroma (..., 12) to sum to 1, with no share below the floor."""
+    return functional.normalize(chroma, p=1, dim=-1) * (1 - 12 * _SHARE_FLOOR) + _SHARE_FLOOR
 
 
 @register("emissions", "template")
 class Template(Emissions):
-    """Compares the treble chroma with each chord's notes.
+    """Compares the treble chroma with a template of each chord's notes. Silence is N.
 
-    Every note brings ``harmonics`` partials, the h-th with weight ``decay ** (h - 1)``. Silence is N; with
-    ``flat_none``, N also competes everywhere with a flat template.
+    Args:
+        vocabulary: The chords.
+        frontend: The front end whose observations are scored.
+        measure: ``cosine``, ``euclidean``, ``kullback_leibler`` or ``itakura_saito``. Tonal centroids can be compared
+            by ``euclidean`` only.
+        harmonics: How many partials each note brings.
+        decay: The h-th partial has the weight ``decay ** (h - 1)``.
+        flat_none: Whether N also competes outside silence, with a flat template.
     """
 
     templates: Tensor
@@ -198,29 +275,39 @@ class Template(Emissions):
         measures = ("cosine", "euclidean", "kullback_leibler", "itakura_saito")
         self.measure = one_of("measure", measure, measures if frontend.pitched else ("euclidean",))
         self.flat_none = flat_none
-        notes = [[float(pc in chord.pitch_classes) for pc in range(12)] for chord in vocabulary.chords]
-        steps = (12 * torch.arange(1, harmonics + 1).log2()).round().long().tolist()
-        partials = [decay**h * torch.tensor([*notes, [1.0] * 12]).roll(step, 1) for h, step in enumerate(steps)]
-        templates = torch.stack(partials).sum(0)
-        self.register_buffer("templates", templates if frontend.pitched else templates @ centroid_projection())
+
+        templates = _chord_templates(vocabulary, harmonics, decay)
+        if not frontend.pitched:
+            templates = templates @ centroid_projection()
+        self.register_buffer("templates", templates)
 
     def _match(self, chroma: Tensor) -> Tensor:
+        """Score chroma against every template, N's too, giving (..., C)."""
         if self.measure in ("cosine", "euclidean"):
             cosine = functional.normalize(chroma, dim=-1) @ functional.normalize(self.templates, eps=1e-3).T
             if self.measure == "euclidean":  # minus the squared distance of the unit vectors
                 return 2 * cosine - 2
-            return (cosine / cosine[..., :-1].sum(-1, keepdim=True).clamp_min(1e-12)).clamp_min(1e-12).log()
-        # Both divergences go from the template to the chroma, each summing to 1 above a floor.
-        seen, model = (functional.normalize(x, 1, -1) * (1 - 12 * _FLOOR) + _FLOOR for x in (chroma, self.templates))
+            sum_over_chords = cosine[..., :-1].sum(-1, keepdim=True).clamp_min(1e-12)
+            return (cosine / sum_over_chords).clamp_min(1e-12).log()
+
+        # The score is minus the divergence from the template to the chroma.
+        observed = _floored_shares(chroma)
+        templates = _floored_shares(self.templates)
         if self.measure == "kullback_leibler":
-            return seen.log() @ model.T - (model * model.log()).sum(1)
-        return 12 + model.log().sum(1) - seen.log().sum(-1, keepdim=True) - seen.reciprocal() @ model.T
+            return observed.log() @ templates.T - (templates * templates.log()).sum(1)
+        return 12 + templates.log().sum(1) - observed.log().sum(-1, keepdim=True) - observed.reciprocal() @ templates.T
 
     def forward(self, observations: Tensor) -> Tensor:
+        """Map observations (..., D), which end with the treble chroma or its tonal centroid, to scores (..., C)."""
         chroma = observations[..., -self.templates.shape[1] :]
         with full_precision(chroma.device):
             scores = self._match(chroma)
-        chord, none = scores[..., :-1], scores[..., -1:]
-        none = none if self.flat_none else chord.amin(-1, keepdim=True) - _FAR_BELOW
-        silent = chroma.abs().amax(-1, keepdim=True) == 0
-        return torch.cat([chord, torch.where(silent, chord.amax(-1, keepdim=True) + 1, none)], -1)
+
+        chords = scores[..., :-1]
+        no_chord = scores[..., -1:]
+        if not self.flat_none:
+            no_chord = chords.amin(-1, keepdim=True) - _NO_CHORD_PENALTY
+
+        is_silent = chroma.abs().amax(-1, keepdim=True) == 0
+        no_chord = torch.where(is_silent, chords.amax(-1, keepdim=True) + 1, no_chord)
+        return torch.cat([chords, no_chord], -1)

@@ -18,16 +18,19 @@ from chordnet.model.hybrid import REGISTERED_PARTS, Hybrid
 FORMAT_VERSION = 1
 MODEL_NAME = "model.safetensors"
 Network = TypeVar("Network", bound=torch.nn.Module)
+_LONGEST_REASON = 300  # characters; torch lists every weight that does not fit
 
 
 def save_model(model: Hybrid, path: str | os.PathLike[str]) -> None:
     """Write a model file, which ``chordnet.load`` opens."""
     origins = {group: registry.origin(type(getattr(model, group))) for group in REGISTERED_PARTS}
     tensors = with_prefix("weights", model.state_dict())
+
     language = None
     if model.second_pass:
         language, arrays = model.second_pass.describe()
         tensors |= with_prefix("language", {name: torch.from_numpy(array) for name, array in arrays.items()})
+
     description = {
         "written_by": __version__,
         "spec": model.spec,
@@ -51,35 +54,59 @@ def _require_parts(header: dict[str, Any]) -> None:
             )
 
 
+def _require_finite(model: Hybrid) -> None:
+    weights_are_finite = all(tensor.isfinite().all() for tensor in model.state_dict().values())
+    calibration_is_finite = all(math.isfinite(slope + offset) for slope, offset in model.calibration.values())
+    if not weights_are_finite or not calibration_is_finite:
+        raise ValueError("it holds NaN or infinite values")
+
+
+def _restore_model(header: dict[str, Any], tensors: dict[str, torch.Tensor]) -> Hybrid:
+    """Build the model that a file describes. A damaged file raises whichever built-in error it runs into."""
+    _require_parts(header)
+    with torch.random.fork_rng(devices=[]):  # building draws weights; the caller's generator stays put
+        model = Hybrid(**header["spec"])
+    if list(model.vocabulary.labels) != header["labels"]:
+        raise ValueError("its labels are not its vocabulary's")
+
+    model.load_state_dict(under_prefix("weights", tensors))
+    model.calibration = {name: (float(slope), float(offset)) for name, (slope, offset) in header["calibration"].items()}
+    _require_finite(model)
+
+    model.about = dict(header["about"])
+    if header["language"]:
+        arrays = {name: tensor.numpy() for name, tensor in under_prefix("language", tensors).items()}
+        model.second_pass = SecondPass.restore(model.vocabulary, header["language"], arrays)
+    return model
+
+
+def _unusable(path: Path, kind: str, error: Exception) -> InputError:
+    """Make the error for a file that cannot be loaded, with the reason on one line."""
+    reason = " ".join(str(error).split())
+    return InputError(f"{path}: not a usable {kind}: {reason[:_LONGEST_REASON]}")
+
+
 def load_model(path: Path) -> Hybrid:
+    """Read a model file, and return the model on the CPU in evaluation mode. An unusable file raises ``InputError``."""
     header, tensors = read_tensors(path, "model", FORMAT_VERSION)
     try:
-        _require_parts(header)
-        with torch.random.fork_rng(devices=[]):  # building draws weights; the caller's generator stays put
-            model = Hybrid(**header["spec"])
-        if list(model.vocabulary.labels) != header["labels"]:
-            raise ValueError("its labels are not its vocabulary's")
-        model.load_state_dict(under_prefix("weights", tensors))
-        model.calibration = {name: (float(a), float(b)) for name, (a, b) in header["calibration"].items()}
-        weights_finite = all(tensor.isfinite().all() for tensor in model.state_dict().values())
-        if not weights_finite or not all(math.isfinite(a + b) for a, b in model.calibration.values()):
-            raise ValueError("it holds NaN or infinite values")
-        model.about = dict(header["about"])
-        if header["language"]:
-            arrays = {name: tensor.numpy() for name, tensor in under_prefix("language", tensors).items()}
-            model.second_pass = SecondPass.restore(model.vocabulary, header["language"], arrays)
+        model = _restore_model(header, tensors)
     except (KeyError, TypeError, ValueError, AttributeError, IndexError, RuntimeError) as error:
-        raise InputError(f"{path}: not a usable model: {' '.join(str(error).split())[:300]}") from None
+        raise _unusable(path, "model", error) from None
     return model.eval()
 
 
 def save_network(network: Any, kind: str, path: Path) -> None:
-    """For a module with a ``spec`` of its constructor's keywords, and an ``about``."""
+    """Write a network other than a chord model as a file of the given ``kind``, such as ``rhythm model``.
+
+    The network must have a ``spec``, which holds its constructor's keywords, and an ``about``.
+    """
     description = {"written_by": __version__, "spec": network.spec, "about": network.about}
     write_tensors(path, kind, FORMAT_VERSION, description, with_prefix("weights", network.state_dict()))
 
 
 def load_network(factory: type[Network], kind: str, path: Path) -> Network:
+    """Read a file that ``save_network`` wrote, and return an instance of ``factory`` in evaluation mode."""
     header, tensors = read_tensors(path, kind, FORMAT_VERSION)
     try:
         with torch.random.fork_rng(devices=[]):
@@ -87,5 +114,5 @@ def load_network(factory: type[Network], kind: str, path: Path) -> Network:
         network.load_state_dict(under_prefix("weights", tensors))
         network.about = dict(header["about"])
     except (KeyError, TypeError, ValueError, AttributeError, RuntimeError) as error:
-        raise InputError(f"{path}: not a usable {kind}: {' '.join(str(error).split())[:300]}") from None
+        raise _unusable(path, kind, error) from None
     return network.eval()

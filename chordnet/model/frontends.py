@@ -47,34 +47,41 @@ class FrontEnd(nn.Module):
 
     @property
     def lookaheads(self) -> Sequence[int]:
+        """The look-aheads in frames at which it can stream. A frame-wise front end has 0, and others have none."""
         return (0,) if self.radius == 0 else ()
 
     def start(self) -> list[Tensor]:
-        """The state before a stream's first frame: floating-point tensors that keep their shapes."""
+        """Return the state before a stream's first frame: floating-point tensors that keep their shapes."""
         return []
 
     def step(self, frame: Tensor, state: list[Tensor]) -> tuple[Tensor, list[Tensor]]:
-        """From one frame (D,) to outputs (len(lookaheads), size) and the next state."""
-        return self.packed(self.infer(frame[None, None]))[0], state
+        """Map one frame (D,) of a stream to outputs (len(lookaheads), size) and the next state."""
+        outputs = self.infer(frame[None, None])
+        return self.packed(outputs)[0], state
 
     def head_sizes(self) -> dict[str, int]:
-        """The names and widths of the outputs that the HMM reads, in order."""
+        """Return the names and widths of the outputs that the HMM reads, in order."""
         if self.size % 12 or not self.pitched:
             return {"embedding": self.size}
-        heads = dict.fromkeys(PITCH_HEADS[-(self.size // 12) :], 12)
+
+        bands = self.size // 12
+        heads = dict.fromkeys(PITCH_HEADS[-bands:], 12)
         extra = self.size - 12 * len(heads)
-        return {"extra": extra} | heads if extra else heads
+        if extra:
+            return {"extra": extra} | heads
+        return heads
 
     def infer(self, features: Tensor, lengths: Tensor | None = None) -> Tensor | Outputs:
-        """``forward`` for recognition, which may take more care than a training step does."""
+        """Run ``forward`` for recognition. A subclass may take more care here than a training step does."""
         return self(features, lengths)
 
     def named(self, outputs: Tensor | Mapping[str, Tensor]) -> Outputs:
-        """What ``forward`` returned, as a dict."""
+        """Turn what ``forward`` returned into a dict of (..., width) by name. Wrong widths raise ``UsageError``."""
         sizes = self.head_sizes()
         if isinstance(outputs, Tensor) and outputs.shape[-1] == self.size:
-            return dict(zip(sizes, outputs.split(list(sizes.values()), -1), strict=True))
-        if isinstance(outputs, Mapping) and all(x in outputs and outputs[x].shape[-1] == n for x, n in sizes.items()):
+            heads = outputs.split(list(sizes.values()), -1)
+            return dict(zip(sizes, heads, strict=True))
+        if isinstance(outputs, Mapping) and _has_heads(outputs, sizes):
             return dict(outputs)
         raise UsageError(
             f"{type(self).__name__} has size {self.size}, so forward must return (B, T, {self.size}), or a dict "
@@ -82,42 +89,59 @@ class FrontEnd(nn.Module):
         )
 
     def packed(self, outputs: Tensor | Mapping[str, Tensor]) -> Tensor:
-        """(..., size): the outputs that the HMM reads, side by side."""
+        """Return the outputs that the HMM reads side by side, as (..., size)."""
         if isinstance(outputs, Tensor):
             return outputs
         return torch.cat([outputs[name] for name in self.head_sizes()], -1)
 
     def observe(self, outputs: Tensor) -> Tensor:
-        """From packed outputs to the observations that the emissions score."""
+        """Map packed outputs (..., size) to the observations (..., size) that the emissions score."""
         return outputs.sigmoid()
 
     def bass(self, outputs: Tensor | Outputs) -> Tensor | None:
-        """(..., 12) probabilities of the bass note, if the front end predicts it."""
+        """Return the probabilities (..., 12) of the bass note, or None if the front end does not predict it."""
         logits = self.named(outputs).get("bass")
         return None if logits is None else logits.sigmoid()
 
     def chroma_loss(self, outputs: Outputs, targets: Mapping[str, Tensor]) -> Tensor:
-        """(B, T) cross-entropy of each of root, bass and chroma that is among both the outputs and the targets."""
+        """Return the cross-entropy (B, T) in nats, over those of root, bass and chroma that both arguments have."""
         names = [name for name in PITCH_HEADS if name in outputs and name in targets]
-        predicted, wanted = (torch.cat([heads[name] for name in names], -1) for heads in (outputs, targets))
-        return functional.binary_cross_entropy_with_logits(predicted, wanted, reduction="none").sum(-1)
+        logits = torch.cat([outputs[name] for name in names], -1)
+        wanted = torch.cat([targets[name] for name in names], -1)
+        return functional.binary_cross_entropy_with_logits(logits, wanted, reduction="none").sum(-1)
+
+
+def _has_heads(outputs: Mapping[str, Tensor], sizes: Mapping[str, int]) -> bool:
+    return all(name in outputs and outputs[name].shape[-1] == width for name, width in sizes.items())
 
 
 def _described(outputs: object) -> str:
+    """Describe the shapes of what a front end returned, for an error message."""
     if isinstance(outputs, Mapping):
         return str({name: _described(value) for name, value in outputs.items()})
-    return str(tuple(outputs.shape)) if isinstance(outputs, Tensor) else f"a {type(outputs).__name__}"
+    if isinstance(outputs, Tensor):
+        return str(tuple(outputs.shape))
+    return f"a {type(outputs).__name__}"
 
 
 def smooth(values: Tensor, method: str, width: int) -> Tensor:
-    """Moving mean or median of (..., T, D) over an odd number of frames, with zeros beyond the ends."""
+    """Return the moving ``mean`` or ``median`` of (..., T, D) over an odd ``width`` in frames.
+
+    Values beyond the ends count as zero. The method ``none`` returns the values as they are.
+    """
     if method == "none":
         return values
-    windows = functional.pad(values, (0, 0, width // 2, width // 2)).unfold(-2, width, 1)
-    return windows.mean(-1) if method == "mean" else windows.topk(width // 2 + 1).values[..., -1]
+
+    radius = width // 2
+    windows = functional.pad(values, (0, 0, radius, radius)).unfold(-2, width, 1)
+    if method == "mean":
+        return windows.mean(-1)
+    upper_half = windows.topk(radius + 1).values
+    return upper_half[..., -1]
 
 
 def check_smoothing(method: str, width: int) -> None:
+    """Raise ``UsageError`` unless ``smooth`` can take this method and this width in frames."""
     one_of("smoothing", method, ("none", "mean", "median"))
     within("width", width, 1, 501, whole=True)
     if width % 2 == 0:
@@ -125,14 +149,29 @@ def check_smoothing(method: str, width: int) -> None:
 
 
 def centroid_projection() -> Tensor:
-    """(12, 6): the circles of fifths, minor thirds and major thirds (Harte, Sandler and Gasser 2006)."""
-    angles = torch.arange(12)[:, None] * torch.tensor([7 / 6, 3 / 2, 2 / 3]) * math.pi
-    return (torch.stack([angles.sin(), angles.cos()], 2) * torch.tensor([[1], [1], [0.5]])).flatten(1)
+    """Return the matrix (12, 6) from chroma to the tonal centroid (Harte, Sandler and Gasser 2006).
+
+    It places each pitch class on the circles of fifths, minor thirds and major thirds.
+    """
+    half_turns_per_semitone = torch.tensor([7 / 6, 3 / 2, 2 / 3])
+    radii = torch.tensor([[1], [1], [0.5]])
+    angles = torch.arange(12)[:, None] * half_turns_per_semitone * math.pi
+    points = torch.stack([angles.sin(), angles.cos()], 2) * radii
+    return points.flatten(1)
 
 
 @register("frontend", "fixed")
 class Fixed(FrontEnd):
-    """Nothing to learn: raise to ``power``, normalise, smooth over time, and optionally take tonal centroids."""
+    """A front end with nothing to learn. It compresses, normalises and smooths the features, in that order.
+
+    Args:
+        inputs: The number of values in a frame.
+        power: The exponent to which they are raised.
+        norm: What each frame is divided by: ``none``, ``l1``, ``l2`` or ``max``.
+        smoothing: The filter over time: ``none``, ``mean`` or ``median``.
+        width: That filter's length, an odd number of frames.
+        centroid: Whether each band of 12 pitch classes finally becomes its tonal centroid, which has 6 values.
+    """
 
     masks_padding = True
     projection: Tensor
@@ -150,36 +189,57 @@ class Fixed(FrontEnd):
         super().__init__()
         within("power", power, 0.05, 4)
         check_smoothing(smoothing, width)
-        self.inputs, self.power, self.smoothing, self.width = inputs, power, smoothing, width
+
+        self.inputs = inputs
+        self.power = power
+        self.smoothing = smoothing
+        self.width = width
         self.norm = one_of("norm", norm, ("none", "l1", "l2", "max"))
-        self.size, self.pitched, self.radius = inputs // 2 if centroid else inputs, not centroid, width // 2
+
+        self.size = inputs // 2 if centroid else inputs
+        self.pitched = not centroid
+        self.radius = width // 2
         self.register_buffer("projection", centroid_projection(), persistent=False)
 
-    def forward(self, features: Tensor, lengths: Tensor | None = None) -> Tensor:
-        values = features[..., : self.inputs] ** self.power
+    def _normalised(self, values: Tensor) -> Tensor:
+        if self.norm == "none":
+            return values
+
         if self.norm == "l2":
-            values = values / (values * values).sum(-1, keepdim=True).sqrt().clamp_min(SILENCE) * _sounds(values)
-        elif self.norm != "none":
-            size = values.sum(-1, keepdim=True) if self.norm == "l1" else values.amax(-1, keepdim=True)
-            values = values / size.clamp_min(SILENCE) * _sounds(values)
+            norm = (values * values).sum(-1, keepdim=True).sqrt()
+        elif self.norm == "l1":
+            norm = values.sum(-1, keepdim=True)
+        else:
+            norm = values.amax(-1, keepdim=True)
+        scaled = values / norm.clamp_min(SILENCE)
+
+        # Silence becomes exactly zero, not noise at full scale.
+        has_sound = values.amax(-1, keepdim=True) > SILENCE
+        return scaled * has_sound
+
+    def forward(self, features: Tensor, lengths: Tensor | None = None) -> Tensor:
+        """Map features (B, T, D) to observations (B, T, size)."""
+        values = features[..., : self.inputs] ** self.power
+        values = self._normalised(values)
         values = smooth(values, self.smoothing, self.width)
-        return values if self.pitched else (values.unflatten(-1, (-1, 12)) @ self.projection).flatten(-2)
+        if self.pitched:
+            return values
+
+        centroids = values.unflatten(-1, (-1, 12)) @ self.projection
+        return centroids.flatten(-2)
 
     def head_sizes(self) -> dict[str, int]:
+        """Return the width of the one output, ``features``."""
         return {"features": self.size}
 
     def observe(self, outputs: Tensor) -> Tensor:
+        """Return the outputs (..., size) as they are, since they are not logits."""
         return outputs
-
-
-def _sounds(values: Tensor) -> Tensor:
-    """Silence becomes exactly zero, not noise at full scale."""
-    return values.amax(-1, keepdim=True) > SILENCE
 
 
 @register("frontend", "mlp")
 class Perceptron(FrontEnd):
-    """One layer of sigmoid units and a softmax chroma, frame by frame (Steenbergen and Burgoyne).
+    """One layer of ``hidden`` sigmoid units and a softmax chroma, frame by frame (Steenbergen and Burgoyne).
 
     With ``output=sigmoid`` each pitch class is on or off by itself.
     """
@@ -192,16 +252,23 @@ class Perceptron(FrontEnd):
         within("hidden", hidden, 1, 8192, whole=True)
         self.inputs = inputs
         self.softmax = one_of("output", output, ("softmax", "sigmoid")) == "softmax"
-        self.hidden, self.output = nn.Linear(inputs, hidden), nn.Linear(hidden, 12)
+        self.hidden = nn.Linear(inputs, hidden)
+        self.output = nn.Linear(hidden, 12)
 
     def forward(self, features: Tensor, lengths: Tensor | None = None) -> Tensor:
-        return self.output(self.hidden(features[..., : self.inputs]).sigmoid())
+        """Map features (B, T, D) to chroma logits (B, T, 12)."""
+        hidden = self.hidden(features[..., : self.inputs]).sigmoid()
+        return self.output(hidden)
 
     def observe(self, outputs: Tensor) -> Tensor:
+        """Map logits (..., 12) to chroma, by the softmax or the sigmoid."""
         return outputs.softmax(-1) if self.softmax else outputs.sigmoid()
 
     def chroma_loss(self, outputs: Outputs, targets: Mapping[str, Tensor]) -> Tensor:
+        """Return the cross-entropy (B, T) in nats. Under the softmax, the target chroma is scaled to sum to 1."""
         if not self.softmax:
             return super().chroma_loss(outputs, targets)
+
         wanted = targets["chroma"] + 1e-6  # N becomes a flat profile
-        return -(wanted / wanted.sum(-1, keepdim=True) * outputs["chroma"].log_softmax(-1)).sum(-1)
+        shares = wanted / wanted.sum(-1, keepdim=True)
+        return -(shares * outputs["chroma"].log_softmax(-1)).sum(-1)

@@ -18,41 +18,76 @@ _BUNDLED_NAMES = ("bundled", FIRST_BUNDLED, LIVE)
 
 
 def experiment_names() -> list[str]:
+    """Return the names of the built-in experiments, in alphabetical order."""
     files = (resources.files("chordnet.configs") / "experiment").iterdir()
     return sorted(file.name.removesuffix(".yaml") for file in files if file.name.endswith(".yaml"))
 
 
 def read_config(name: str) -> dict[str, Any]:
-    """One of the built-in YAML files, such as ``features/nnls``."""
+    """Read one of the built-in YAML files, such as ``features/nnls``."""
     import yaml
 
-    return yaml.safe_load(resources.files("chordnet.configs").joinpath(f"{name}.yaml").read_text(encoding="utf-8"))
+    file = resources.files("chordnet.configs").joinpath(f"{name}.yaml")
+    return yaml.safe_load(file.read_text(encoding="utf-8"))
+
+
+def _with_parents(experiment: str) -> list[dict[str, Any]]:
+    """Read the configs of the experiments that this one builds on, and last its own."""
+    own = read_config(f"experiment/{experiment}")
+    configs = []
+    for entry in own.get("defaults", []):
+        if isinstance(entry, str) and entry != "_self_":
+            configs += _with_parents(entry)
+    return [*configs, own]
+
+
+def _chosen_options(configs: list[dict[str, Any]]) -> dict[str, str]:
+    """Return the option that the ``defaults`` lists choose for each config group. The last choice wins."""
+    chosen = {}
+    for config in configs:
+        choices = [entry for entry in config.get("defaults", []) if isinstance(entry, dict)]
+        for choice in choices:
+            for group, option in choice.items():
+                chosen[group.removeprefix("override /")] = option
+    return chosen
 
 
 def experiment_spec(name: str) -> dict[str, Any]:
-    """The parts that Hydra would compose for ``experiment=name``, read without Hydra."""
-
-    def with_parents(experiment: str) -> list[dict[str, Any]]:
-        own = read_config(f"experiment/{experiment}")
-        parents = [entry for entry in own.get("defaults", []) if isinstance(entry, str) and entry != "_self_"]
-        return [*(file for parent in parents for file in with_parents(parent)), own]
-
-    files = [read_config("config"), *with_parents(name)]
-    choices = [entry for file in files for entry in file.get("defaults", []) if isinstance(entry, dict)]
-    chosen = {group.removeprefix("override /"): option for entry in choices for group, option in entry.items()}
+    """Return the arguments of ``Hybrid`` that Hydra would compose for ``experiment=name``, without using Hydra."""
+    configs = [read_config("config"), *_with_parents(name)]
+    chosen = _chosen_options(configs)
     spec = {part: read_config(f"{part}/{chosen[part]}") for part in PARTS if part in chosen}
-    for part, value in ((part, file[part]) for file in files for part in PARTS if part in file):
-        spec[part] = spec.get(part, {}) | value if isinstance(value, dict) else value
+
+    # Each config's own settings go over those of the chosen options, and of the configs before it.
+    for config in configs:
+        for part in PARTS:
+            if part not in config:
+                continue
+            if isinstance(config[part], dict):
+                spec[part] = spec.get(part, {}) | config[part]
+            else:
+                spec[part] = config[part]
     return spec
 
 
+def _holds_model(path: Path) -> bool:
+    """Tell whether the path is a file, or a run folder with a model in it."""
+    return path.is_file() or (path / MODEL_NAME).exists()
+
+
 def find_model(path_or_name: str | os.PathLike[str] | None) -> Hybrid:
-    """A model file, a run folder, ``bundled`` (the default), or an experiment that needs no training."""
+    """Load a model file, a run folder, a bundled model, or an experiment that needs no training.
+
+    None means ``bundled``. A path that holds a model comes before a name that is spelt the same.
+    """
     if path_or_name is None:
         return load_model(BUNDLED)
-    path, name = Path(path_or_name), os.fspath(path_or_name)
-    if path.is_file() or (path / MODEL_NAME).exists():
+
+    path = Path(path_or_name)
+    if _holds_model(path):
         return load_model(path / MODEL_NAME if path.is_dir() else path)
+
+    name = os.fspath(path_or_name)
     if name in _BUNDLED_NAMES:
         return load_model(BUNDLED.with_stem(name))
     if name in experiment_names():
@@ -60,6 +95,7 @@ def find_model(path_or_name: str | os.PathLike[str] | None) -> Hybrid:
         if model.needs_training:
             raise UsageError(f"{name} has to be trained first: chordnet train experiment={name}")
         return model.eval()
+
     if path.is_dir():
         raise InputError(f"{path}: there is no {MODEL_NAME} in it. If its training stopped, run that command again")
     hint = suggest(name, [*_BUNDLED_NAMES, *experiment_names()])
@@ -67,13 +103,12 @@ def find_model(path_or_name: str | os.PathLike[str] | None) -> Hybrid:
 
 
 def is_bundled(path_or_name: str | os.PathLike[str] | None) -> bool:
-    """Whether ``find_model`` gives the default model, which has a live one beside it."""
+    """Tell whether ``find_model`` gives the default model, which has a live one beside it."""
     if path_or_name is None:
         return True
-    return os.fspath(path_or_name) == "bundled" and not (
-        Path("bundled").is_file() or Path("bundled", MODEL_NAME).exists()
-    )
+    return os.fspath(path_or_name) == "bundled" and not _holds_model(Path("bundled"))
 
 
 def find_live_model(path_or_name: str | os.PathLike[str] | None) -> Hybrid:
+    """Load a model as ``find_model`` does, but with ``bundled-live`` in place of the default, which cannot stream."""
     return find_model(LIVE if is_bundled(path_or_name) else path_or_name)

@@ -12,38 +12,61 @@ from torch.nn import functional
 
 from chordnet.features.nnls import LOWEST_NOTE, NOTES
 
-_BELOW, _ABOVE = 28, 24  # semitones seen by the CQT stem: down to the note of which this is the fifth harmonic
-CHROMA_MEAN, _CQT_MEAN = 0.5, 0.8  # about those of music; taking them away centres the inputs
-_WIDE = 16  # channels from which a CPU mixes pitches faster by frequency
+CHROMA_MEAN = 0.5  # about that of music; taking it away centres the input
 INITIAL_LOGIT = -1.5  # most pitch classes are off most of the time
+OUTPUT_GAIN = 0.3  # of the first weights of a head or of a residual branch's last layer, so that it starts small
+
+_RELU_GAIN = 1.4  # of the first weights before a ReLU, which halves their outputs' power
+_CQT_MEAN = 0.8  # as CHROMA_MEAN, for the log CQT
+_BINS_PER_NOTE = 3
+_NOTES_BELOW = 28  # semitones that the CQT stem sees: down to the note of which this one is the fifth harmonic
+_NOTES_ABOVE = 24
+_FOURIER_CHANNELS = 16  # from this many channels, a CPU mixes pitch classes faster by frequency
+_SUMMARY_CHANNELS = 8  # of a long mean
 
 
-def _weight(outputs: int, inputs: int, gain: float = 1.0) -> nn.Parameter:
+def _random_weight(outputs: int, inputs: int, gain: float = 1.0) -> nn.Parameter:
     return nn.Parameter(torch.randn(outputs, inputs) * gain / inputs**0.5)
 
 
 def moving_sum(values: Tensor, before: int, after: int, axis: int = -3) -> Tensor:
-    """Over each frame and those ``before`` and ``after`` it, with zeros beyond the ends. ``axis`` is negative."""
-    total = functional.pad(values, (0, 0) * (-axis - 1) + (before + 1, after)).cumsum(axis)
-    count = values.shape[axis]
-    return total.narrow(axis, before + after + 1, count) - total.narrow(axis, 0, count)
+    """Sum each frame with those ``before`` and ``after`` it, with zeros beyond the ends. The shape stays the same.
+
+    ``axis`` is that of time, and must be negative.
+    """
+    later_axes = -axis - 1
+    padding = (0, 0) * later_axes + (before + 1, after)
+    cumulative = functional.pad(values, padding).cumsum(axis)
+
+    frames = values.shape[axis]
+    return cumulative.narrow(axis, before + after + 1, frames) - cumulative.narrow(axis, 0, frames)
 
 
 def _fourier_factors() -> Tensor:
-    """(3, 17, 12) the transforms of the input, weights and output that do a circular convolution in 17 products.
+    """Return the transforms (3, 17, 12) of the input, weights and output that do a circular convolution in 17 products.
 
     Frequencies 0 and 6 are real. Each of the other five is a complex product, which takes three real ones.
     """
     angle = torch.arange(1, 6, dtype=torch.float64)[:, None] * torch.arange(12) * torch.pi / 6
-    cos, sin, real = angle.cos(), angle.sin(), torch.tensor([[1.0, 1.0], [1.0, -1.0]]).repeat(1, 6)
-    inputs, weights = torch.cat([real, cos - sin, cos, sin]), torch.cat([real, cos, sin - cos, cos + sin])
-    return torch.stack([inputs, weights, torch.cat([real / 2, cos - sin, -sin, cos]) / 6]).float()
+    cos = angle.cos()
+    sin = angle.sin()
+    real = torch.tensor([[1.0, 1.0], [1.0, -1.0]]).repeat(1, 6)
+
+    of_inputs = torch.cat([real, cos - sin, cos, sin])
+    of_weights = torch.cat([real, cos, sin - cos, cos + sin])
+    of_outputs = torch.cat([real / 2, cos - sin, -sin, cos]) / 6
+    return torch.stack([of_inputs, of_weights, of_outputs]).float()
 
 
 class PitchMix(nn.Module):
-    """A circular convolution over all 12 pitch classes.
+    """A circular convolution over all 12 pitch classes, from ``inputs`` channels to ``outputs``.
 
-    As one block-circulant matrix it takes 144 products of channels, which suits a GPU and few channels.
+    As one block-circulant matrix it takes 144 products of channels, which suits a GPU and few channels. With many
+    channels on a CPU, it goes through the Fourier transform and takes 17. ``gain`` scales the first weights.
+
+    Attributes:
+        factors: (3, 17, 12) the Fourier transforms of the input, the weights and the output.
+        above: (144,) for each pitch class in turn, the 12 pitch classes from it upwards.
     """
 
     factors: Tensor
@@ -51,60 +74,98 @@ class PitchMix(nn.Module):
 
     def __init__(self, inputs: int, outputs: int, gain: float = 1.0) -> None:
         super().__init__()
-        self.weight, self.bias = _weight(outputs, 12 * inputs, gain), nn.Parameter(torch.zeros(outputs))
+        self.weight = _random_weight(outputs, 12 * inputs, gain)
+        self.bias = nn.Parameter(torch.zeros(outputs))
+
+        above = (torch.arange(12)[:, None] + torch.arange(12)).flatten() % 12
         self.register_buffer("factors", _fourier_factors(), persistent=False)
-        self.register_buffer("above", (torch.arange(12)[:, None] + torch.arange(12)).flatten() % 12, persistent=False)
+        self.register_buffer("above", above, persistent=False)
 
     def step(self, values: Tensor) -> Tensor:
-        return functional.linear(values.index_select(0, self.above).view(12, -1), self.weight, self.bias)
+        """Map one frame (12, inputs) to (12, outputs)."""
+        rotations = values.index_select(0, self.above).view(12, -1)
+        return functional.linear(rotations, self.weight, self.bias)
 
     def _by_frequency(self, values: Tensor) -> Tensor:
         of_inputs, of_weights, of_outputs = self.factors
         batch, frames, _, channels = values.shape
+
         weights = torch.einsum("kd,odi->kio", of_weights, self.weight.view(-1, 12, channels))
-        spectrum = (of_inputs @ values.permute(2, 0, 1, 3).flatten(1)).view(len(weights), -1, channels)
+        by_pitch_class = values.permute(2, 0, 1, 3).flatten(1)
+        spectrum = (of_inputs @ by_pitch_class).view(len(weights), -1, channels)
+
         mixed = of_outputs.T @ torch.bmm(spectrum, weights).flatten(1)
         return mixed.view(12, batch, frames, -1).permute(1, 2, 0, 3) + self.bias.to(mixed.dtype)
 
-    def forward(self, values: Tensor) -> Tensor:
-        is_wide = min(len(self.weight), values.shape[3]) >= _WIDE
-        if is_wide and values.device.type == "cpu" and not torch.compiler.is_exporting():
-            return self._by_frequency(values)
+    def _by_circulant_matrix(self, values: Tensor) -> Tensor:
         width = self.weight.shape[1]
         twice = self.weight.repeat(1, 2)
-        matrix = torch.cat([twice[:, (12 - pitch) * width // 12 :][:, :width] for pitch in range(12)])
-        return functional.linear(values.flatten(2), matrix, self.bias.repeat(12)).unflatten(2, (12, -1))
+
+        # Each pitch class's rows are the weights, rolled by that many pitch classes.
+        rows = []
+        for pitch_class in range(12):
+            first = (12 - pitch_class) * width // 12
+            rows.append(twice[:, first:][:, :width])
+        matrix = torch.cat(rows)
+
+        mixed = functional.linear(values.flatten(2), matrix, self.bias.repeat(12))
+        return mixed.unflatten(2, (12, -1))
+
+    def forward(self, values: Tensor) -> Tensor:
+        """Map (B, T, 12, inputs) to (B, T, 12, outputs)."""
+        is_wide = min(len(self.weight), values.shape[3]) >= _FOURIER_CHANNELS
+        if is_wide and values.device.type == "cpu" and not torch.compiler.is_exporting():
+            return self._by_frequency(values)
+        return self._by_circulant_matrix(values)
 
 
 def normalised(values: Tensor, mask: Tensor | None) -> Tensor:
+    """Layer-normalise each frame of (B, T, 12, C). ``mask`` (B, T, 1, 1) then sets the padding to zero."""
     values = functional.layer_norm(values, values.shape[2:])
     return values if mask is None else values * mask
 
 
 class Block(nn.Module):
-    """A residual step: three frames ``dilation`` apart, then all pitch classes. If ``causal``, none is a later one."""
+    """A residual block: a convolution over three frames ``dilation`` apart, and then one over all pitch classes.
+
+    If ``causal``, the three frames end at the present one; otherwise they are centred on it. ``dropout`` is the
+    probability of dropping a channel in training.
+    """
 
     def __init__(self, channels: int, dilation: int, *, causal: bool = False, dropout: float = 0.0) -> None:
         super().__init__()
-        self.dilation, self.causal, self.dropout = dilation, causal, dropout
-        self.weight, self.bias = _weight(channels, 3 * channels, 1.4), nn.Parameter(torch.zeros(channels))
-        self.mix = PitchMix(channels, channels, 0.3)
+        self.dilation = dilation
+        self.causal = causal
+        self.dropout = dropout
+
+        self.weight = _random_weight(channels, 3 * channels, _RELU_GAIN)
+        self.bias = nn.Parameter(torch.zeros(channels))
+        self.mix = PitchMix(channels, channels, OUTPUT_GAIN)
 
     def forward(self, values: Tensor, mask: Tensor | None) -> Tensor:
+        """Map (B, T, 12, C) to the same shape. ``mask`` (B, T, 1, 1) is 0 on padding."""
         kernel = self.weight.view(len(self.weight), 3, 1, -1).permute(0, 3, 1, 2)
-        image, padding = normalised(values, mask).permute(0, 3, 1, 2), self.dilation * (2 if self.causal else 1)
+        image = normalised(values, mask).permute(0, 3, 1, 2)
+        padding = 2 * self.dilation if self.causal else self.dilation
         context = functional.conv2d(image, kernel, self.bias, padding=(padding, 0), dilation=(self.dilation, 1))
         if self.dropout and self.training:  # whole channels of a crop, which keeps the equivariance
             context = functional.dropout2d(context, self.dropout)
+
         mixed = self.mix(context.relu_().permute(0, 2, 3, 1))
-        return values + (mixed[:, : values.shape[1]] if self.causal else mixed)
+        if self.causal:  # both ends were padded, and only the start should have been
+            mixed = mixed[:, : values.shape[1]]
+        return values + mixed
 
     def start(self) -> Tensor:
+        """Return the past frames (12, 2 * dilation, C) before a stream begins, which are zero."""
         return self.bias.new_zeros(12, 2 * self.dilation, len(self.bias))
 
     def step(self, values: Tensor, past: Tensor) -> tuple[Tensor, Tensor]:
-        frames = torch.cat([past, functional.layer_norm(values, values.shape)[:, None]], 1)
-        context = functional.linear(frames[:, :: self.dilation].flatten(1), self.weight, self.bias)
+        """Map one frame (12, C) of a causal block to its output (12, C) and the next ``past``."""
+        present = functional.layer_norm(values, values.shape)
+        frames = torch.cat([past, present[:, None]], 1)
+        taps = frames[:, :: self.dilation].flatten(1)
+        context = functional.linear(taps, self.weight, self.bias)
         return values + self.mix.step(context.relu()), frames[:, 1:]
 
 
@@ -114,43 +175,55 @@ class Surroundings(nn.Module):
     def __init__(self, channels: int, radius: int) -> None:
         super().__init__()
         self.radius = radius
-        self.summary, self.mix = nn.Linear(channels, 8), PitchMix(8, channels, 0.3)
+        self.summary = nn.Linear(channels, _SUMMARY_CHANNELS)
+        self.mix = PitchMix(_SUMMARY_CHANNELS, channels, OUTPUT_GAIN)
 
     def _sums(self, values: Tensor) -> Tensor:
         return moving_sum(values.float(), self.radius, self.radius)
 
     def forward(self, values: Tensor, mask: Tensor | None) -> Tensor:
+        """Map (B, T, 12, C) to the same shape. Frames where ``mask`` (B, T, 1, 1) is 0 are left out of the mean."""
         summary = self.summary(normalised(values, None)).relu()
-        mask = torch.ones_like(summary[:, :, :1, :1]) if mask is None else mask
-        return values + self.mix(self._sums(summary * mask) / self._sums(mask).clamp_min(1))
+        if mask is None:
+            mask = torch.ones_like(summary[:, :, :1, :1])
+
+        mean = self._sums(summary * mask) / self._sums(mask).clamp_min(1)
+        return values + self.mix(mean)
 
 
 class Memory(nn.Module):
-    """As ``Surroundings``, for the mean over the latest ``frames``."""
+    """The causal form of ``Surroundings``: it adds the mean over the latest ``frames``."""
 
     def __init__(self, channels: int, frames: int) -> None:
         super().__init__()
         self.frames = frames
-        self.summary, self.mix = nn.Linear(channels, 8), PitchMix(8, channels, 0.3)
+        self.summary = nn.Linear(channels, _SUMMARY_CHANNELS)
+        self.mix = PitchMix(_SUMMARY_CHANNELS, channels, OUTPUT_GAIN)
 
     def forward(self, values: Tensor, mask: Tensor | None) -> Tensor:
+        """Map (B, T, 12, C) to the same shape. ``mask`` is not needed, since padding comes after every real frame."""
         summary = self.summary(normalised(values, None)).relu()
         count = torch.arange(1, values.shape[1] + 1, device=values.device).clamp_max(self.frames)
-        return values + self.mix(moving_sum(summary.float(), self.frames - 1, 0) / count[:, None, None])
+        mean = moving_sum(summary.float(), self.frames - 1, 0) / count[:, None, None]
+        return values + self.mix(mean)
 
     def start(self) -> Tensor:
-        """The summaries, each with a last channel that counts it."""
+        """Return the past summaries (frames, 12, 9) before a stream begins. The last channel is 1 for a real frame."""
         return self.summary.bias.new_zeros(self.frames, 12, len(self.summary.bias) + 1)
 
     def step(self, values: Tensor, past: Tensor) -> tuple[Tensor, Tensor]:
+        """Map one frame (12, C) to its output (12, C) and the next ``past``."""
         summary = self.summary(functional.layer_norm(values, values.shape)).relu()
-        past = torch.cat([past[1:], functional.pad(summary, (0, 1), value=1.0)[None]])
+        with_count = functional.pad(summary, (0, 1), value=1.0)
+        past = torch.cat([past[1:], with_count[None]])
+
         total = past.sum(0)
-        return values + self.mix.step(total[:, :-1] / total[:, -1:]), past
+        mean = total[:, :-1] / total[:, -1:]
+        return values + self.mix.step(mean), past
 
 
 class SpectrumStem(nn.Module):
-    """Finds notes with one filter bank slid along the CQT, then weighs each pitch class's octaves.
+    """Finds notes with one bank of ``filters`` slid along the CQT, then weighs each pitch class's octaves.
 
     An all-zero frame means that there is no CQT, and adds nothing. The output weights start at zero, so a
     model trained on chroma alone ignores the CQT of the audio that it is given later.
@@ -158,22 +231,38 @@ class SpectrumStem(nn.Module):
 
     def __init__(self, filters: int, channels: int) -> None:
         super().__init__()
-        self.weight = _weight(filters, 3 * (_BELOW + _ABOVE + 1), 1.4)
+        filter_bins = _BINS_PER_NOTE * (_NOTES_BELOW + _NOTES_ABOVE + 1)
+        self.weight = _random_weight(filters, filter_bins, _RELU_GAIN)
         self.bias = nn.Parameter(torch.zeros(filters))
-        self.octaves = _weight(channels, NOTES // 12 * filters, 0.0)
+        self.octaves = _random_weight(channels, NOTES // 12 * filters, gain=0.0)
+
+    def _banded_matrix(self) -> Tensor:
+        """Return the convolution as a matrix over the CQT's bins, with rows by pitch class, octave and filter."""
+        below = _BINS_PER_NOTE * (NOTES - 1 - _NOTES_BELOW)
+        above = _BINS_PER_NOTE * (NOTES - 1 - _NOTES_ABOVE)
+        padded = functional.pad(self.weight, (below, above))
+
+        by_note = padded.unfold(1, _BINS_PER_NOTE * NOTES, _BINS_PER_NOTE).flip(1)  # (filters, notes, bins)
+        by_pitch_class = by_note.unflatten(1, (-1, 12)).permute(2, 1, 0, 3)
+        from_c = by_pitch_class.roll(LOWEST_NOTE % 12, 0)
+        return from_c.flatten(0, 2)
 
     def forward(self, cqt: Tensor) -> Tensor:
-        # The convolution as a banded matrix, with its rows in the order (pitch class, octave, filter).
-        padded = functional.pad(self.weight, (3 * (NOTES - 1 - _BELOW), 3 * (NOTES - 1 - _ABOVE)))
-        bank = padded.unfold(1, 3 * NOTES, 3).flip(1).unflatten(1, (-1, 12)).permute(2, 1, 0, 3)
-        bank = bank.roll(LOWEST_NOTE % 12, 0).flatten(0, 2)
-        present = cqt.amax(-1, keepdim=True) > 0
-        notes = functional.linear(cqt - _CQT_MEAN, bank, self.bias.repeat(NOTES)).relu().unflatten(2, (12, -1))
-        return functional.linear(notes, self.octaves) * present[..., None]
+        """Map the log CQT (B, T, 252) to (B, T, 12, channels)."""
+        bank = self._banded_matrix()
+        has_cqt = cqt.amax(-1, keepdim=True) > 0
+        notes = functional.linear(cqt - _CQT_MEAN, bank, self.bias.repeat(NOTES)).relu()
+        by_pitch_class = notes.unflatten(2, (12, -1))
+        return functional.linear(by_pitch_class, self.octaves) * has_cqt[..., None]
 
     def step(self, cqt: Tensor) -> Tensor:
+        """Map one frame of the log CQT (252,) to (12, channels)."""
         # As a batch of one, since ONNX Runtime 1.22 fuses the plain product wrongly.
-        around = functional.pad(cqt[None] - _CQT_MEAN, (3 * _BELOW, 3 * _ABOVE)).unfold(1, self.weight.shape[1], 3)
-        notes = functional.linear(around, self.weight, self.bias).relu()[0]
-        by_pitch_class = notes.unflatten(0, (-1, 12)).transpose(0, 1).roll(LOWEST_NOTE % 12, 0).flatten(1)
-        return functional.linear(by_pitch_class, self.octaves)
+        centred = cqt[None] - _CQT_MEAN
+        padded = functional.pad(centred, (_BINS_PER_NOTE * _NOTES_BELOW, _BINS_PER_NOTE * _NOTES_ABOVE))
+        around_notes = padded.unfold(1, self.weight.shape[1], _BINS_PER_NOTE)
+        notes = functional.linear(around_notes, self.weight, self.bias).relu()[0]
+
+        by_pitch_class = notes.unflatten(0, (-1, 12)).transpose(0, 1)
+        from_c = by_pitch_class.roll(LOWEST_NOTE % 12, 0)
+        return functional.linear(from_c.flatten(1), self.octaves)

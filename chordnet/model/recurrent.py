@@ -29,20 +29,30 @@ class Recurrent(FrontEnd):
         within("hidden", hidden, 1, 2048, whole=True)
         within("layers", layers, 1, 8, whole=True)
         within("dropout", dropout, 0, 0.9)
-        self.inputs, width = inputs, 2 * hidden
+
+        self.inputs = inputs
+        width = 2 * hidden
         self.convolution = nn.Conv1d(inputs, width, _KERNEL, padding=_KERNEL // 2)
         self.encoder = nn.Sequential(nn.GELU(), nn.Linear(width, width), nn.LayerNorm(width), nn.GELU())
+
         # A GRU for each direction, since a packed sequence would need the lengths on the host.
         self.onward = nn.ModuleList(nn.GRU(width, hidden, batch_first=True) for _ in range(layers))
         self.backward = nn.ModuleList(nn.GRU(width, hidden, batch_first=True) for _ in range(layers))
+
         self.dropout = nn.Dropout(dropout)
         self.heads = nn.ModuleDict({name: nn.Linear(width, 12) for name in PITCH_HEADS})
 
     def forward(self, features: Tensor, lengths: Tensor | None = None) -> Outputs:
-        values = self.encoder(self.convolution(features.transpose(1, 2)).transpose(1, 2))
+        """Map features (B, T, inputs) to logits (B, T, 12) of root, bass and chroma. ``lengths`` (B,) is in frames."""
+        convolved = self.convolution(features.transpose(1, 2)).transpose(1, 2)
+        values = self.encoder(convolved)
+
         for onward, backward in zip(self.onward, self.backward, strict=True):
             dropped = self.dropout(values)
-            past, future = onward(dropped)[0], flipped(backward(flipped(dropped, lengths))[0], lengths)
+            past, _ = onward(dropped)
+            reversed_future, _ = backward(flipped(dropped, lengths))
+            future = flipped(reversed_future, lengths)
             values = values + torch.cat([past, future], -1)
+
         values = self.dropout(values)
         return {name: head(values) for name, head in self.heads.items()}
