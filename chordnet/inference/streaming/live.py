@@ -21,13 +21,44 @@ from chordnet.model.frontends import SILENCE
 from chordnet.model.hybrid import REGISTERED_PARTS, Hybrid
 
 _LONGEST_LAG = 2.0  # seconds of the HMM's smoothing, beyond which a posterior no longer moves
-_URGENT = 0.3  # seconds of smoothing that halve the urgency
+_URGENCY_HALVING_LAG = 0.3  # seconds of smoothing that halve the urgency
 _HYSTERESIS = 0.35  # by which another chord's expected agreement must beat the current one's
-_CERTAIN = 50.0  # nats
+_SILENCE_BONUS = 50.0  # nats for N in a silent frame, which make it certain
+
+
+class Timing(NamedTuple):
+    """How a stream spends its delay. Each step takes one hop of samples, so steps and frames are equally long.
+
+    Attributes:
+        lead: How many zeros come before the audio in the first hop, so that the windows are centred on the frames.
+        filling: How many steps pass before the first window is full.
+        lookahead: How many later frames the network sees before it scores a frame.
+        lag: How many later frames the HMM sees before it decides a frame.
+    """
+
+    lead: int
+    filling: int
+    lookahead: int
+    lag: int
+
+    @property
+    def waiting(self) -> int:
+        """How many steps pass before the one that decides frame 0."""
+        return self.filling + self.lookahead + self.lag
 
 
 class LiveState(NamedTuple):
-    """``samples`` is what the next window shares. ``silent`` marks the latest frames, and ``chord`` the current one."""
+    """What one step hands to the next. Every tensor keeps its shape.
+
+    Attributes:
+        samples: (window - hop,) the samples that the next window shares with the last.
+        features: The running estimates of tuning and level.
+        frontend: The network's memory of past frames.
+        filter: The HMM's state.
+        silent: (lookahead + 1,) is 1 for each of the latest frames that is silent, with the oldest first.
+        chord: (C,) is 1 for the current chord and 0 for the others. It is all zero before frame 0 is decided.
+        steps: (1,) how many steps have been taken. It stops counting once frame 0 is decided.
+    """
 
     samples: Tensor
     features: list[Tensor]
@@ -39,6 +70,7 @@ class LiveState(NamedTuple):
 
 
 def why_not_live(model: Hybrid) -> str | None:
+    """Return the reason why a model cannot stream, or None if it can."""
     if not model.frontend.lookaheads:
         return f"its front end, {model.spec['frontend']['kind']!r}, needs the audio after each frame as well as before"
     if model.decoder.smoothing != "none":
@@ -52,14 +84,56 @@ def why_not_live(model: Hybrid) -> str | None:
     return None
 
 
-class LiveStep(nn.Module):
-    """A model, set up to decide each frame within ``delay`` seconds, of which a resampler takes ``spent``.
+def split_delay(delay: float, model: Hybrid, spent: float = 0.0) -> Timing:
+    """Share ``delay`` seconds, of which a resampler has ``spent`` some, among the parts of a model that can stream.
 
     The window takes its time first. The network's look-ahead gets up to half of the rest, and the HMM what remains.
+    A delay that is too short raises ``UsageError``.
+    """
+    within("delay", delay, 0, 3600)
+    spectrum = model.features.spectrum
+    hop_seconds = model.features.hop_seconds
+    lookaheads = model.frontend.lookaheads
+
+    # Just before a frame's window is full, the chords are known up to half a hop before that frame.
+    samples_ahead = spectrum.window - spectrum.window // 2
+    fixed_delay = spent + samples_ahead / spectrum.sample_rate + hop_seconds / 2 - model.features.start
+    spare_frames = math.floor((delay - fixed_delay) / hop_seconds)
+    if spare_frames < min(lookaheads):
+        least = math.ceil(1000 * (fixed_delay + min(lookaheads) * hop_seconds)) / 1000
+        raise UsageError(f"this model needs a delay of at least {least} s, not {delay}")
+
+    affordable = [frames for frames in lookaheads if 2 * frames <= spare_frames]
+    lookahead = max(affordable, default=min(lookaheads))
+
+    lag = 0
+    if model.decoder.method != "frame":
+        lag = min(spare_frames - lookahead, round(_LONGEST_LAG / hop_seconds))
+
+    lead = -samples_ahead % spectrum.hop
+    filling = (samples_ahead + lead) // spectrum.hop - 1
+    return Timing(lead, filling, lookahead, lag)
+
+
+class LiveStep(nn.Module):
+    """A model, set up to decide each frame within a given delay.
+
+    A step has no branch on its inputs, so that it can be traced and exported.
+
+    Args:
+        model: One that can stream, in evaluation mode.
+        delay: In seconds. ``split_delay`` shares it out.
+        spent: The seconds of it that a resampler takes.
+        vocabulary: A smaller one to decode in.
 
     Attributes:
-        lead: The first step's hop must begin this many samples before the audio, as zeros, so that windows are centred.
-        waiting: How many steps pass before the one that decides frame 0.
+        timing: How the delay is spent.
+        head: The row of the front end's outputs that has the chosen look-ahead.
+        factor: What the scores are multiplied by, after ``decoder.urgency``.
+        vocabulary: The C chords that it decides among.
+        by_chord: (S, C) is 1 where a state of the HMM belongs to a chord.
+        gains: (C, C) how far each two chords agree.
+        calibration: The slope and offset that correct the logit of a confidence.
     """
 
     gains: Tensor
@@ -69,63 +143,126 @@ class LiveStep(nn.Module):
         super().__init__()
         if reason := why_not_live(model):
             raise UsageError(f"this model cannot stream: {reason}. Train one with: chordnet train experiment=live")
-        within("delay", delay, 0, 3600)
-        self.model, spectrum, hop = model, model.features.spectrum, model.features.hop_seconds
-        ahead = spectrum.window - spectrum.window // 2
-        # Just before a frame's window is full, the chords are known up to half a hop before that frame.
-        floor = spent + ahead / spectrum.sample_rate + hop / 2 - model.features.start
-        frames, lookaheads = math.floor((delay - floor) / hop), list(model.frontend.lookaheads)
-        if frames < min(lookaheads):
-            least = math.ceil(1000 * (floor + min(lookaheads) * hop)) / 1000
-            raise UsageError(f"this model needs a delay of at least {least} s, not {delay}")
-        self.lookahead = max((x for x in lookaheads if 2 * x <= frames), default=min(lookaheads))
-        self.head, self.lead = lookaheads.index(self.lookahead), -ahead % spectrum.hop
-        self.filling = (ahead + self.lead) // spectrum.hop - 1  # steps before the first window is full
-        lag = 0 if model.decoder.method == "frame" else min(frames - self.lookahead, round(_LONGEST_LAG / hop))
-        self.waiting = self.filling + self.lookahead + lag
-        self.factor = 1 + model.decoder.urgency / (1 + lag * hop / _URGENT)
+
+        self.model = model
+        self.timing = split_delay(delay, model, spent)
+        self.head = list(model.frontend.lookaheads).index(self.timing.lookahead)
+
+        lag_seconds = self.timing.lag * model.features.hop_seconds
+        self.factor = 1 + model.decoder.urgency / (1 + lag_seconds / _URGENCY_HALVING_LAG)
+
         transition, initial = model.transitions()
-        self.features, self.filter = RunningFeatures(model.features), hmm.OnlineFilter(transition, initial, lag=lag)
+        self.features = RunningFeatures(model.features)
+        self.filter = hmm.OnlineFilter(transition, initial, lag=self.timing.lag)
+
         self.vocabulary, membership = reduction(model.vocabulary, vocabulary)
-        by_chord = (torch.eye(len(model.vocabulary)) if membership is None else membership).to(model.device)
-        self.register_buffer("by_chord", by_chord[model.transitions.chord], persistent=False)
+        if membership is None:
+            membership = torch.eye(len(model.vocabulary))
+        self.register_buffer("by_chord", membership.to(model.device)[model.transitions.chord], persistent=False)
         self.register_buffer("gains", agreement(self.vocabulary).to(model.device), persistent=False)
-        corrections = {} if model.decoder.sharpness else model.calibration  # a stream's confidences are posteriors
-        self.calibration = corrections.get(self.vocabulary.name, (1.0, 0.0))
+
+        # A stream's confidences are posteriors. With a sharpness, the model was calibrated for another kind.
+        calibrations = {} if model.decoder.sharpness else model.calibration
+        self.calibration = calibrations.get(self.vocabulary.name, (1.0, 0.0))
+
+    @property
+    def lead(self) -> int:
+        """How many zeros must come before the audio in the first hop."""
+        return self.timing.lead
+
+    @property
+    def filling(self) -> int:
+        """How many steps pass before the first window is full."""
+        return self.timing.filling
+
+    @property
+    def lookahead(self) -> int:
+        """How many later frames the network sees before it scores a frame."""
+        return self.timing.lookahead
+
+    @property
+    def waiting(self) -> int:
+        """How many steps pass before the one that decides frame 0."""
+        return self.timing.waiting
 
     def start(self) -> LiveState:
+        """Return the state before a stream's first hop."""
         spectrum = self.model.features.spectrum
-        samples, chord = self.gains.new_zeros(max(0, spectrum.window - spectrum.hop)), self.gains[0] * 0
-        parts = self.features.start(), self.model.frontend.start(), self.filter.start(1)
-        return LiveState(samples, *parts, chord.new_zeros(self.lookahead + 1), chord, chord.new_zeros(1))
+        zeros = self.gains.new_zeros
+        return LiveState(
+            samples=zeros(max(0, spectrum.window - spectrum.hop)),
+            features=self.features.start(),
+            frontend=self.model.frontend.start(),
+            filter=self.filter.start(1),
+            silent=zeros(self.lookahead + 1),
+            chord=zeros(len(self.vocabulary)),
+            steps=zeros(1),
+        )
+
+    def _state_scores(self, outputs: Tensor, is_silent: Tensor, steps: Tensor) -> Tensor:
+        """Return the score (S,) of each state in nats, from one frame's outputs (size,) and ``is_silent`` (1,)."""
+        scores = self.factor * self.model.decoding_scores(outputs[None])[0]
+
+        # Silence is N, the last chord, whatever the model has learned to expect.
+        scores = scores + functional.pad(_SILENCE_BONUS * is_silent, (len(scores) - 1, 0))
+
+        # What comes out before frame 0 is about no audio, and must tell the HMM nothing.
+        has_begun = steps >= self.filling + self.lookahead
+        return self.model.transitions.expand(scores) * has_begun
+
+    def _choose(self, posterior: Tensor, state: LiveState) -> tuple[Tensor, Tensor]:
+        """Return the index of the chord with the most expected agreement, and its form (C,) as ``LiveState.chord``."""
+        chord = (posterior @ self.gains + _HYSTERESIS * state.chord).argmax()
+        is_chosen = torch.arange(len(posterior), device=chord.device) == chord
+        is_deciding = state.steps >= self.waiting
+        return chord, (is_chosen * is_deciding).to(posterior.dtype)
 
     def forward(self, samples: Tensor, state: LiveState) -> tuple[Tensor, Tensor, LiveState]:
-        """From the next hop of samples to a chord's index, its confidence, and the next state."""
-        model, spectrum = self.model, self.model.features.spectrum
+        """Take the next samples (hop,), and return a chord's index, its confidence from 0 to 1, and the next state.
+
+        The chord is that of the frame ``waiting`` steps back, so those of the first ``waiting`` steps mean nothing.
+        """
+        frontend = self.model.frontend
+        spectrum = self.model.features.spectrum
+
         window = torch.cat([state.samples, samples])[-spectrum.window :]
-        features, running = self.features.step(window, state.features)
-        if not model.frontend.reads_cqt:
-            features = functional.pad(features, (0, model.frontend.inputs - len(features)))
-        outputs, frontend = model.frontend.step(features, state.frontend)
-        # Silence is N, whatever the model has learned to expect.
-        silent = torch.cat([state.silent[1:], (features.amax(0, keepdim=True) < SILENCE).to(features.dtype)])
-        scores = self.factor * model.decoding_scores(outputs[None, self.head])[0]
-        scores = model.transitions.expand(scores + functional.pad(_CERTAIN * silent[:1], (len(scores) - 1, 0)))
-        # What comes out before frame 0 is about no audio, and must tell the HMM nothing.
-        scores = scores * (state.steps >= self.filling + self.lookahead)
-        by_state, filtering = self.filter.step(scores[None], state.filter)
-        if model.decoder.method == "frame":
-            by_state = scores[None].softmax(1)
-        posterior = by_state[0].to(scores.dtype) @ self.by_chord
-        chord = (posterior @ self.gains + _HYSTERESIS * state.chord).argmax()
-        chosen = (torch.arange(len(posterior), device=chord.device) == chord) * (state.steps >= self.waiting)
-        steps = (state.steps + 1).clamp_max(self.waiting + 1)
-        later = LiveState(window[spectrum.hop :], running, frontend, filtering, silent, chosen.to(scores.dtype), steps)
-        return chord, calibrated((posterior * chosen).sum(), *self.calibration), later
+        features, features_state = self.features.step(window, state.features)
+        if not frontend.reads_cqt:
+            features = functional.pad(features, (0, frontend.inputs - len(features)))
+        outputs, frontend_state = frontend.step(features, state.frontend)
+
+        # The outputs are for the frame ``lookahead`` steps back, which is the first in ``silent``.
+        is_silent = features.amax(0, keepdim=True) < SILENCE
+        silent = torch.cat([state.silent[1:], is_silent.to(features.dtype)])
+        scores = self._state_scores(outputs[self.head], silent[:1], state.steps)
+
+        state_posterior, filter_state = self.filter.step(scores[None], state.filter)
+        if self.model.decoder.method == "frame":
+            state_posterior = scores[None].softmax(1)
+        posterior = state_posterior[0].to(scores.dtype) @ self.by_chord
+
+        chord, one_hot = self._choose(posterior, state)
+        confidence = calibrated((posterior * one_hot).sum(), *self.calibration)
+
+        next_state = LiveState(
+            samples=window[spectrum.hop :],
+            features=features_state,
+            frontend=frontend_state,
+            filter=filter_state,
+            silent=silent,
+            chord=one_hot,
+            steps=(state.steps + 1).clamp_max(self.waiting + 1),
+        )
+        return chord, confidence, next_state
 
 
 class FlatStep(nn.Module):
-    """A ``LiveStep`` whose state is a plain list of tensors, as tracers want it. ``first`` is the one to start with."""
+    """A ``LiveStep`` whose state is a plain list of tensors, as tracers want it.
+
+    Attributes:
+        step: The ``LiveStep``.
+        first: The state to start with.
+    """
 
     def __init__(self, step: LiveStep) -> None:
         super().__init__()
@@ -133,23 +270,28 @@ class FlatStep(nn.Module):
         self.first, self._layout = pytree.tree_flatten(step.start())
 
     def forward(self, samples: Tensor, *state: Tensor) -> tuple[Tensor, ...]:
-        chord, confidence, later = self.step(samples, pytree.tree_unflatten(state, self._layout))
-        return chord, confidence, *pytree.tree_leaves(later)
+        """Take the next samples (hop,), and return a chord's index, its confidence, and each part of the next state."""
+        chord, confidence, next_state = self.step(samples, pytree.tree_unflatten(state, self._layout))
+        return chord, confidence, *pytree.tree_leaves(next_state)
 
     def traced(self) -> Callable[..., Sequence[Tensor]]:
-        """The same step, three times as fast: it is some hundreds of tiny operations, and Python's share is most.
+        """Return the same step as a TorchScript trace, or this module itself where a trace is unsafe or fails.
 
-        torch.compile would need a compiler and a minute. TorchScript is deprecated, so all works without it too. A part
-        that is not built in may branch on its input, which a trace would miss.
+        A step is some hundreds of tiny operations, so most of its time is Python's, which a trace saves. torch.compile
+        would need a compiler and a minute. TorchScript is deprecated, so all works without it too.
         """
         model = self.step.model
-        is_built_in = not any(registry.origin(type(getattr(model, group))) for group in REGISTERED_PARTS)
-        if not is_built_in or model.device.type != "cpu":
+        # A part that is not built in may branch on its input, which a trace would miss.
+        has_plug_in = any(registry.origin(type(getattr(model, group))) for group in REGISTERED_PARTS)
+        if has_plug_in or model.device.type != "cpu":
             return self
-        example = torch.zeros(model.features.spectrum.hop), *(part.clone() for part in self.first)
+
+        samples = torch.zeros(model.features.spectrum.hop)
+        state = [part.clone() for part in self.first]
         try:
             with warnings.catch_warnings(action="ignore"), torch.no_grad():
-                frozen = torch.jit.freeze(torch.jit.trace(self.eval(), example, check_trace=False))
+                trace = torch.jit.trace(self.eval(), (samples, *state), check_trace=False)
+                frozen = torch.jit.freeze(trace)
         except (AttributeError, RuntimeError):
             return self
 
