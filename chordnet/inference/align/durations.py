@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,49 +17,110 @@ from chordnet.theory.chords import NO_CHORD
 from chordnet.theory.segments import runs
 
 _REACH = 60  # frames by which a boundary may move
-# Nats for each unit of the log of a length's ratio to the one expected, up to 1.
-_WRITTEN, _AS_ELSEWHERE, _AS_USUAL = 60.0, 25.0, 8.0
-_LEAST_PLACES = 3
+_LEAST_OCCURRENCES = 3  # of a chord between the same neighbours, from which their median length is expected
+
+# What a wrong length costs, by where the expected one comes from. These are nats for each unit of the log of the two
+# lengths' ratio, up to one unit.
+_WRITTEN_WEIGHT = 60.0
+_ELSEWHERE_WEIGHT = 25.0
+_USUAL_WEIGHT = 8.0
 
 
-def _expected(visited: Sequence[Slot], lengths: np.ndarray) -> list[tuple[float, float]]:
-    """Each visit's length in frames, and its weight."""
-    labels, elsewhere = [NO_CHORD, *(slot.label for slot in visited), NO_CHORD], defaultdict(list)
-    places = list(zip(labels, labels[1:], labels[2:], strict=False))
-    for place, length in zip(places, lengths, strict=True):
-        elsewhere[place].append(length)
-    bars = [length / slot.bars for slot, length in zip(visited, lengths, strict=True) if slot.bars]
-    bar, usual, expected = float(np.median(bars or [1])), float(np.median(lengths)), []
-    for slot, place in zip(visited, places, strict=True):
+class _Expectation(NamedTuple):
+    """How many frames a visit to a slot should last, and the weight of that belief."""
+
+    frames: float
+    weight: float
+
+    def cost(self, lengths: np.ndarray) -> np.ndarray:
+        """Return the cost in nats of each of ``lengths``, which are in frames."""
+        log_ratio = np.log(lengths.clip(1) / self.frames)
+        return self.weight * np.abs(log_ratio).clip(max=1)
+
+
+class _Candidates(NamedTuple):
+    """The K frames at which a visit may end, each with the index of its best start among the last visit's ends."""
+
+    ends: np.ndarray
+    best_start: np.ndarray
+
+
+def _expectations(visited: Sequence[Slot], lengths: np.ndarray) -> list[_Expectation]:
+    """Return what to expect of each visit, given the ``lengths`` in frames that the HMM gave them."""
+    # A visit's context is the chord before it, its own, and the one after.
+    labels = [NO_CHORD, *(slot.label for slot in visited), NO_CHORD]
+    contexts = list(zip(labels, labels[1:], labels[2:], strict=False))
+    lengths_by_context = defaultdict(list)
+    for context, length in zip(contexts, lengths, strict=True):
+        lengths_by_context[context].append(length)
+
+    bar_lengths = [length / slot.bars for slot, length in zip(visited, lengths, strict=True) if slot.bars]
+    usual_bar = float(np.median(bar_lengths or [1]))
+    usual_length = float(np.median(lengths))
+
+    expectations = []
+    for slot, context in zip(visited, contexts, strict=True):
+        elsewhere = lengths_by_context[context]
         if slot.label == NO_CHORD:
-            expected.append((usual, 0.0))
+            expectations.append(_Expectation(usual_length, weight=0.0))
         elif slot.bars:
-            expected.append((slot.bars * bar, _WRITTEN))
-        elif len(elsewhere[place]) >= _LEAST_PLACES:
-            expected.append((float(np.median(elsewhere[place])), _AS_ELSEWHERE))
+            expectations.append(_Expectation(slot.bars * usual_bar, _WRITTEN_WEIGHT))
+        elif len(elsewhere) >= _LEAST_OCCURRENCES:
+            expectations.append(_Expectation(float(np.median(elsewhere)), _ELSEWHERE_WEIGHT))
         else:
-            expected.append((usual, _AS_USUAL))
-    return expected
+            expectations.append(_Expectation(usual_length, _USUAL_WEIGHT))
+    return expectations
+
+
+def _possible_ends(end: int, frame_count: int) -> np.ndarray:
+    """Return the frames to which a visit's ``end`` may move. The last visit's stays at the end of the recording."""
+    if end == frame_count:
+        return np.array([end])
+    return np.arange(max(1, end - _REACH), min(frame_count, end + _REACH + 1))
+
+
+def _trace_back(candidates: list[_Candidates]) -> list[int]:
+    """Return the frame at which each visit ends on the best path."""
+    ends = []
+    choice = 0  # the last visit has one end only
+    for visit in reversed(candidates):
+        ends.append(visit.ends[choice])
+        choice = visit.best_start[choice]
+    return ends[::-1]
 
 
 def with_likely_lengths(path: np.ndarray, emission: np.ndarray, slots: Sequence[Slot], shortest: int) -> np.ndarray:
-    """A path (T,) through the same slots in the same order, given their log ``emission`` (T, slots)."""
-    visits = np.array(runs(path))
-    order, lengths = path[visits[:, 0]], visits[:, 1] - visits[:, 0]
-    sums = np.pad(emission.cumsum(0, dtype=float), ((1, 0), (0, 0)))
-    starts, best, trail = np.zeros(1, int), np.zeros(1), []
-    for slot, end, before, (expected, weight) in zip(
-        order, visits[:, 1], lengths, _expected([slots[x] for x in order], lengths), strict=True
-    ):
-        ends = np.arange(max(1, end - _REACH), min(len(path), end + _REACH + 1)) if end < len(path) else np.array([end])
-        length = ends[:, None] - starts
-        misfit = np.abs(np.log(length.clip(1) / expected)).clip(max=1)
-        totals = best + sums[ends, slot, None] - sums[starts, slot] - weight * misfit
-        totals[length < min(shortest, before)] = -np.inf
-        trail.append((ends, totals.argmax(1)))
-        starts, best = ends, totals.max(1)
-    edges, choice = [], 0
-    for ends, origins in reversed(trail):
-        edges.append(ends[choice])
-        choice = origins[choice]
-    return order.repeat(np.diff([0, *edges[::-1]]))
+    """Return a path (T,) that visits the same slots in the same order, with the best boundaries for sound and length.
+
+    Args:
+        path: (T,) the slot of each frame.
+        emission: (T, slots) the score of each slot in each frame, in nats.
+        slots: The sheet's.
+        shortest: The least length of a visit in frames. One that is shorter already may keep its length.
+    """
+    old_starts, old_ends = np.array(runs(path)).T
+    old_lengths = old_ends - old_starts
+    visited = path[old_starts]
+    expectations = _expectations([slots[slot] for slot in visited], old_lengths)
+
+    # Row t is the sum over the frames before t, so a visit's emissions are the difference of two rows.
+    cumulative = np.pad(emission.cumsum(0, dtype=float), ((1, 0), (0, 0)))
+
+    # A Viterbi search over visits: ``best_totals`` scores the best way to reach each of the next visit's ``starts``.
+    starts = np.zeros(1, int)
+    best_totals = np.zeros(1)
+    candidates = []
+    for visit, slot in enumerate(visited):
+        ends = _possible_ends(old_ends[visit], len(path))
+        lengths = ends[:, None] - starts
+
+        totals = best_totals + cumulative[ends, slot, None] - cumulative[starts, slot]
+        totals -= expectations[visit].cost(lengths)
+        totals[lengths < min(shortest, old_lengths[visit])] = -np.inf
+
+        candidates.append(_Candidates(ends, totals.argmax(1)))
+        starts = ends
+        best_totals = totals.max(1)
+
+    new_lengths = np.diff([0, *_trace_back(candidates)])
+    return visited.repeat(new_lengths)

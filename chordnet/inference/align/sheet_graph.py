@@ -14,14 +14,23 @@ from chordnet.hmm.structure import Edges, Staged
 from chordnet.theory.chords import NO_CHORD
 from chordnet.theory.sheet import Opens, Sheet
 
-# In nats, of a jump's leaving and of its landing, by what begins there.
+# What it costs a jump to leave or to land at a place, in nats, by what begins there.
 JUMP_COSTS = {Opens.NOTHING: 80.0, Opens.LINE: 45.0, Opens.SECTION: 14.0}
-_UNMARKED = 45.0  # anywhere in a sheet that has no sections
-_CHANGE, _LOOPING_CHANGE = 1.0, 5.0  # in a loop the number of changes is free, so each must earn its place
+_UNMARKED_JUMP_COST = 45.0  # the most that it costs in a sheet that has no sections
+
+_CHANGE_COST = 1.0  # nats
+_LOOPING_CHANGE_COST = 5.0  # in a loop the number of changes is free, so each must earn its place
 
 
 class Slot(NamedTuple):
-    """A chord of the sheet, joined with equal neighbours. ``enter`` and ``leave`` are what a jump costs there."""
+    """A chord of the sheet, joined with its equal neighbours.
+
+    Attributes:
+        label: The chord.
+        bars: Its written length in bars, if the sheet gives one.
+        enter: What it costs a jump to land on its start, in nats.
+        leave: What it costs a jump to leave from its end, in nats.
+    """
 
     label: str
     bars: float | None
@@ -29,24 +38,47 @@ class Slot(NamedTuple):
     leave: float
 
 
+def _jump_costs(sheet: Sheet) -> list[float]:
+    """Return what a jump costs before each chord and after the last. The sheet's two ends count as sections'."""
+    openings = [chord.opens for chord in sheet.chords[1:]]
+    ceiling = math.inf if Opens.SECTION in openings else _UNMARKED_JUMP_COST
+    between_chords = [min(JUMP_COSTS[opens], ceiling) for opens in openings]
+    return [JUMP_COSTS[Opens.SECTION], *between_chords, JUMP_COSTS[Opens.SECTION]]
+
+
+def _joined(first: Slot, second: Slot) -> Slot:
+    """Make one slot of two neighbours that have the same chord."""
+    bars = first.bars + second.bars if first.bars and second.bars else None
+    return Slot(first.label, bars, enter=min(first.enter, second.enter), leave=min(first.leave, second.leave))
+
+
 def slots_of(sheet: Sheet) -> list[Slot]:
-    """With N before and after, and a last N for pauses between sections."""
-    has_sections = any(chord.opens == Opens.SECTION for chord in sheet.chords[1:])
-    costs = [min(JUMP_COSTS[chord.opens], math.inf if has_sections else _UNMARKED) for chord in sheet.chords]
-    costs = [JUMP_COSTS[Opens.SECTION], *costs[1:], JUMP_COSTS[Opens.SECTION]]
-    slots = [Slot(NO_CHORD, None, math.inf, 0.0)]
+    """Return an opening N, the sheet's chords, a closing N, and last an N for pauses between sections."""
+    costs = _jump_costs(sheet)
+
+    chords: list[Slot] = []
     for number, chord in enumerate(sheet.chords):
-        slot = Slot(chord.label, chord.bars, costs[number], costs[number + 1])
-        if number and chord.label == slots[-1].label:
-            last = slots.pop()
-            bars = last.bars + slot.bars if last.bars and slot.bars else None
-            slot = last._replace(bars=bars, enter=min(last.enter, slot.enter), leave=min(last.leave, slot.leave))
-        slots.append(slot)
-    return [*slots, Slot(NO_CHORD, None, 0.0, math.inf), Slot(NO_CHORD, None, 0.0, 0.0)]
+        slot = Slot(chord.label, chord.bars, enter=costs[number], leave=costs[number + 1])
+        if chords and chords[-1].label == slot.label:
+            chords[-1] = _joined(chords[-1], slot)
+        else:
+            chords.append(slot)
+
+    opening = Slot(NO_CHORD, None, enter=math.inf, leave=0.0)
+    closing = Slot(NO_CHORD, None, enter=0.0, leave=math.inf)
+    pause = Slot(NO_CHORD, None, enter=0.0, leave=0.0)
+    return [opening, *chords, closing, pause]
 
 
 class Graph(NamedTuple):
-    """``slot`` (S,) is each state's. ``initial`` and ``final`` (S,) score beginning and ending there."""
+    """The HMM of a sheet, with S states.
+
+    Attributes:
+        slot: (S,) the slot that each state belongs to.
+        transition: The moves between states.
+        initial: (S,) the score of beginning in each state, in nats.
+        final: (S,) the score of ending there.
+    """
 
     slot: Tensor
     transition: Staged
@@ -54,38 +86,120 @@ class Graph(NamedTuple):
     final: Tensor
 
     def best_paths(self, emission: Tensor, backend: str | None) -> tuple[Tensor, Tensor]:
-        """From (B, T, slots) to the slot of each frame (B, T), and the scores (B,)."""
-        emission = emission[..., self.slot]
-        emission[:, -1] += self.final
-        path, score = hmm.viterbi(emission, self.transition, self.initial, backend=backend)
-        return self.slot[path], score
+        """Map scores (B, T, slots) in nats to the best slot of each frame (B, T), and the paths' scores (B,)."""
+        by_state = emission[..., self.slot]
+        by_state[:, -1] += self.final
+        states, scores = hmm.viterbi(by_state, self.transition, self.initial, backend=backend)
+        return self.slot[states], scores
+
+
+class _EdgeBuilder:
+    """Collects scored edges that lead to ``size`` nodes. An edge that is added twice is kept once."""
+
+    def __init__(self, size: int) -> None:
+        self.size = size
+        self._scores: dict[tuple[int, int], float] = {}
+
+    def add_edge(self, source: int, target: int, score: float) -> None:
+        """Add an edge whose ``score`` is in nats, or give a new score to one that is there."""
+        self._scores[source, target] = score
+
+    def build(self) -> Edges:
+        """Return the edges in the order in which they were first added."""
+        sources, targets = torch.tensor(list(self._scores)).T
+        return Edges(sources, targets, torch.tensor(list(self._scores.values())), self.size)
+
+
+class _States:
+    """Numbers the states: the opening N, ``copies`` for each chord, the closing N, and the pause."""
+
+    def __init__(self, slots: list[Slot], copies: int) -> None:
+        closing_slot = len(slots) - 2
+        chord_slots = np.repeat(np.arange(1, closing_slot), copies)
+        self.slot = torch.tensor([0, *chord_slots, closing_slot, closing_slot + 1])
+
+        self.count = len(self.slot)
+        self.opening = 0
+        self.first_chord = 1  # the first state of the first chord
+        self.closing = self.count - 2
+        self.last_chord = self.closing - 1  # the last state of the last chord
+        self.chord_ends = range(copies, self.closing, copies)  # the last state of each chord
+
+
+def _chain(states: _States, change: float, repeat: bool) -> _EdgeBuilder:
+    """Return the edges that follow the sheet's order. Each but a self-loop has the score ``change``."""
+    edges = _EdgeBuilder(states.count)
+
+    if repeat:
+        # The last chord leads back to the first, and the music may stop after any chord.
+        edges.add_edge(states.last_chord, states.first_chord, change)
+        for state in states.chord_ends:
+            edges.add_edge(state, states.closing, change)
+
+    # Every state may last for another frame.
+    for state in range(states.count):
+        edges.add_edge(state, state, 0.0)
+
+    # Every state up to the closing N leads to the next. The pause is reached by jumps alone.
+    for state in range(states.closing):
+        edges.add_edge(state, state + 1, change)
+    return edges
+
+
+def _initial_and_final(states: _States, repeat: bool) -> tuple[Tensor, Tensor]:
+    """Return the scores (S,) of beginning and of ending in each state, without a jump."""
+    initial = torch.full((states.count,), -math.inf)
+    initial[[states.opening, states.first_chord]] = 0
+
+    earliest_end = states.opening if repeat else states.last_chord
+    final = torch.full((states.count,), -math.inf)
+    final[earliest_end : states.closing + 1] = 0
+    return initial, final
+
+
+def _jump_scores(slots: list[Slot], states: _States, factor: float) -> tuple[Tensor, Tensor]:
+    """Return the scores (S,) of a jump's landing on each state and of its leaving from each, times ``factor``."""
+    enter = -factor * torch.tensor([slot.enter for slot in slots])[states.slot]
+    leave = -factor * torch.tensor([slot.leave for slot in slots])[states.slot]
+
+    # A jump lands on a slot's first state, and leaves from its last.
+    is_first = torch.cat([torch.tensor([True]), states.slot[1:] != states.slot[:-1]])
+    is_last = is_first.roll(-1)
+    return enter.masked_fill(~is_first, -math.inf), leave.masked_fill(~is_last, -math.inf)
 
 
 def graph_of(slots: list[Slot], copies: int, *, repeat: bool, jumps: float | None) -> Graph:
-    """Each chord has ``copies`` states in a row, which is its least length.
+    """Build the HMM of a sheet.
 
-    With ``repeat`` the chain is a loop that may stop anywhere. ``jumps`` multiplies their costs; None forbids them.
+    Args:
+        slots: The result of ``slots_of``.
+        copies: How many states each chord has in a row, which is its least length in frames.
+        repeat: Whether the chain is a loop that may stop anywhere.
+        jumps: A factor for the costs of jumps. None forbids them.
     """
-    closing = len(slots) - 2
-    slot = torch.tensor([0, *np.repeat(np.arange(1, closing), copies), closing, closing + 1])
-    count, end = len(slot), len(slot) - 2
-    firsts = torch.cat([torch.tensor([True]), slot[1:] != slot[:-1]])
-    lasts, change = firsts.roll(-1), -(_LOOPING_CHANGE if repeat else _CHANGE)
-    moves = {(state, state): 0.0 for state in range(count)} | {(state, state + 1): change for state in range(end)}
-    initial, final = torch.full((2, count), -math.inf)
-    initial[:2] = final[0 if repeat else end - 1 : end + 1] = 0
-    if repeat:
-        moves = {(end - 1, 1): change} | {(state, end): change for state in range(copies, end, copies)} | moves
-    source, target = torch.tensor(list(moves)).T
-    chain = Edges(source, target, torch.tensor(list(moves.values())), count)
+    states = _States(slots, copies)
+    change = -_LOOPING_CHANGE_COST if repeat else -_CHANGE_COST
+    edges = _chain(states, change, repeat)
+    initial, final = _initial_and_final(states, repeat)
     if jumps is None:
-        return Graph(slot, Staged((chain,)), initial, final)
-    enter, leave = (
-        -jumps * torch.tensor(costs)[slot] for costs in zip(*((x.enter, x.leave) for x in slots), strict=True)
-    )
-    enter, leave = enter.masked_fill(~firsts, -math.inf), leave.masked_fill(~lasts, -math.inf)
+        return Graph(states.slot, Staged((edges.build(),)), initial, final)
+
     # Every jump passes through one more node, so that there are two edges for each state and not one for each pair.
-    states, hub = torch.arange(count), torch.full((count,), count)
-    into = Edges(states.repeat(2), torch.cat([states, hub]), torch.cat([torch.zeros(count), leave]), count + 1)
-    out = Edges(torch.cat([source, hub]), torch.cat([target, states]), torch.cat([chain.weight, enter + change]), count)
-    return Graph(slot, Staged((into, out)), torch.maximum(initial, enter), torch.maximum(final, leave))
+    # A transition then has two stages.
+    hub = states.count
+    enter, leave = _jump_scores(slots, states, jumps)
+
+    # In the first, a path waits in its state or leaves for the hub.
+    departures = _EdgeBuilder(states.count + 1)
+    for state in range(states.count):
+        departures.add_edge(state, state, 0.0)
+    for state, score in enumerate(leave.tolist()):
+        departures.add_edge(state, hub, score)
+
+    # In the second, it follows the chain or lands from the hub.
+    for state, score in enumerate((enter + change).tolist()):
+        edges.add_edge(hub, state, score)
+
+    # A recording may also begin or end with a jump.
+    transition = Staged((departures.build(), edges.build()))
+    return Graph(states.slot, transition, torch.maximum(initial, enter), torch.maximum(final, leave))

@@ -15,69 +15,123 @@ from chordnet.theory.beats import Beats
 from chordnet.theory.metre import positions
 from chordnet.theory.segments import Segment
 
-# Of a change on given beats, in beats of full agreement: with no bars known, on a downbeat, and elsewhere.
-_PLAIN, _DOWNBEAT, _OFFBEAT = 0.15, 0.02, 0.35
+# The costs of a change on given beats, in beats of full agreement.
+_COST_WITHOUT_BARS = 0.15
+_COST_ON_DOWNBEAT = 0.02
+_COST_OFF_DOWNBEAT = 0.35
+
+_GUESSED_BAR_LENGTHS = (4, 3)  # in beats; the first wins a tie
 
 
 class ChangeCosts(NamedTuple):
-    """Of a change on tracked beats, in seconds of full agreement."""
+    """What a change of chord costs at each kind of place among tracked beats, in seconds of full agreement.
+
+    Attributes:
+        downbeat: On the first beat of a bar.
+        half_bar: On the third beat of four.
+        beat: On any other beat.
+        push: Half a beat before a downbeat or a half bar.
+        half_beat: Half a beat before any other beat.
+        free: On any frame before the first beat or after the last.
+    """
 
     downbeat: float = 0.01
     half_bar: float = 0.04
     beat: float = 0.08
-    push: float = 0.12  # half a beat before a downbeat or half bar
+    push: float = 0.12
     half_beat: float = 0.2
-    free: float = 0.06  # before the first beat and after the last
+    free: float = 0.06
 
 
 class Grid(NamedTuple):
-    """N + 1 ``edges`` in seconds, and the ``costs`` (N,) of a change at each but the last, in seconds of agreement."""
+    """The times at which the chord may change. They cut a recording into N intervals.
+
+    Attributes:
+        edges: (N + 1,) in seconds, from 0 to the recording's end.
+        costs: (N,) the cost of a change at the start of each interval, in seconds of full agreement.
+    """
 
     edges: np.ndarray
     costs: np.ndarray
 
 
 def given_grid(beats: Beats, duration: float) -> Grid:
-    """Changes fall on the user's beats, and nowhere else."""
-    edges = np.concatenate([[0], beats.times[(beats.times > 0) & (beats.times < duration)], [duration]])
-    costs = np.full(len(edges) - 1, _PLAIN)
-    if beats.downbeat is not None:
-        costs = np.where(np.isin(edges[:-1], beats.times[beats.downbeat]), _DOWNBEAT, _OFFBEAT)
-    return Grid(edges, costs * np.median(np.diff(edges)))
+    """Return the grid on which chords change only at the user's beats, for a recording of ``duration`` seconds."""
+    is_inside = (beats.times > 0) & (beats.times < duration)
+    edges = np.concatenate([[0], beats.times[is_inside], [duration]])
+    starts = edges[:-1]
+
+    if beats.downbeat is None:
+        costs_in_beats = np.full(len(starts), _COST_WITHOUT_BARS)
+    else:
+        is_downbeat = np.isin(starts, beats.times[beats.downbeat])
+        costs_in_beats = np.where(is_downbeat, _COST_ON_DOWNBEAT, _COST_OFF_DOWNBEAT)
+
+    beat_seconds = np.median(np.diff(edges))
+    return Grid(edges, costs_in_beats * beat_seconds)
 
 
 def tracked_grid(pulse: Pulse, frame_edges: np.ndarray, costs: ChangeCosts | None = None) -> Grid:
-    """Changes may also come half a beat early, and on any frame where the beats have not begun or have ended."""
-    (times, downbeat), costs = pulse.beats, costs or ChangeCosts()
-    assert downbeat is not None
-    is_half_bar = (positions(downbeat) == 3) & (pulse.metre.beats == 4)
-    on_beats = np.select([downbeat, is_half_bar], [costs.downbeat, costs.half_bar], costs.beat)
-    halves = times[:-1] + np.diff(times) * (2 / 3 if pulse.metre.compound else 1 / 2)
-    period, inner = float(np.median(np.diff(times))), frame_edges[1:-1]
-    free = inner[(inner < times[0] - period / 2) | (inner > times[-1] + period / 2)]
-    places = np.concatenate([times, halves, free])
-    prices = [
-        on_beats,
-        np.where((downbeat | is_half_bar)[1:], costs.push, costs.half_beat),
-        np.full(len(free), costs.free),
-    ]
-    order = [index for index in places.argsort() if period / 4 < places[index] < frame_edges[-1] - period / 4]
-    return Grid(np.concatenate([[0], places[order], frame_edges[-1:]]), np.append(0, np.concatenate(prices)[order]))
+    """Return the grid for tracked beats, in a recording whose T frames lie between ``frame_edges`` (T + 1,) in seconds.
+
+    Changes may also come half a beat early, and on any frame where the beats have not begun or have ended.
+    """
+    costs = costs or ChangeCosts()
+    beat_times, is_downbeat = pulse.beats
+    assert is_downbeat is not None
+    beat_seconds = float(np.median(np.diff(beat_times)))
+
+    is_half_bar = (positions(is_downbeat) == 3) & (pulse.metre.beats == 4)
+    beat_costs = np.select([is_downbeat, is_half_bar], [costs.downbeat, costs.half_bar], costs.beat)
+
+    # A compound beat has three parts, and an early change falls on the last of them.
+    share_of_beat = 2 / 3 if pulse.metre.compound else 1 / 2
+    offbeat_times = beat_times[:-1] + np.diff(beat_times) * share_of_beat
+    is_push = (is_downbeat | is_half_bar)[1:]
+    offbeat_costs = np.where(is_push, costs.push, costs.half_beat)
+
+    inner_edges = frame_edges[1:-1]
+    is_before_beats = inner_edges < beat_times[0] - beat_seconds / 2
+    is_after_beats = inner_edges > beat_times[-1] + beat_seconds / 2
+    free_times = inner_edges[is_before_beats | is_after_beats]
+    free_costs = np.full(len(free_times), costs.free)
+
+    times = np.concatenate([beat_times, offbeat_times, free_times])
+    change_costs = np.concatenate([beat_costs, offbeat_costs, free_costs])
+
+    # A change very near either end would leave a sliver of a chord.
+    duration = frame_edges[-1]
+    margin = beat_seconds / 4
+    kept = [index for index in times.argsort() if margin < times[index] < duration - margin]
+    edges = np.concatenate([[0], times[kept], [duration]])
+    return Grid(edges, np.append(0, change_costs[kept]))
 
 
 def path_on_grid(gain: Tensor, times: np.ndarray, grid: Grid) -> Tensor:
-    """A chord for each stretch, from the expected agreement ``gain`` (T, C) at ``times``."""
-    gain = means_between(gain, times, grid.edges) * torch.tensor(np.diff(grid.edges)).to(gain)[:, None]
-    return torch.from_numpy(switching_path(gain.cpu().numpy(), grid.costs)).to(gain.device)
+    """Choose a chord (N,) for each interval, from the expected agreement ``gain`` (T, C) at ``times`` in seconds."""
+    mean_gain = means_between(gain, times, grid.edges)
+    seconds = torch.tensor(np.diff(grid.edges)).to(gain)
+    total_gain = mean_gain * seconds[:, None]
+
+    path = switching_path(total_gain.cpu().numpy(), grid.costs)
+    return torch.from_numpy(path).to(gain.device)
 
 
 def with_bars(beats: Beats, segments: list[Segment]) -> Beats:
     """Guess downbeats where none are known: the steady metre of 4 or 3 whose bar lines meet most changes."""
     if beats.downbeat is not None:
         return beats
-    changes = np.abs(beats.times[:, None] - [s.start for s in segments[1:] or segments]).argmin(0)
-    metre, phase = max(
-        ((metre, phase) for metre in (4, 3) for phase in range(metre)),
-        key=lambda bars: np.mean(changes % bars[0] == bars[1]) - 1 / bars[0],
-    )
-    return Beats(beats.times, np.arange(len(beats.times)) % metre == phase)
+
+    # With a single chord, its start stands in for the changes.
+    change_times = [segment.start for segment in segments[1:] or segments]
+    change_beats = np.abs(beats.times[:, None] - change_times).argmin(0)
+
+    # Each choice scores the share of the changes on its bar lines, beyond the share that chance would put there.
+    scores = {}
+    for bar_length in _GUESSED_BAR_LENGTHS:
+        for first_downbeat in range(bar_length):
+            on_bar_lines = np.mean(change_beats % bar_length == first_downbeat)
+            scores[bar_length, first_downbeat] = on_bar_lines - 1 / bar_length
+
+    bar_length, first_downbeat = max(scores, key=lambda choice: scores[choice])
+    return Beats(beats.times, np.arange(len(beats.times)) % bar_length == first_downbeat)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -17,87 +18,164 @@ from chordnet.model.rhythm import INTERVALS, SHORTEST, RhythmModel
 from chordnet.theory.beats import Beats
 from chordnet.theory.metre import Metre, usual_bar
 
-# The kinds of beat: each metre's, with their places in the bar.
-_KINDS = [(metre, place) for metre in (4, 3, 2) for place in range(metre)]
-_HEARD = 0.05  # the probability of the first and last beats that are kept
+_HEARD_PROBABILITY = 0.05  # the first and last beats that are kept must have more
+_LEAST_BEATS = 4  # of a steady pulse
+_ODD_SHORT_BAR_COST = 3  # nats more for a short bar that is not two beats long, which is the commonest
+_ROUNDING_FRAMES = 0.8  # by which two beats' lengths may differ for free, since both are rounded to frames
+_LOWEST_INTERVAL_SCORE = -8  # nats; the network's own tempo rules no other out
+
+
+class _BeatKind(NamedTuple):
+    """A state of the bar pointer: the number of beats in the bar, and this beat's position in it, from 0."""
+
+    bar_length: int
+    position: int
+
+
+_KINDS = [_BeatKind(bar_length, position) for bar_length in (4, 3, 2) for position in range(bar_length)]
 
 
 class BeatCosts(NamedTuple):
-    """Of the HMM, in nats. They were chosen on the validation clips and on Billboard's validation songs."""
+    """The settings of the HMM. They were chosen on the validation clips and on Billboard's validation songs.
 
-    beat_bonus: float = 1.5  # for each beat; more favours the faster of two tempi
-    interval: float = 0.5  # the weight of the network's own tempo
-    tempo_change: float = 60.0  # for each unit of the logarithm of the ratio, beyond rounding to frames
-    tempo_jump: float = 25.0  # the most that a change of tempo costs
+    Attributes:
+        beat_bonus: The nats that each beat earns. More favours the faster of two tempi.
+        interval: The weight of the network's own estimate of the tempo.
+        tempo_change: What a change of tempo costs, in nats for each unit of relative change in the beat's length.
+        tempo_jump: The most that a change of tempo costs, in nats.
+        metre_change: What a bar of another length than the last costs, in nats.
+        short_bar: What a bar that ends early costs, in nats.
+        simple_duple: The nats against each bar of two beats that are not compound, which are rather half a bar.
+        least_pulse: The mean probability of the beats found, below which there is no steady pulse. A drone gets
+            about 0.1.
+    """
+
+    beat_bonus: float = 1.5
+    interval: float = 0.5
+    tempo_change: float = 60.0
+    tempo_jump: float = 25.0
     metre_change: float = 12.0
     short_bar: float = 9.0
-    simple_duple: float = 2.0  # for each bar of two beats that are not compound, which are rather half a bar
-    # The mean probability of the beats found, below which there is no steady pulse: a drone gets about 0.1.
+    simple_duple: float = 2.0
     least_pulse: float = 0.2
 
 
 class Pulse(NamedTuple):
+    """A recording's tracked beats.
+
+    Attributes:
+        beats: Their times in seconds, and which of them are downbeats.
+        metre: That of the usual bar.
+    """
+
     beats: Beats
     metre: Metre
 
 
-def _kind_changes(weights: BeatCosts) -> Tensor:
-    table = torch.full((len(_KINDS),) * 2, -torch.inf)
-    for row, (metre, place) in enumerate(_KINDS):
-        for column, (next_metre, next_place) in enumerate(_KINDS):
-            if (next_metre, next_place) == (metre, (place + 1) % metre):
-                table[row, column] = 0
-            elif next_place == 0 and place == metre - 1:
-                table[row, column] = -weights.metre_change
-            elif next_place == 0 and next_metre == metre:
-                table[row, column] = -weights.short_bar - 3 * (place != 1)  # half a bar is the commonest
-    return table
+def _kind_change(kind: _BeatKind, following: _BeatKind, costs: BeatCosts) -> float:
+    """Return the score in nats of one kind of beat after another."""
+    same_metre = following.bar_length == kind.bar_length
+    if same_metre and following.position == (kind.position + 1) % kind.bar_length:
+        return 0
+
+    begins_bar = following.position == 0
+    if begins_bar and kind.position == kind.bar_length - 1:
+        return -costs.metre_change
+    if begins_bar and same_metre:
+        is_two_beats = kind.position == 1
+        return -costs.short_bar if is_two_beats else -costs.short_bar - _ODD_SHORT_BAR_COST
+    return -math.inf
 
 
-def _interval_changes(weights: BeatCosts) -> Tensor:
+def _kind_changes(costs: BeatCosts) -> Tensor:
+    """Return the score (kinds, kinds) in nats of the column's kind of beat after the row's."""
+    return torch.tensor([[_kind_change(kind, following, costs) for following in _KINDS] for kind in _KINDS])
+
+
+def _interval_changes(costs: BeatCosts) -> Tensor:
+    """Return the score (INTERVALS, INTERVALS) in nats of one length of beat after another."""
     frames = SHORTEST + torch.arange(INTERVALS)
-    change = ((frames[:, None] - frames).abs() - 0.8).clamp_min(0) / torch.minimum(frames[:, None], frames)
-    return -(weights.tempo_change * change).clamp_max(weights.tempo_jump)
+    difference = ((frames[:, None] - frames).abs() - _ROUNDING_FRAMES).clamp_min(0)
+    relative_change = difference / torch.minimum(frames[:, None], frames)
+    return -(costs.tempo_change * relative_change).clamp_max(costs.tempo_jump)
 
 
-def _evidence(outputs: Outputs, weights: BeatCosts) -> Tensor:
-    """(T, kinds) for a beat of each kind against none. The downbeat head is a probability given a beat."""
-    beat, downbeat, compound = (outputs[name] for name in ("beat", "downbeat", "compound"))
-    is_first, is_duple = torch.tensor([(place == 0, metre == 2) for metre, place in _KINDS], device=beat.device).T
-    duple = weights.simple_duple * (-compound).sigmoid() * (is_first & is_duple)
-    return beat + weights.beat_bonus + functional.logsigmoid(torch.where(is_first, downbeat, -downbeat)) - duple
+def _evidence(outputs: Outputs, costs: BeatCosts) -> Tensor:
+    """Return the score (T, kinds) in nats of a beat of each kind in each frame, against no beat."""
+    device = outputs["beat"].device
+    is_downbeat = torch.tensor([kind.position == 0 for kind in _KINDS], device=device)
+    is_duple = torch.tensor([kind.bar_length == 2 for kind in _KINDS], device=device)
+
+    # The downbeat head is a probability given a beat.
+    position_logit = torch.where(is_downbeat, outputs["downbeat"], -outputs["downbeat"])
+    simple_probability = (-outputs["compound"]).sigmoid()
+    duple_cost = costs.simple_duple * simple_probability * (is_downbeat & is_duple)
+    return outputs["beat"] + costs.beat_bonus + functional.logsigmoid(position_logit) - duple_cost
 
 
-def _between_frames(frames: np.ndarray, strength: np.ndarray) -> np.ndarray:
-    """The centre of the beat's probability around each frame."""
-    around = np.clip(frames[:, None] + np.arange(-1, 2), 0, len(strength) - 1)
-    return np.average(around, 1, strength[around] + 1e-6)
+def _best_beats(outputs: Outputs, costs: BeatCosts) -> tuple[np.ndarray, np.ndarray]:
+    """Return the frames (N,) of the HMM's best beats, and whether each is a downbeat (N,)."""
+    device = outputs["beat"].device
+    interval_scores = costs.interval * outputs["interval"].log_softmax(1).clamp_min(_LOWEST_INTERVAL_SCORE)
+    events = hmm.best_events(
+        _evidence(outputs, costs),
+        interval_scores,
+        _kind_changes(costs).to(device),
+        _interval_changes(costs).to(device),
+        SHORTEST,
+    )
+
+    frames = np.array(events.frames, int)
+    is_downbeat = np.array([_KINDS[kind].position == 0 for kind in events.kinds], bool)
+    return frames, is_downbeat
+
+
+def _heard_span(probabilities: np.ndarray) -> slice:
+    """Return the beats from the first that is heard to the last, given the probability (N,) of each."""
+    heard = np.flatnonzero(probabilities > _HEARD_PROBABILITY)
+    if not len(heard):
+        return slice(0)
+    return slice(heard[0], heard[-1] + 1)
+
+
+def _refined(frames: np.ndarray, probability: np.ndarray) -> np.ndarray:
+    """Move ``frames`` (N,) to the centre of the beat's ``probability`` (T,) over each and its two neighbours."""
+    around = np.clip(frames[:, None] + np.arange(-1, 2), 0, len(probability) - 1)
+    return np.average(around, axis=1, weights=probability[around] + 1e-6)
 
 
 def decode_beats(outputs: Outputs, hop: float, weights: BeatCosts | None = None) -> Pulse | None:
-    """From the network's outputs, each (T, width), with ``hop`` seconds between frames. None for no steady pulse."""
-    weights, device = weights or BeatCosts(), outputs["beat"].device
-    intervals = weights.interval * outputs["interval"].log_softmax(1).clamp_min(-8)
-    changes = _kind_changes(weights).to(device), _interval_changes(weights).to(device)
-    events = hmm.best_events(_evidence(outputs, weights), intervals, *changes, SHORTEST)
-    strength = outputs["beat"][:, 0].sigmoid().cpu().numpy()
-    frames, downbeat = np.array(events.frames, int), np.array([_KINDS[kind][1] == 0 for kind in events.kinds], bool)
+    """Find the beats, downbeats and metre, or return None where there is no steady pulse.
+
+    Args:
+        outputs: The rhythm network's logits by name, each (T, width).
+        hop: The seconds between frames.
+        weights: The HMM's settings, in place of the defaults.
+    """
+    costs = weights or BeatCosts()
+    frames, is_downbeat = _best_beats(outputs, costs)
+    probability = outputs["beat"][:, 0].sigmoid().cpu().numpy()
+
     # The HMM goes on counting through the silence at either end.
-    heard = np.flatnonzero(strength[frames] > _HEARD)
-    kept = slice(heard[0], heard[-1] + 1) if len(heard) else slice(0)
-    frames, downbeat = frames[kept], downbeat[kept]
-    if len(frames) < 4 or strength[frames].mean() < weights.least_pulse or not downbeat.any():
+    heard = _heard_span(probability[frames])
+    frames = frames[heard]
+    is_downbeat = is_downbeat[heard]
+    if len(frames) < _LEAST_BEATS or probability[frames].mean() < costs.least_pulse or not is_downbeat.any():
         return None
-    compound = bool(outputs["compound"][frames].sigmoid().mean() > 0.5)
-    return Pulse(Beats(hop * _between_frames(frames, strength), downbeat), Metre(usual_bar(downbeat), compound))
+
+    beats = Beats(hop * _refined(frames, probability), is_downbeat)
+    is_compound = bool(outputs["compound"][frames].sigmoid().mean() > 0.5)
+    return Pulse(beats, Metre(usual_bar(is_downbeat), is_compound))
 
 
 @torch.no_grad()
 def rhythm_outputs(model: RhythmModel, features: Frames) -> Outputs:
+    """Run the rhythm network on one recording's features, in blocks. It returns logits by name, each (T, width)."""
     values = features.values.to(model.device)[None]
     outputs = in_blocks(lambda block: model(values[:, block]), values.shape[1], model.radius)
     return {name: logits[0] for name, logits in outputs.items()}
 
 
 def find_pulse(model: RhythmModel, features: Frames) -> Pulse | None:
+    """Track the beats in what ``rhythm_features`` gives, or return None where there is no steady pulse."""
     return decode_beats(rhythm_outputs(model, features), features.hop)

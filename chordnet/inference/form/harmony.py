@@ -33,28 +33,31 @@ class Harmony(NamedTuple):
     heads: Outputs
 
     def profiles(self, edges: np.ndarray) -> Tensor:
-        """The mean (N, 12, PROFILES) of each learned and each input chroma, between N + 1 ``edges`` in seconds."""
+        """Average each learned and each input chroma between N + 1 ``edges`` in seconds, giving (N, 12, PROFILES)."""
         learned = [self.heads[name].sigmoid() for name in PITCH_HEADS]
         chroma = self.frames.values[:, :_CHROMA_COLUMNS].to(learned[0].device)
-        values = torch.cat([*learned, chroma / (3 * chroma.mean() + 1e-3)], 1)
-        return means_between(values, self.frames.times, edges).unflatten(1, (-1, 12)).mT
+        scaled_chroma = chroma / (3 * chroma.mean() + 1e-3)  # to a mean of a third, about that of a probability
+
+        values = torch.cat([*learned, scaled_chroma], 1)
+        means = means_between(values, self.frames.times, edges)
+        return means.unflatten(1, (-1, 12)).mT
 
 
 def gives_harmony(model: Hybrid) -> bool:
-    """Whether a model's own features and outputs make a ``Harmony``. If not, the bundled model is run beside it."""
+    """Tell whether a model's own features and outputs make a ``Harmony``. If not, the bundled model runs as well."""
     has_heads = set(PITCH_HEADS) <= model.frontend.head_sizes().keys()
     has_chroma = model.spec["features"]["kind"] == "nnls" and model.features.size == _CHROMA_COLUMNS
     return has_heads and has_chroma and not model.decoder.beat_synchronous
 
 
 def harmony_of(model: Hybrid, frames: Frames) -> Harmony:
-    """Run a model that ``gives_harmony`` on its features."""
+    """Run a model that ``gives_harmony`` on one recording's features (T, D)."""
     [outputs] = network_outputs(model, [frames.values])
     return Harmony(frames, outputs)
 
 
 def read_rhythm_features(model: Hybrid, path: Path) -> Frames:
-    """What the rhythm network reads of an audio or chroma file, with the chord ``model`` to hear its harmony."""
+    """Read an audio or chroma file as ``rhythm_features``, with the chord ``model`` to hear its harmony."""
     song = load(model.features, Recording(path), others={MEL: LogMel()})
     assert isinstance(song.content, Frames)
 

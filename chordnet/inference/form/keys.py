@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
-import torch
 from torch import Tensor
+from torch.nn import functional
 
 from chordnet.features.extractor import Frames
 from chordnet.inference.form.harmony import Harmony
@@ -17,33 +17,55 @@ from chordnet.theory import keys
 from chordnet.theory.keys import Key, longest_key
 from chordnet.theory.segments import Segment, path_segments
 
-KEY_STEP = 0.75  # seconds
+KEY_STEP = 0.75  # the seconds that the key network takes as one step
 KEY_CHANGE_COST = 40.0  # nats
-_NAMES = [str(Key.from_number(number)) for number in range(24)]
+_KEY_NAMES = [str(Key.from_number(number)) for number in range(24)]
 
 
 def local_keys(key_path: Tensor, frames: Frames) -> list[Segment]:
-    """Segments labelled like ``F# minor``, from each frame's key number."""
-    return path_segments(key_path.cpu().numpy(), frames.edges, _NAMES)
+    """Turn each frame's key number (T,) into segments that are labelled like ``F# minor``."""
+    return path_segments(key_path.cpu().numpy(), frames.edges, _KEY_NAMES)
 
 
 def learned_keys(network: KeyNetwork, harmony: Harmony, change_cost: float = KEY_CHANGE_COST) -> list[Segment]:
-    """As ``local_keys``, by the key network and an HMM in which a modulation costs ``change_cost`` nats."""
+    """Find segments like those of ``local_keys`` with the key network. A modulation costs ``change_cost`` nats."""
     duration = harmony.frames.duration
-    edges = np.linspace(0, duration, max(1, round(duration / KEY_STEP)) + 1)
-    scores = network(harmony.profiles(edges)[None]).log_softmax(2)
-    return path_segments(steady_paths(scores / change_cost, None, "torch")[0].cpu().numpy(), edges, _NAMES)
+    steps = max(1, round(duration / KEY_STEP))
+    edges = np.linspace(0, duration, steps + 1)
+    log_probabilities = network(harmony.profiles(edges)[None]).log_softmax(2)
+
+    # A change costs 1 in ``steady_paths``, so the scores are put in that unit.
+    path = steady_paths(log_probabilities / change_cost, None, "torch")[0]
+    return path_segments(path.cpu().numpy(), edges, _KEY_NAMES)
 
 
 def global_key(model: Hybrid, frames: Frames, segments: list[Segment], spans: list[Segment]) -> Key | None:
-    key = keys.key_of_chords(segments)
-    if key is not None and model.decoder.key in keys.PROFILES:
-        chroma = torch.nn.functional.normalize(model.features.profile(frames.values), 1).mean(0)
-        return Key.from_number(int(keys.profile_scores(chroma.cpu().numpy(), model.decoder.key).argmax()))
-    if key is not None and spans:
-        return longest_key(spans)
-    return key
+    """Return the key of a whole recording, or None if it has no chords.
+
+    Args:
+        model: Where its ``decoder.key`` names a profile, the mean chroma is matched with that.
+        frames: The model's features (T, D).
+        segments: The chords, which decide if nothing else does.
+        spans: The local keys, if any were found. Without a profile, the one that lasts longest is taken.
+    """
+    key_of_chords = keys.key_of_chords(segments)
+    if key_of_chords is None:
+        return None
+
+    if model.decoder.key in keys.PROFILES:
+        chroma = model.features.profile(frames.values)
+        mean_chroma = functional.normalize(chroma, p=1).mean(0)
+        scores = keys.profile_scores(mean_chroma.cpu().numpy(), model.decoder.key)
+        return Key.from_number(int(scores.argmax()))
+
+    return longest_key(spans) if spans else key_of_chords
 
 
 def spelt(segments: Sequence[Segment], key: Key | None, spans: Sequence[Segment]) -> list[Segment]:
-    return [s._replace(label=keys.spell(s.label, keys.key_at(spans, (s.start + s.end) / 2) or key)) for s in segments]
+    """Spell each chord for the local key at its middle, from ``spans``, or for ``key`` where there is none."""
+    result = []
+    for segment in segments:
+        local_key = keys.key_at(spans, (segment.start + segment.end) / 2)
+        label = keys.spell(segment.label, local_key or key)
+        result.append(segment._replace(label=label))
+    return result

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 import string
 from typing import NamedTuple
 
@@ -21,105 +22,196 @@ from chordnet.theory.beats import Beats
 from chordnet.theory.keys import Key
 from chordnet.theory.segments import Segment
 
-_FREE_BAR = 2.0  # seconds that stand for a bar, where there is no pulse
+_FREE_BAR_SECONDS = 2.0  # they stand for a bar where there is no pulse
+_LEAST_END_BAR = 0.9  # the least length of the first and of the last bar, as a share of the usual one
 _MOST_BARS = 400  # at a time, since every pair of them is compared
 _LEAST_BARS = 8  # in a song with more than one section
-_TIMBRE_BARS, _TIMBRE_WEIGHT = 4, 0.4  # Billboard has no audio, so these are set by reason and not by measure
+_LONGEST_SHORT_SECTION = 3  # bars
+_CERTAIN = 100  # nats
+
+# Billboard has no audio, so these two are set by reason and not by measure.
+_TIMBRE_BARS = 4  # on each side of a bar line, whose spectra are compared
+_TIMBRE_WEIGHT = 0.4  # nats for each standard deviation of their difference
 
 
 class SectionCosts(NamedTuple):
-    """They were chosen on Billboard's validation songs."""
+    """The settings of the search for sections. They were chosen on Billboard's validation songs.
 
-    boundary_bonus: float = 0.8  # nats
-    length: float = 0.5  # the weight of how usual a section's number of bars is
-    short: float = 3.0  # nats against a section of fewer than four bars
-    alike: float = 0.5  # the mean likeness, from 0 to 1, from which two sections get one letter
+    Attributes:
+        boundary_bonus: The nats that each boundary earns.
+        length: The weight of how usual a section's number of bars is.
+        short: The nats against a section of fewer than four bars.
+        alike: The mean likeness, from 0 to 1, from which two sections get one letter.
+    """
+
+    boundary_bonus: float = 0.8
+    length: float = 0.5
+    short: float = 3.0
+    alike: float = 0.5
 
 
 def bar_edges(beats: Beats | None, duration: float) -> np.ndarray:
-    """From 0 to ``duration``. A pick-up belongs to the first bar."""
-    lines = beats.times[beats.downbeat] if beats is not None and beats.downbeat is not None else np.zeros(0)
-    if len(lines) < 2:
-        return np.linspace(0, duration, max(1, round(duration / _FREE_BAR)) + 1)
-    usual = float(np.median(np.diff(lines)))
-    return np.concatenate([[0], lines[(lines > 0.9 * usual) & (lines < duration - 0.9 * usual)], [duration]])
+    """Return the edges (N + 1,) of a song's N bars, in seconds from 0 to ``duration``.
+
+    A pick-up belongs to the first bar. Without two downbeats, the song is cut into equal parts.
+    """
+    bar_lines = np.zeros(0)
+    if beats is not None and beats.downbeat is not None:
+        bar_lines = beats.times[beats.downbeat]
+
+    if len(bar_lines) < 2:
+        count = max(1, round(duration / _FREE_BAR_SECONDS))
+        return np.linspace(0, duration, count + 1)
+
+    margin = _LEAST_END_BAR * float(np.median(np.diff(bar_lines)))
+    is_inner = (bar_lines > margin) & (bar_lines < duration - margin)
+    return np.concatenate([[0], bar_lines[is_inner], [duration]])
 
 
 def bar_profiles(harmony: Harmony, edges: np.ndarray, key: Key | None) -> Tensor:
-    """(N, BAR_STEPS, 12, PROFILES), turned so that the tonic comes first."""
-    steps = np.interp(np.arange(BAR_STEPS * (len(edges) - 1) + 1) / BAR_STEPS, np.arange(len(edges)), edges)
-    return harmony.profiles(steps).unflatten(0, (-1, BAR_STEPS)).roll(-key.tonic if key else 0, 2)
+    """Return the profiles (N, BAR_STEPS, 12, PROFILES) of the bars between ``edges`` (N + 1,), which are in seconds.
+
+    They are transposed so that the tonic of ``key`` comes first.
+    """
+    count = len(edges) - 1
+    edges_in_bars = np.arange(BAR_STEPS * count + 1) / BAR_STEPS
+    step_edges = np.interp(edges_in_bars, np.arange(len(edges)), edges)
+    profiles = harmony.profiles(step_edges).unflatten(0, (-1, BAR_STEPS))
+
+    tonic = key.tonic if key else 0
+    return profiles.roll(-tonic, 2)
 
 
 def _timbre_change(mel: Frames, edges: np.ndarray) -> Tensor:
-    """(N,) how much the spectrum differs between the bars before and after each line, in standard deviations."""
-    bars = means_between(mel.values, mel.times, edges)
-    sides = [(bars[max(0, n - _TIMBRE_BARS) : max(n, 1)], bars[n : n + _TIMBRE_BARS]) for n in range(len(bars))]
-    change = torch.stack([(before.mean(0) - after.mean(0)).norm() for before, after in sides])
+    """Return how much the spectrum changes (N,) at the start of each bar, in standard deviations over the song."""
+    spectra = means_between(mel.values, mel.times, edges)
+
+    distances = []
+    for bar in range(len(spectra)):
+        before = spectra[max(0, bar - _TIMBRE_BARS) : max(bar, 1)]  # the first bar stands for what is before it
+        after = spectra[bar : bar + _TIMBRE_BARS]
+        distances.append((before.mean(0) - after.mean(0)).norm())
+
+    change = torch.stack(distances)
     return (change - change.mean()) / (change.std() + 1e-3)
 
 
-def _likeness(same: Tensor, bars: Tensor, starts: list[int]) -> np.ndarray:
-    """(sections, sections) the mean of the network's verdict, and of how alike the chords are from bar to bar."""
+def _first_bars(boundary: Tensor, lengths: Tensor, costs: SectionCosts) -> list[int]:
+    """Return the bars at which sections begin. The arguments are as for ``decode_sections``."""
+    evidence = (boundary + costs.boundary_bonus)[:, None].cpu()
+    evidence[0] = _CERTAIN  # the first bar begins one
+
+    is_short = torch.arange(1, len(lengths) + 1) <= _LONGEST_SHORT_SECTION
+    length_scores = costs.length * lengths.cpu() - costs.short * is_short
+
+    # Boundaries are events of one kind, and a section's length does not depend on that of the last.
+    kind_changes = torch.zeros(1, 1)
+    length_changes = torch.zeros(len(lengths), len(lengths))
+    return hmm.best_events(evidence, length_scores.expand(len(evidence), -1), kind_changes, length_changes, 1).frames
+
+
+def _likeness(same: Tensor, bars: Tensor, first_bars: list[int]) -> np.ndarray:
+    """Return how alike each two sections are, as (sections, sections).
+
+    It is the mean of two measures: the network's probability of one letter, and the cosine of the chords bar by bar.
+    """
     chords = bars[..., : len(PITCH_HEADS)].flatten(1)
     chords = functional.normalize(chords - chords.mean(0) / 2, dim=1)  # what the whole song shares says less
-    verdicts, cosines = same.sigmoid().cpu().numpy(), (chords @ chords.T).cpu().numpy()
-    spans = [slice(first, last) for first, last in itertools.pairwise([*starts, len(bars)])]
-    return np.array([[verdicts[a, b].mean() + cosines[a, b].diagonal().mean() for b in spans] for a in spans]) / 2
+    cosines = (chords @ chords.T).cpu().numpy()
+    probabilities = same.sigmoid().cpu().numpy()
+
+    def of_pair(one: slice, other: slice) -> float:
+        return (probabilities[one, other].mean() + cosines[one, other].diagonal().mean()) / 2
+
+    spans = [slice(first, end) for first, end in itertools.pairwise([*first_bars, len(bars)])]
+    return np.array([[of_pair(one, other) for other in spans] for one in spans])
 
 
 def _letters(likeness: np.ndarray, sizes: np.ndarray, alike: float) -> list[int]:
-    """Join the groups of sections that are most alike, until none are alike enough. Numbered by first appearance."""
+    """Return the number of each section's letter, counted by first appearance. ``sizes`` (sections,) are in bars.
+
+    The two groups of sections that are most alike are joined, until no two have a mean likeness of ``alike``.
+    """
     sections = np.arange(len(sizes))
     groups = [[section] for section in sections.tolist()]
+
     while len(groups) > 1:
-        members = np.stack([np.isin(sections, group) * sizes for group in groups])
-        members = members / members.sum(1, keepdims=True)
-        means = np.triu(members @ likeness @ members.T, 1)
-        if means.max() < alike:
+        # Within its group, each section counts by its number of bars.
+        member_sizes = np.stack([np.isin(sections, group) * sizes for group in groups])
+        shares = member_sizes / member_sizes.sum(1, keepdims=True)
+        group_likeness = np.triu(shares @ likeness @ shares.T, 1)
+        if group_likeness.max() < alike:
             break
-        first, second = np.unravel_index(means.argmax(), means.shape)
-        groups[first] += groups.pop(second)
-    return [next(number for number, group in enumerate(groups) if x in group) for x in sections]
+
+        earlier, later = np.unravel_index(group_likeness.argmax(), group_likeness.shape)
+        groups[earlier] += groups.pop(later)
+
+    letter_of = {section: letter for letter, group in enumerate(groups) for section in group}
+    return [letter_of[section] for section in range(len(sizes))]
 
 
 def decode_sections(
     boundary: Tensor, same: Tensor, bars: Tensor, lengths: Tensor, weights: SectionCosts
 ) -> list[tuple[int, int]]:
-    """Each section's first bar, and the number of its letter."""
-    evidence = (boundary + weights.boundary_bonus)[:, None].cpu()
-    evidence[0] = 100  # the first bar begins one for certain
-    usual = weights.length * lengths.cpu() - weights.short * (torch.arange(len(lengths)) < 3)
-    no_cost = torch.zeros(1, 1), torch.zeros(len(lengths), len(lengths))
-    starts = hmm.best_events(evidence, usual.expand(len(evidence), -1), *no_cost, 1).frames
-    letters = _letters(_likeness(same, bars, starts), np.diff([*starts, len(bars)]), weights.alike)
-    return list(zip(starts, letters, strict=True))
+    """Return each section's first bar and the number of its letter, both counted from 0.
+
+    Args:
+        boundary: (N,) logits that each bar begins a section.
+        same: (N, N) logits that two bars are in sections with one letter.
+        bars: (N, BAR_STEPS, 12, PROFILES) from ``bar_profiles``.
+        lengths: (longest,) the log probability that a section has 1, 2, ... bars.
+        weights: The settings of the search.
+    """
+    first_bars = _first_bars(boundary, lengths, weights)
+    sizes = np.diff([*first_bars, len(bars)])
+    letters = _letters(_likeness(same, bars, first_bars), sizes, weights.alike)
+    return list(zip(first_bars, letters, strict=True))
 
 
-def _name(number: int) -> str:
+def _letter_name(number: int) -> str:
+    """Name the numbers from 0 as A to Z, then A2 to Z2, and so on."""
     turn, letter = divmod(number, len(string.ascii_uppercase))
-    return string.ascii_uppercase[letter] + (str(turn + 1) if turn else "")
+    suffix = str(turn + 1) if turn else ""
+    return string.ascii_uppercase[letter] + suffix
 
 
 def as_segments(found: list[tuple[int, int]], edges: np.ndarray) -> list[Segment]:
-    times = [*(float(edges[bar]) for bar, _ in found), float(edges[-1])]
-    return [Segment(a, b, _name(letter)) for (a, b), (_, letter) in zip(itertools.pairwise(times), found, strict=True)]
+    """Turn the result of ``decode_sections`` into lettered segments, given the bars' ``edges`` (N + 1,) in seconds."""
+    starts = [float(edges[first_bar]) for first_bar, _ in found]
+    spans = itertools.pairwise([*starts, float(edges[-1])])
+    names = [_letter_name(letter) for _, letter in found]
+    return [Segment(start, end, name) for (start, end), name in zip(spans, names, strict=True)]
 
 
 @torch.no_grad()
 def find_sections(
     network: SectionNetwork, harmony: Harmony, beats: Beats | None, key: Key | None, mel: Frames | None
 ) -> list[Segment]:
-    """Segments labelled A, B, A and so on. Hours of audio are taken in parts, which share no letters."""
+    """Divide a recording into segments labelled A, B, A and so on. Hours of audio go in parts that share no letters.
+
+    Args:
+        network: It scores the bars.
+        harmony: What the chord model hears in the recording.
+        beats: Their downbeats give the bars. Without them, stretches of about two seconds stand for bars.
+        key: The recording's key, if it has one.
+        mel: Its ``LogMel`` features, in which a change of timbre suggests a boundary, or None where there is no audio.
+    """
     edges = bar_edges(beats, harmony.frames.duration)
     bars = bar_profiles(harmony, edges, key)
     if len(bars) < _LEAST_BARS:
         return as_segments([(0, 0)], edges)
-    timbre = _TIMBRE_WEIGHT * _timbre_change(mel, edges) if mel else bars.new_zeros(len(bars))
+
+    timbre_scores = bars.new_zeros(len(bars))
+    if mel is not None:
+        timbre_scores = _TIMBRE_WEIGHT * _timbre_change(mel, edges)
+
     found: list[tuple[int, int]] = []
-    for part in torch.arange(len(bars)).tensor_split(-(-len(bars) // _MOST_BARS)):
+    part_count = math.ceil(len(bars) / _MOST_BARS)
+    for part in torch.arange(len(bars)).tensor_split(part_count):
         boundary, same = network(bars[part])
-        taken = max((letter + 1 for _, letter in found), default=0)
-        decoded = decode_sections(boundary + timbre[part], same, bars[part], network.lengths, SectionCosts())
-        found += [(int(part[0]) + bar, taken + letter) for bar, letter in decoded]
+        decoded = decode_sections(boundary + timbre_scores[part], same, bars[part], network.lengths, SectionCosts())
+
+        bars_before = int(part[0])
+        letters_before = max((letter + 1 for _, letter in found), default=0)
+        found += [(bars_before + bar, letters_before + letter) for bar, letter in decoded]
     return as_segments(found, edges)
