@@ -118,7 +118,7 @@ def test_each_frame_is_computed_once_and_nothing_grows(bundled, monkeypatch):
     sizes = []
     for _ in range(2):
         stream.push(np.zeros(20 * 1024, np.int16))
-        sizes.append([len(stream._resampler._waiting), *map(torch.numel, stream._state)])
+        sizes.append([len(stream._resampler._buffer), *map(torch.numel, stream._state)])
     assert len(calls) == 40 and sizes[0] == sizes[1]
 
 

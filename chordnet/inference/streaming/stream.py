@@ -97,8 +97,10 @@ class Stream:
             self._warned = True
 
         # The channels are added one by one, so that rounding does not depend on the block's length or layout.
-        first_channel, *other_channels = values.T
-        return sum(other_channels, first_channel) / np.float32(block.shape[1])
+        total = values[:, 0]
+        for channel in values.T[1:]:
+            total = total + channel
+        return total / np.float32(block.shape[1])
 
     @torch.inference_mode()
     def _take_step(self, samples: np.ndarray) -> Sequence[torch.Tensor]:
