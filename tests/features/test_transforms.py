@@ -4,6 +4,7 @@ import librosa
 import numpy as np
 import pytest
 import scipy.optimize
+import scipy.signal
 import torch
 from helpers import SHARED, needs_shared, play
 from hypothesis import given, settings
@@ -19,6 +20,7 @@ from chordnet.io.sound.audio import read_audio
 RATE = 11025
 
 
+@pytest.mark.slow  # in a new environment, librosa compiles its kernels before its first call
 @pytest.mark.parametrize(("fmin", "bins", "hop"), [(C1, 216, 1024), (110.0, 100, 256)])
 def test_cqt_matches_librosa(fmin, bins, hop):
     samples = play(rate=RATE)
@@ -27,9 +29,21 @@ def test_cqt_matches_librosa(fmin, bins, hop):
     assert np.linalg.norm(got - want) < 0.01 * np.linalg.norm(want)
 
 
-def test_stft_matches_librosa():
+@pytest.mark.parametrize("number", [0, 35, 36, 130, 215])
+def test_a_sine_peaks_in_its_cqt_bin_at_half_the_root_of_the_filters_length(number):
+    hertz = C1 * 2 ** (number / 36)
+    sine = np.sin(2 * np.pi * hertz * np.arange(4 * RATE) / RATE)
+    middle_frame = CQT()(torch.from_numpy(sine).float())[21]
+
+    bandwidth = hertz * np.tanh(np.log(2) / 36)
+    assert middle_frame.argmax() == number
+    assert middle_frame.max().item() == pytest.approx(np.sqrt(RATE / bandwidth) / 2, rel=1e-3)
+
+
+def test_stft_matches_scipy():
     samples = play(rate=RATE)
-    want = np.abs(librosa.stft(samples, n_fft=2048, hop_length=1024)).T / 1024
+    peer = scipy.signal.ShortTimeFFT.from_window("hann", RATE, nperseg=2048, noverlap=1024, scale_to="magnitude")
+    want = np.abs(peer.stft(samples, p0=0, p1=len(samples) // 1024 + 1)).T
     np.testing.assert_allclose(STFT(window=2048)(torch.from_numpy(samples)), want, atol=1e-6)
 
 

@@ -77,6 +77,7 @@ def test_filters_match_scipy():
     )
 
 
+@pytest.mark.slow  # in a new environment, librosa compiles its kernels before its first call
 def test_tonal_centroid_matches_librosa():
     import librosa
 
