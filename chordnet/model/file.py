@@ -14,6 +14,7 @@ from chordnet.errors import InputError
 from chordnet.io.tensors import read_tensors, under_prefix, with_prefix, write_tensors
 from chordnet.language.second_pass import SecondPass
 from chordnet.model.hybrid import REGISTERED_PARTS, Hybrid
+from chordnet.model.provenance import read_chord_model_id
 
 FORMAT_VERSION = 1
 MODEL_NAME = "model.safetensors"
@@ -99,9 +100,14 @@ def load_model(path: Path) -> Hybrid:
 def save_network(network: Any, kind: str, path: Path) -> None:
     """Write a network other than a chord model as a file of the given ``kind``, such as ``rhythm model``.
 
-    The network must have a ``spec``, which holds its constructor's keywords, and an ``about``.
+    The network must have a ``spec``, which holds its constructor's keywords, and an ``about``. Its ``learnt_from``
+    is stored too, if it has one.
     """
     description = {"written_by": __version__, "spec": network.spec, "about": network.about}
+    learnt_from = getattr(network, "learnt_from", None)
+    if learnt_from is not None:
+        description["learnt_from"] = learnt_from._asdict()
+
     write_tensors(path, kind, FORMAT_VERSION, description, with_prefix("weights", network.state_dict()))
 
 
@@ -113,6 +119,7 @@ def load_network(factory: type[Network], kind: str, path: Path) -> Network:
             network = registry.construct(kind, factory, header["spec"])
         network.load_state_dict(under_prefix("weights", tensors))
         network.about = dict(header["about"])
+        network.learnt_from = read_chord_model_id(header.get("learnt_from"))
     except (KeyError, TypeError, ValueError, AttributeError, RuntimeError) as error:
         raise _unusable(path, kind, error) from None
     return network.eval()

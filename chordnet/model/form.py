@@ -11,6 +11,7 @@ from torch.nn import functional
 
 from chordnet.model.file import load_network
 from chordnet.model.pitch_layers import OUTPUT_GAIN, Block, PitchMix, Surroundings
+from chordnet.model.provenance import ChordModelId
 
 BUNDLED_FORM = Path(__file__).with_name("form.safetensors")
 PROFILES = 5  # of 12 pitch classes: the learned root, bass and chroma, and NNLS bass and treble chroma
@@ -200,6 +201,7 @@ class FormModel(nn.Module):
         sections: The ``SectionNetwork``.
         spec: The constructor's keywords, of which there are none.
         about: Free-form information on how the networks were trained.
+        learnt_from: The chord model whose chroma it was trained on, or None if that was not recorded.
     """
 
     def __init__(self) -> None:
@@ -208,6 +210,7 @@ class FormModel(nn.Module):
         self.sections = SectionNetwork()
         self.spec: dict[str, Any] = {}
         self.about: dict[str, Any] = {}
+        self.learnt_from: ChordModelId | None = None
 
 
 def load_form_model() -> FormModel:

@@ -15,6 +15,7 @@ from chordnet.errors import UsageError, within
 from chordnet.features.rhythm import BANDS, HARMONY
 from chordnet.model.file import MODEL_NAME, load_network, save_network
 from chordnet.model.frontends import Outputs
+from chordnet.model.provenance import ChordModelId
 
 BUNDLED_RHYTHM = Path(__file__).with_name("rhythm.safetensors")
 # A beat is 12 to 49 frames long, which is 215 to 53 beats a minute.
@@ -60,6 +61,7 @@ class RhythmModel(nn.Module):
         radius: How many frames to each side an output depends on.
         spec: The constructor's keywords.
         about: Free-form information on how the network was trained.
+        learnt_from: The chord model whose chroma it was trained on, or None if that was not recorded.
     """
 
     def __init__(
@@ -74,6 +76,7 @@ class RhythmModel(nn.Module):
 
         self.spec: dict[str, Any] = {"channels": channels, "dilations": list(dilations)}
         self.about: dict[str, Any] = {}
+        self.learnt_from: ChordModelId | None = None
         self.radius = sum(dilations) + 2  # the filters see two frames to each side
 
         # One bank of filters slides along the bands, so an onset is found alike at any pitch.
