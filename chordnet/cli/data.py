@@ -19,7 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "name",
         metavar="NAME",
-        help="billboard, pop909, groove, guitarset, pjs, or a corpus of mirdata's that has chords",
+        help="billboard, rwc, pop909, groove, guitarset, pjs, or a corpus of mirdata's that has chords",
     )
     parser.add_argument("folder", type=Path, metavar="DIR", help="a new folder for it")
     parser.add_argument(

@@ -73,6 +73,7 @@ def _description(name: str, device: torch.device) -> dict[str, Any]:
     from chordnet import registry
     from chordnet.model.file import FORMAT_VERSION
     from chordnet.model.named import experiment_names, find_model
+    from chordnet.model.provenance import frontend_fingerprint
 
     model = find_model(name)
     language = None
@@ -84,6 +85,7 @@ def _description(name: str, device: torch.device) -> dict[str, Any]:
         "model": name,
         "format_version": FORMAT_VERSION,
         "parameters": sum(parameter.numel() for parameter in model.parameters()),
+        "frontend_fingerprint": frontend_fingerprint(model),
         "chords": len(model.vocabulary),
         **model.spec,
         "decoder": model.spec["decoder"] | {"scale": round(model.emission_scale, 4)},

@@ -34,6 +34,7 @@ from chordnet.io.tabular.columns import fits_audio
 from chordnet.model.form import FormModel, load_form_model
 from chordnet.model.hybrid import Hybrid
 from chordnet.model.named import find_model
+from chordnet.model.provenance import warn_of_other_chord_model
 from chordnet.model.rhythm import RhythmModel, find_rhythm_model
 from chordnet.theory.beats import Beats
 from chordnet.theory.metre import Metre, usual_bar
@@ -46,13 +47,16 @@ class Analyst:
 
     Args:
         model: The chord model, in evaluation mode.
-        rhythm: A rhythm model's file or run folder, in place of the bundled one.
+        rhythm: A rhythm model's file or run folder, in place of the bundled one. If it learnt from another chord model
+            than the one whose chroma it will be given, there is a warning.
     """
 
     def __init__(self, model: Hybrid, rhythm: str | os.PathLike[str] | None = None) -> None:
         self.model = model
-        if rhythm is not None:
+        if rhythm is not None and rhythm != "bundled":
             self.rhythm = find_rhythm_model(rhythm).to(model.device)
+            harmony_model = model if gives_harmony(model) else self._bundled
+            warn_of_other_chord_model(os.fspath(rhythm), self.rhythm.learnt_from, harmony_model)
 
     def analyse(self, songs: Sequence[DecodedInput], request: Request, backend: str | None) -> list[Analysis]:
         """All that ``request`` asks of a batch of recordings from ``load``. ``backend`` is the HMM layer's."""

@@ -18,6 +18,7 @@ from chordnet.io.songs import find_sources
 from chordnet.model.decoder import Decoder
 from chordnet.model.hybrid import PARTS, Hybrid
 from chordnet.model.named import find_model, read_config
+from chordnet.model.provenance import identify
 from chordnet.model.rhythm import RhythmModel, find_rhythm_model
 from chordnet.training.config import Config
 from chordnet.training.settings import DataSettings, RunSettings, parse
@@ -76,6 +77,8 @@ def _rhythm_model(config: Config, settings: RunSettings) -> tuple[RhythmModel, C
         model = find_rhythm_model(settings.init_from)
     else:
         model = registry.construct("rhythm.network", RhythmModel, settings.rhythm.network)
+
+    model.learnt_from = identify(find_model(None), "bundled")  # its tracks are read through that model
     return model, {"rhythm": config["rhythm"] | {"network": model.spec}}
 
 

@@ -26,6 +26,7 @@ from chordnet.io.labels import read_labels
 from chordnet.model.file import save_network
 from chordnet.model.form import BUNDLED_FORM, FormModel, KeyNetwork, SectionNetwork
 from chordnet.model.named import find_model
+from chordnet.model.provenance import identify
 from chordnet.model.rhythm import find_rhythm_model
 from chordnet.theory import chords
 from chordnet.theory.keys import Key
@@ -182,6 +183,7 @@ def main() -> None:
     train_keys(model.keys, train, pop909(options.data, options.work, "train"), rng)
     train_sections(model.sections, train, rng)
     model.about = {"songs": len(train), "valid": validate(model, valid)}
+    model.learnt_from = identify(find_model(None), "bundled")
     save_network(model, "form model", BUNDLED_FORM)
     print(model.about)
 

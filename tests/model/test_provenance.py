@@ -1,12 +1,14 @@
 """The record of which chord model a rhythm or form model learnt from."""
 
 import dataclasses
+import json
 import warnings
 
 import pytest
 import torch
-from helpers import FIXTURES
+from helpers import FIXTURES, cli
 
+import chordnet
 from chordnet.errors import ChordnetWarning, InputError
 from chordnet.io.tensors import read_tensors, write_tensors
 from chordnet.model.form import load_form_model
@@ -65,3 +67,21 @@ def test_only_a_record_of_another_chord_model_is_warned_of(bundled):
     with warnings.catch_warnings(action="error"):
         warn_of_other_chord_model("mine", record, bundled.model)
         warn_of_other_chord_model("mine", from_release.learnt_from, other)
+
+
+def test_loading_warns_where_ones_own_rhythm_model_is_given_other_chroma(tmp_path):
+    own = tmp_path / "rhythm.safetensors"
+    find_rhythm_model(None).save(own)
+    with pytest.warns(ChordnetWarning, match="rhythm.safetensors: it learnt from the chroma of .*'bundled'"):
+        chordnet.load("bundled-1", "cpu", rhythm=own)
+
+    with warnings.catch_warnings(action="error"):
+        chordnet.load("bundled", "cpu", rhythm=own)
+        chordnet.load("fmp_hmm", "cpu", rhythm=own)  # it has no learned chroma, so the bundled model's is used
+        chordnet.load("bundled-1", "cpu", rhythm="bundled")
+        chordnet.load("bundled-1", "cpu", rhythm=FIXTURES / "242fe8f/rhythm.safetensors")
+
+
+def test_info_shows_the_fingerprint_that_the_files_record(capsys):
+    assert cli("info", "--json") == 0
+    assert json.loads(capsys.readouterr().out)["frontend_fingerprint"] == load_form_model().learnt_from.fingerprint

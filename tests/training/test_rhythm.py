@@ -5,6 +5,7 @@ import torch
 from helpers import cli, click_corpus
 
 import chordnet
+from chordnet.model.provenance import identify
 from chordnet.model.rhythm import find_rhythm_model
 
 SMALL = ["rhythm.network.channels=12", "rhythm.network.dilations=[1,4]", "rhythm.epochs=2", "rhythm.learning_rate=0.05"]
@@ -24,6 +25,7 @@ def test_ones_own_rhythm_model_trains_and_is_used(clicks, tmp_path, capsys):
     )
     assert cli("predict", clicks / "2.wav", "--beats", "--format", "json", "--rhythm-model", tmp_path) == 0
     assert json.loads(capsys.readouterr().out)["tempo"] == pytest.approx(125, abs=1)
+    assert find_rhythm_model(tmp_path).learnt_from == identify(run.recognizer.model, "bundled")
     with pytest.raises(chordnet.InputError, match="this is a rhythm model"):
         chordnet.load(tmp_path)
 
