@@ -19,39 +19,61 @@ class Metre(NamedTuple):
 
     @classmethod
     def parse(cls, text: str) -> Metre:
-        match = re.fullmatch(r"([1-9]\d?)/(2|4|8|16)", text.strip())
+        """Read a time signature such as ``3/4`` or ``6/8``.
+
+        Eighths and sixteenths that do not group in threes are counted in whole quarters, so 7/8 has three beats.
+        """
+        match = re.fullmatch(r"(?P<count>[1-9]\d?)/(?P<unit>2|4|8|16)", text.strip())
         if match is None:
             raise InputError(f"{text!r} is not a metre, such as 4/4 or 6/8")
-        count, unit = int(match[1]), int(match[2])
-        if unit >= 8 and count % 3 == 0:
-            return cls(count // 3, True)
-        return cls(max(1, count * 4 // unit) if unit >= 8 else count)
+
+        count = int(match["count"])
+        unit = int(match["unit"])
+        if unit < 8:
+            return cls(count)
+        if count % 3 == 0:
+            return cls(count // 3, compound=True)
+        return cls(max(1, count * 4 // unit))
 
     @property
     def signature(self) -> tuple[int, int]:
+        """The upper and the lower number of the time signature."""
         return (3 * self.beats, 8) if self.compound else (self.beats, 4)
 
     def __str__(self) -> str:
-        return "{}/{}".format(*self.signature)
+        count, unit = self.signature
+        return f"{count}/{unit}"
 
 
 def usual_bar(downbeat: np.ndarray) -> int:
-    """The commonest number of beats from one downbeat to the next; 4 if there are not two."""
+    """The commonest number of beats in a bar, given which beats (N,) begin one. With no whole bar, it is 4."""
     lengths = np.diff(np.flatnonzero(downbeat))
     return int(np.bincount(lengths).argmax()) if len(lengths) else 4
 
 
 def positions(downbeat: np.ndarray) -> np.ndarray:
-    """Each beat's place in its bar, from 1. Beats before the first downbeat are the end of a usual bar."""
-    index, starts = np.arange(len(downbeat)), np.flatnonzero(downbeat)
-    if len(starts) == 0:
+    """Each beat's place (N,) in its bar, from 1, given which beats (N,) begin a bar. If none does, all are 0.
+
+    Beats before the first downbeat are the end of a usual bar.
+    """
+    if not downbeat.any():
         return np.zeros(len(downbeat), int)
-    opening = starts[0] - max(usual_bar(downbeat), starts[0] + 1)
-    return index - np.maximum.accumulate(np.where(downbeat, index, opening)) + 1
+
+    # The bar of the pick-up begins before the first beat, at a negative index.
+    first_downbeat = np.flatnonzero(downbeat)[0]
+    pick_up_start = first_downbeat - max(usual_bar(downbeat), first_downbeat + 1)
+
+    index = np.arange(len(downbeat))
+    bar_start = np.maximum.accumulate(np.where(downbeat, index, pick_up_start))
+    return index - bar_start + 1
 
 
 def tempo(beats: Beats) -> float:
-    """Beats a minute. A mean over the usual intervals, since their median would be rounded to the frame rate."""
+    """The tempo in beats a minute.
+
+    It is a mean over the intervals within 10% of their median, since the median itself is rounded to the frame rate.
+    """
     intervals = np.diff(beats.times)
-    middle = np.sort(intervals)[len(intervals) // 2]
-    return 60 / float(intervals[np.abs(intervals / middle - 1) < 0.1].mean())
+    median = np.sort(intervals)[len(intervals) // 2]
+    is_usual = np.abs(intervals / median - 1) < 0.1
+    return 60 / float(intervals[is_usual].mean())
