@@ -15,7 +15,7 @@ from chordnet.theory.keys import Key
 from chordnet.theory.segments import Segment
 from chordnet.theory.symbols import to_harte, to_symbol
 
-pytestmark = needs_chromium
+pytestmark = [needs_chromium, pytest.mark.slow]
 ENTER, LEFT, RIGHT, CONTROL = "\ue007", "\ue012", "\ue014", "\ue009"
 
 

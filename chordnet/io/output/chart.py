@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
-from chordnet.io.output.bars import Bar, in_bars, in_lines, metre_of
+from chordnet.io.output.bars import Bar, in_bars, in_lines, metre_of, opening_key
 from chordnet.io.output.results import Result
 from chordnet.io.text import clock
 from chordnet.theory.chords import NO_CHORD
@@ -12,18 +14,28 @@ from chordnet.theory.keys import Key
 from chordnet.theory.metre import tempo
 from chordnet.theory.symbols import to_symbol
 
-PUSH = "^"
+PUSH = "^"  # before a chord that comes in half a beat early
 _CHORDS_A_LINE = 8  # in free time
 _BAR_WIDTHS = (6, 17)  # a line then fits 80 columns; a rare longer bar pushes the rest aside
 
 
-def _opening_key(result: Result, bars: list[Bar]) -> Key | None:
-    return next((bar.key for bar in bars if bar.key), result.key)
+class _FreeLine(NamedTuple):
+    """A line of chords in free time, with the start of the first in seconds."""
+
+    start: float
+    symbols: list[str]
 
 
-def _free_lines(result: Result) -> list[list[tuple[float, str]]]:
-    chords = [(s.start, to_symbol(s.label)) for s in result.segments if s.label != NO_CHORD] or [(0.0, "N.C.")]
-    return [chords[first : first + _CHORDS_A_LINE] for first in range(0, len(chords), _CHORDS_A_LINE)]
+def _free_lines(result: Result) -> list[_FreeLine]:
+    played = [segment for segment in result.segments if segment.label != NO_CHORD]
+    if not played:
+        return [_FreeLine(0.0, [to_symbol(NO_CHORD)])]
+
+    lines = []
+    for first in range(0, len(played), _CHORDS_A_LINE):
+        segments = played[first : first + _CHORDS_A_LINE]
+        lines.append(_FreeLine(segments[0].start, [to_symbol(segment.label) for segment in segments]))
+    return lines
 
 
 def _bar_text(bar: Bar) -> str:
@@ -31,83 +43,117 @@ def _bar_text(bar: Bar) -> str:
     is_even = len({chord.beats for chord in bar.chords}) == 1 and not bar.is_pick_up
     words = [f"({bar.metre})"] if bar.metre else []
     for chord in bar.chords:
-        words.append(f"{PUSH if chord.pushed else ''}{to_symbol(chord.label)}")
+        push = PUSH if chord.pushed else ""
+        words.append(push + to_symbol(chord.label))
         if not is_even:
             words += ["/"] * (chord.beats - 1)
     return " ".join(words)
 
 
-def _rows(bars: list[Bar], opening: Key | None) -> list[str]:
-    lines = in_lines(bars)
+def _line_heading(first: Bar, key_so_far: Key | None) -> str:
+    """What stands over the line that begins with this bar. For most lines it is empty."""
+    marks = []
+    if first.section:
+        marks.append(f"[{first.section}]")
+    if first.key and first.key != key_so_far:
+        marks.append(f"Key: {first.key}")
+    if first.is_pick_up:
+        marks.append("Pick-up:")
+    return "  ".join(marks)
+
+
+def _bar_rows(bars: list[Bar], key: Key | None) -> list[str]:
+    """The rows of a chart that opens in ``key``."""
+    lengths = [len(_bar_text(bar)) for bar in bars]
+    width = int(np.clip(np.quantile(lengths, 0.97, method="higher"), *_BAR_WIDTHS))
+
     rows: list[str] = []
-    texts = [[_bar_text(bar) for bar in line] for line in lines]
-    width = int(
-        np.clip(np.quantile([len(cell) for line in texts for cell in line], 0.97, method="higher"), *_BAR_WIDTHS)
-    )
-    for line, text in zip(lines, texts, strict=True):
-        marks = [f"[{line[0].section}]"] if line[0].section else []
-        if line[0].key and line[0].key != opening:
-            marks.append(f"Key: {line[0].key}")
-        opening = line[0].key or opening
-        if line[0].is_pick_up:
-            marks.append("Pick-up:")
-        if marks:
-            rows += ["", "  ".join(marks)] if rows else ["  ".join(marks)]
-        rows.append("| " + " | ".join(cell.ljust(width) for cell in text) + " |")
+    for line in in_lines(bars):
+        if heading := _line_heading(line[0], key):
+            rows += ["", heading] if rows else [heading]
+        key = line[0].key or key
+        rows.append("| " + " | ".join(_bar_text(bar).ljust(width) for bar in line) + " |")
     return rows
 
 
-def as_chart(result: Result) -> str:
-    """Four bars a line; or, with no beats, the chords in free time."""
-    bars = in_bars(result) if result.beats else []
-    key = _opening_key(result, bars)
-    heading = [f"Key: {key or 'none'}"]
+def _chart_heading(result: Result, key: Key | None) -> str:
+    facts = [f"Key: {key or 'none'}"]
     if result.beats:
-        heading += [f"Tempo: {tempo(result.beats):.0f} beats a minute", f"Metre: {metre_of(result)}"]
-        rows = _rows(bars, key)
+        facts.append(f"Tempo: {tempo(result.beats):.0f} beats a minute")
+        facts.append(f"Metre: {metre_of(result)}")
     else:
-        heading.append("Free time: no steady pulse")
-        rows = [f"{clock(x[0][0])}  {'  '.join(name for _, name in x)}" for x in _free_lines(result)]
+        facts.append("Free time: no steady pulse")
+
     if result.capo:
-        heading.append(f"Capo: {result.capo}")
+        facts.append(f"Capo: {result.capo}")
     if result.tuning and abs(result.tuning - 440) >= 2:
-        heading.append(f"Tuning: A = {result.tuning:.0f} Hz")
-    return "\n".join([result.title, "    ".join(heading), "", *rows, ""])
+        facts.append(f"Tuning: A = {result.tuning:.0f} Hz")
+    return "    ".join(facts)
 
 
-def _grid(lines: list[list[Bar]], beats: int) -> list[str]:
-    """A grid has a cell for each beat, and a dot holds the chord."""
-    rows = []
-    for line in lines:
-        cells = [" ".join(to_symbol(chord.label) + " ." * (chord.beats - 1) for chord in bar.chords) for bar in line]
-        rows.append("| " + " | ".join(cells) + " |")
-    return [f"{{start_of_grid: {max(map(len, lines))}x{beats}}}", *rows, "{end_of_grid}"]
+def as_chart(result: Result) -> str:
+    """A chart with four bars to a line or, if there are no beats, with the chords in free time."""
+    if result.beats:
+        bars = in_bars(result)
+        key = opening_key(result, bars)
+        rows = _bar_rows(bars, key)
+    else:
+        key = result.key
+        rows = ["  ".join([clock(line.start), *line.symbols]) for line in _free_lines(result)]
+    return "\n".join([result.title, _chart_heading(result, key), "", *rows, ""])
 
 
-def as_chordpro(result: Result) -> str:
-    bars = in_bars(result) if result.beats else []
-    key = _opening_key(result, bars)
-    rows = [f"{{title: {result.title.replace('{', '(').replace('}', ')')}}}"]
-    if key:
-        rows.append(f"{{key: {key.symbol}}}")
-    if result.capo:
-        rows.append(f"{{capo: {result.capo}}}")
-    if not result.beats:
-        lines = [" ".join(f"[{name}]" for _, name in line) for line in _free_lines(result)]
-        return "\n".join([*rows, "{comment: Free time}", *lines, ""])
-    rows += [f"{{time: {metre_of(result)}}}", f"{{tempo: {tempo(result.beats):.0f}}}"]
+def _grid_bar(bar: Bar) -> str:
+    """A bar of a grid has a cell for each beat, and a dot holds the chord."""
+    return " ".join(to_symbol(chord.label) + " ." * (chord.beats - 1) for chord in bar.chords)
+
+
+def _grid(lines: list[list[Bar]]) -> list[str]:
+    most_bars = max(len(line) for line in lines)
+    most_beats = max(bar.beats for line in lines for bar in line)
+    rows = ["| " + " | ".join(map(_grid_bar, line)) + " |" for line in lines]
+    return [f"{{start_of_grid: {most_bars}x{most_beats}}}", *rows, "{end_of_grid}"]
+
+
+def _grids(bars: list[Bar], key: Key | None) -> list[str]:
+    """The rows of a grid for each section and each key, in a song that opens in ``key``."""
     passages: list[list[list[Bar]]] = []
     for line in in_lines(bars):
         if not passages or line[0].section or line[0].key:
             passages.append([])
         passages[-1].append(line)
-    for passage in passages:
-        first = passage[0][0]
+
+    rows = []
+    for lines in passages:
+        first = lines[0][0]
         rows.append("")
         if first.key and first.key != key:
             key = first.key
             rows.append(f"{{key: {key.symbol}}}")
         if first.section or first.is_pick_up:
             rows.append(f"{{comment: {first.section or 'Pick-up'}}}")
-        rows += _grid(passage, max(bar.beats for line in passage for bar in line))
+        rows += _grid(lines)
+    return rows
+
+
+def as_chordpro(result: Result) -> str:
+    """A ChordPro file, with its bars in grids or, if there are no beats, with lines of chords."""
+    bars = in_bars(result) if result.beats else []
+    key = opening_key(result, bars)
+
+    title = result.title.replace("{", "(").replace("}", ")")  # a brace would end the directive
+    rows = [f"{{title: {title}}}"]
+    if key:
+        rows.append(f"{{key: {key.symbol}}}")
+    if result.capo:
+        rows.append(f"{{capo: {result.capo}}}")
+
+    if result.beats:
+        rows.append(f"{{time: {metre_of(result)}}}")
+        rows.append(f"{{tempo: {tempo(result.beats):.0f}}}")
+        rows += _grids(bars, key)
+    else:
+        rows.append("{comment: Free time}")
+        for line in _free_lines(result):
+            rows.append(" ".join(f"[{symbol}]" for symbol in line.symbols))
     return "\n".join([*rows, ""])

@@ -7,7 +7,7 @@ import hashlib
 import html
 import io
 import json
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from importlib import resources
 from pathlib import Path
 from string import Template
@@ -23,16 +23,34 @@ from chordnet.io.output.results import Result
 from chordnet.io.sound.recording import Recording
 from chordnet.theory.chords import SHORTHANDS, split_root
 from chordnet.theory.metre import tempo
+from chordnet.theory.segments import Segment
 from chordnet.theory.symbols import to_symbol
 
-_AS_THEY_ARE = {b"ID3": "audio/mpeg", b"\xff\xfb": "audio/mpeg", b"OggS": "audio/ogg"}
-_RATE = 32000
-_SCRIPTS = ("chords", "labels", "sound", "timeline", "sheet", "page")  # each uses those before it
-_CANDIDATES, _FRAMES_A_STEP, _STEPS_AT_ONCE, _TEMPER = 5, 3, 2048, 0.3
+# The first bytes of the files that go into a page as they are, with their media types. Anything else is larger or
+# less widely played, and becomes mono MP3.
+_PLAYABLE = {b"ID3": "audio/mpeg", b"\xff\xfb": "audio/mpeg", b"OggS": "audio/ogg"}
+_MP3_RATE = 32000  # Hz
+
+# Each of the page's scripts uses only those before it.
+_SCRIPTS = ("song", "chords", "symbols", "beats", "labels", "view", "sound", "timeline", "sheet", "controls", "page")
+
+_CANDIDATES = 5  # chords for each step
+_FRAMES_A_STEP = 3
+_FRAMES_AT_ONCE = 2048 * _FRAMES_A_STEP  # bounds the memory that a long recording takes
+_TEMPERING = 0.3  # the power of the posteriors; the HMM is too sure of itself for its second choice to show
 
 
 class Candidates(NamedTuple):
-    """For each ``step`` in seconds from ``start``, the ``best`` of the model's ``labels`` and their ``percent``."""
+    """A model's likeliest chords, step by step through a song.
+
+    Attributes:
+        labels: The chords of the model's vocabulary.
+        start: When the first step begins, in seconds.
+        step: The length of a step, in seconds.
+        best: For each step, the indices in ``labels`` of its likeliest chords, with the best first.
+        percent: For each of those, its share of the step's tempered posterior.
+        duration: The length of the recording, in seconds.
+    """
 
     labels: list[str]
     start: float
@@ -43,79 +61,126 @@ class Candidates(NamedTuple):
 
 
 def _playable_type(path: Path) -> str | None:
-    """MP3 and Ogg go in as they are; anything else is larger or less widely played, and becomes mono MP3."""
+    """The media type of a file that can go into a page as it is, or None."""
     require_file(path)
     with path.open("rb") as file:
         start = file.read(4)
-    return next((kind for mark, kind in _AS_THEY_ARE.items() if start.startswith(mark)), None)
+    return next((media_type for mark, media_type in _PLAYABLE.items() if start.startswith(mark)), None)
 
 
 def for_playback(path: Path) -> Recording:
     """A recording that keeps, from the decoding for its analysis, the samples that the page will need."""
-    return Recording(path, keep=[] if _playable_type(path) else [_RATE])
+    return Recording(path, keep=[] if _playable_type(path) else [_MP3_RATE])
+
+
+def _data_uri(media_type: str, content: bytes) -> str:
+    return f"data:{media_type};base64,{base64.b64encode(content).decode()}"
 
 
 def _audio_uri(recording: Recording) -> str:
-    if recording.path and (kind := _playable_type(recording.path)):
-        data = recording.path.read_bytes()
-    else:
-        buffer = io.BytesIO()
-        soundfile.write(buffer, recording.samples(_RATE).clip(-1, 1), _RATE, format="MP3")
-        data, kind = buffer.getvalue(), "audio/mpeg"
-    return f"data:{kind};base64,{base64.b64encode(data).decode()}"
+    media_type = _playable_type(recording.path) if recording.path else None
+    if recording.path and media_type:
+        return _data_uri(media_type, recording.path.read_bytes())
+
+    buffer = io.BytesIO()
+    soundfile.write(buffer, recording.samples(_MP3_RATE).clip(-1, 1), _MP3_RATE, format="MP3")
+    return _data_uri("audio/mpeg", buffer.getvalue())
 
 
 def candidates(posterior: np.ndarray, labels: Sequence[str], hop: float, start: float, duration: float) -> Candidates:
-    """From the model's posteriors (T, C), on frames ``hop`` seconds apart."""
-    best, shares = [], []
-    for first in range(0, len(posterior), _FRAMES_A_STEP * _STEPS_AT_ONCE):
-        # The HMM is too sure of itself for its second choice to show.
-        tempered = posterior[first : first + _FRAMES_A_STEP * _STEPS_AT_ONCE] ** _TEMPER
-        sums = np.add.reduceat(tempered, np.arange(0, len(tempered), _FRAMES_A_STEP))
-        best.append(np.argsort(-sums, 1)[:, :_CANDIDATES])
-        shares.append(np.take_along_axis(sums, best[-1], 1) / sums.sum(1, keepdims=True).clip(1e-30))
-    percent = np.rint(100 * np.concatenate(shares)).astype(int).tolist()
+    """Find the likeliest chords from a model's ``posterior`` (T, C) over its C ``labels``.
+
+    The frames are ``hop`` seconds apart, the first is centred on ``start``, and the recording lasts ``duration``.
+    """
+    best: list[list[int]] = []
+    percent: list[list[int]] = []
+    for first in range(0, len(posterior), _FRAMES_AT_ONCE):
+        tempered = posterior[first : first + _FRAMES_AT_ONCE] ** _TEMPERING
+        step_sums = np.add.reduceat(tempered, np.arange(0, len(tempered), _FRAMES_A_STEP))
+        likeliest = np.argsort(-step_sums, 1)[:, :_CANDIDATES]
+        shares = np.take_along_axis(step_sums, likeliest, 1) / step_sums.sum(1, keepdims=True).clip(1e-30)
+
+        best += likeliest.tolist()
+        percent += np.rint(100 * shares).astype(int).tolist()
+
     return Candidates(
-        list(labels), start - hop / 2, _FRAMES_A_STEP * hop, np.concatenate(best).tolist(), percent, duration
+        labels=list(labels),
+        start=start - hop / 2,
+        step=_FRAMES_A_STEP * hop,
+        best=best,
+        percent=percent,
+        duration=duration,
     )
 
 
+def _storage_id(result: Result) -> str:
+    """The name under which a browser keeps the page's edits. Other chords for the same song get another name."""
+    identity = result.name + format_lab(result.segments)
+    return hashlib.sha256(identity.encode()).hexdigest()[:16]
+
+
+def _time_in_words(result: Result) -> str:
+    if result.beats is None or result.beats.downbeat is None:
+        return "free time"
+    return f"{metre_of(result)}, {tempo(result.beats):.0f} beats a minute"
+
+
+def _symbol_suffixes(labels: Iterable[str]) -> dict[str, str]:
+    """What follows the root in a symbol, as ``m7`` for ``:min7``, for each shorthand and each label's quality."""
+    qualities = {f":{name}" for name in SHORTHANDS}
+    for label in labels:
+        _, rest = split_root(label)
+        if rest.startswith(":"):
+            qualities.add(rest.partition("/")[0])
+    return {quality: to_symbol(f"C{quality}").removeprefix("C") for quality in sorted(qualities)}
+
+
 def _song(result: Result, found: Candidates | None, transpose: int) -> dict[str, object]:
-    """What the page's script is given."""
-    has_bars = result.beats is not None and result.beats.downbeat is not None
-    labels = {segment.label for segment in result.segments} | set(found.labels if found else ())
-    qualities = {split_root(label)[1].partition("/")[0] for label in labels} | {f":{name}" for name in SHORTHANDS}
+    """What the page's scripts are given. page/song.js describes each field."""
+    labels = [segment.label for segment in result.segments] + (found.labels if found else [])
     return {
         "name": result.name,
-        "id": hashlib.sha256((result.name + format_lab(result.segments)).encode()).hexdigest()[:16],
-        "key": result.key and {"tonic": result.key.tonic, "minor": result.key.minor},
-        "time": f"{metre_of(result)}, {tempo(result.beats):.0f} beats a minute"
-        if result.beats and has_bars
-        else "free time",
+        "id": _storage_id(result),
+        "key": result.key._asdict() if result.key else None,
+        "time": _time_in_words(result),
         "duration": found.duration if found else 0,
         "tuning": result.tuning or 440,
         "transpose": transpose,
-        "segments": [{key: row[key] for key in ("start", "end", "label", "confidence")} for row in result.rows()],
+        "segments": [{field: row[field] for field in Segment._fields} for row in result.rows()],
         "beats": result.beat_rows(),
         "sections": [section._asdict() for section in result.sections or []],
-        "candidates": found and found._asdict(),
+        "candidates": found._asdict() if found else None,
         "shorthands": SHORTHANDS,
-        "suffixes": {quality: to_symbol(f"C{quality}")[1:] for quality in sorted(qualities) if quality[:1] == ":"},
+        "suffixes": _symbol_suffixes(labels),
     }
+
+
+def _page_file(name: str) -> str:
+    return (resources.files("chordnet.io.output") / "page" / name).read_text("utf-8")
 
 
 def as_html(
     result: Result, audio: Recording | Path | None, found: Candidates | None = None, *, transpose: int = 0
 ) -> str:
-    """``transpose`` is how the page first shows the chords; it always saves them as they sound."""
-    recording, folder = (
-        Recording(audio) if isinstance(audio, Path) else audio,
-        resources.files("chordnet.io.output") / "page",
-    )
-    return Template((folder / "page.html").read_text("utf-8")).substitute(
+    """One HTML file that holds the song, and on which its chords are checked and corrected.
+
+    Args:
+        result: The chords, with whatever else is known of the song.
+        audio: The song. With None or a chroma file, the page has no sound.
+        found: The model's likeliest chords, which the page offers as corrections.
+        transpose: The semitones by which the page first moves what it shows. It always saves chords as they sound.
+    """
+    recording = Recording(audio) if isinstance(audio, Path) else audio
+    if recording is None or recording.is_chroma:
+        audio_attributes = "hidden"
+    else:
+        audio_attributes = f'src="{_audio_uri(recording)}" controls'
+
+    song = json.dumps(_song(result, found, transpose), separators=(",", ":"))
+    return Template(_page_file("page.html")).substitute(
         name=html.escape(result.name),
-        audio=f'src="{_audio_uri(recording)}" controls' if recording and not recording.is_chroma else "hidden",
-        song=json.dumps(_song(result, found, transpose), separators=(",", ":")).replace("<", "\\u003c"),
-        style=(folder / "page.css").read_text("utf-8"),
-        script="\n".join((folder / f"{name}.js").read_text("utf-8") for name in _SCRIPTS),
+        audio=audio_attributes,
+        song=song.replace("<", "\\u003c"),  # so that no name can end the element that holds it
+        style=_page_file("page.css"),
+        script="\n".join(_page_file(f"{name}.js") for name in _SCRIPTS),
     )

@@ -1,97 +1,106 @@
 // The labels and their history. Segments cover the song without gaps, and every edit makes a new list of them.
-const SHORTEST = 0.05, DOUBTFUL = 0.5, MOST_UNDOS = 200;
-const duration = Math.max(song.segments.at(-1).end, song.duration);
-const clamp = (value, low, high) => Math.min(Math.max(value, low), high);
+const SHORTEST = 0.05; // seconds that an edit leaves of a segment
+const SHORTEST_BESIDE_REPEAT = 0.25; // seconds; a repeat's times are less exact than those set by ear
+const DOUBTFUL = 0.5; // a confidence below this is marked
+const MOST_UNDOS = 200;
+
 const isDoubtful = (segment) => segment.confidence < DOUBTFUL && segment.label !== "X";
 
+// A copy of a list, with `items` in place of the `count` that begin at `index`.
+function replaced(list, index, count, ...items) {
+  return [...list.slice(0, index), ...items, ...list.slice(index + count)];
+}
+
+// Segments from 0 to the song's end. A gap becomes X, unless it is only a rounding error.
 function withoutGaps(segments) {
   const filled = [];
-  for (const segment of [...segments, { start: duration }]) {
-    const reached = filled.at(-1)?.end ?? 0;
-    if (segment.start > reached + 1e-3) filled.push({ start: reached, end: segment.start, label: "X", confidence: 1 });
-    if (segment.label) filled.push({ ...segment, start: filled.at(-1)?.end ?? 0 });
+  const reached = () => filled.at(-1)?.end ?? 0;
+  const fillUpTo = (time) => {
+    if (time > reached() + 1e-3) filled.push({ start: reached(), end: time, label: "X", confidence: 1 });
+  };
+
+  for (const segment of segments) {
+    fillUpTo(segment.start);
+    filled.push({ ...segment, start: reached() });
   }
+  fillUpTo(duration);
   return filled;
 }
 
-const bars = [];
-song.beats.forEach((beat, index) => {
-  const end = song.beats[index + 1]?.time ?? 2 * beat.time - song.beats[index - 1].time;
-  if (beat.position === 1 || !bars.length) bars.push({ start: beat.time, number: beat.bar });
-  bars.at(-1).end = end;
-});
-const beatTimes = song.beats.map((beat) => beat.time);
-const halfBeats = beatTimes.flatMap((time, index) => (index ? [(beatTimes[index - 1] + time) / 2, time] : [time]));
-const spanAt = (spans, time) => Math.max(0, spans.findLastIndex((span) => span.start <= time));
+// Segments with one more laid over them. It also takes what is left of a neighbour, if that is only a sliver.
+function overlaid(segments, added) {
+  const before = segments.filter((segment) => segment.start < added.start - SHORTEST_BESIDE_REPEAT);
+  const after = segments.filter((segment) => segment.end > added.end + SHORTEST_BESIDE_REPEAT);
 
-// The nearest beat or half-beat, with a pull to whole ones. Far from any, the time itself.
-function snapped(time) {
-  const distance = (place, index) => Math.abs(place - time) * (index % 2 ? 2 : 1);
-  const nearest = halfBeats.reduce((best, place, index) => (distance(place, index) < distance(halfBeats[best], best) ? index : best), 0);
-  return Math.abs(halfBeats[nearest] - time) < 0.6 ? halfBeats[nearest] : time;
-}
+  let start = 0;
+  if (before.length) {
+    const neighbour = before.pop();
+    start = Math.min(neighbour.end, added.start);
+    before.push({ ...neighbour, end: start });
+  }
 
-// Times as counts of beats, and back. Beyond both ends the tempo goes on; with no beats they are seconds.
-function toBeats(time) {
-  if (!beatTimes.length) return time;
-  const index = clamp(beatTimes.findLastIndex((beat) => beat <= time), 0, beatTimes.length - 2);
-  return index + (time - beatTimes[index]) / (beatTimes[index + 1] - beatTimes[index]);
-}
-
-function toSeconds(beats) {
-  if (!beatTimes.length) return beats;
-  const index = clamp(Math.floor(beats), 0, beatTimes.length - 2);
-  return beatTimes[index] + (beats - index) * (beatTimes[index + 1] - beatTimes[index]);
-}
-
-// `segments` with one more laid over them. What is left of a neighbour goes too, if it is a sliver.
-function overlaid(segments, added, sliver = SHORTEST) {
-  const before = segments.filter((x) => x.start < added.start - sliver).map((x) => ({ ...x }));
-  const after = segments.filter((x) => x.end > added.end + sliver).map((x) => ({ ...x }));
-  const start = before.length ? Math.min(before.at(-1).end, added.start) : 0;
-  const end = after.length ? Math.max(after[0].start, added.end) : duration;
-  if (before.length) before.at(-1).end = start;
-  if (after.length) after[0].start = end;
+  let end = duration;
+  if (after.length) {
+    const neighbour = after.shift();
+    end = Math.max(neighbour.start, added.end);
+    after.unshift({ ...neighbour, start: end });
+  }
   return [...before, { ...added, start, end }, ...after];
 }
 
+// Segments in which neighbours that have one chord are joined.
 function joined(segments) {
   const result = [];
   for (const segment of segments) {
-    if (result.length && sameChord(result.at(-1).label, segment.label)) result.at(-1).end = segment.end;
+    const last = result.at(-1);
+    if (last && sameChord(last.label, segment.label)) last.end = segment.end;
     else result.push({ ...segment });
   }
   return result;
 }
 
-const asLab = (segments) => joined(segments).map((x) => `${x.start.toFixed(6)}\t${x.end.toFixed(6)}\t${x.label}\n`).join("");
+function asLab(segments) {
+  const lines = joined(segments).map(({ start, end, label }) => `${start.toFixed(6)}\t${end.toFixed(6)}\t${label}\n`);
+  return lines.join("");
+}
+
+// Whether what the browser kept can be used.
+function isUsable(stored) {
+  const isValid = ({ start, end, label }) => end > start && (!isChord(label) || parseLabel(label));
+  return stored?.format_version === 1 && stored.segments.length > 0 && stored.segments.every(isValid);
+}
 
 const labels = {
-  first: withoutGaps(song.segments),
-  past: [],
-  future: [],
+  first: withoutGaps(song.segments), // as the page was written
+  segments: [], // as they are now
+  past: [], // lists of segments for undo, with the latest last
+  future: [], // and for redo
+  saved: "", // the text of the last .lab that was saved
+  isStored: null, // whether the browser kept the last edit; null before the first
   storageKey: `chordnet-${song.id}`,
 
-  // Returns whether there were edits from an earlier visit.
+  // Begin with the edits of an earlier visit, or else with the first chords. Returns whether there were such edits.
   open() {
     this.segments = this.first;
     this.saved = asLab(this.first);
     try {
       const stored = JSON.parse(localStorage.getItem(this.storageKey));
-      const isSound = (x) => x.end > x.start && (["N", "X"].includes(x.label) || parseLabel(x.label));
-      if (stored?.format_version !== 1 || !stored.segments.length || !stored.segments.every(isSound)) return false;
-      Object.assign(this, { segments: stored.segments, saved: String(stored.saved), past: [this.first] });
+      if (!isUsable(stored)) return false;
+
+      this.segments = stored.segments;
+      this.saved = String(stored.saved);
+      this.past = [this.first];
       Object.assign(song.suffixes, stored.suffixes);
       return true;
     } catch {
-      return false;
+      return false; // the storage is forbidden, or holds something else
     }
   },
 
   store() {
-    const { segments, saved } = this;
+    const stored = { format_version: 1, segments: this.segments, saved: this.saved, suffixes: song.suffixes };
     try {
-      localStorage.setItem(this.storageKey, JSON.stringify({ format_version: 1, segments, saved, suffixes: song.suffixes }));
+      localStorage.setItem(this.storageKey, JSON.stringify(stored));
       this.isStored = true;
     } catch {
       this.isStored = false;
@@ -102,6 +111,12 @@ const labels = {
     return asLab(this.segments) !== this.saved;
   },
 
+  markSaved() {
+    this.saved = asLab(this.segments);
+    this.store();
+  },
+
+  // Make an edit that can be undone.
   change(segments) {
     this.past = [...this.past.slice(-MOST_UNDOS), this.segments];
     this.future = [];
@@ -109,59 +124,87 @@ const labels = {
     this.store();
   },
 
-  // From `past` to `future` is undo, and the other way redo.
+  // Take one step through the history: from `past` to `future` is undo, and the other way is redo.
+  // Returns whether there was a step to take.
   travel(from, to) {
-    if (!from.length) return;
+    if (!from.length) return false;
+
     to.push(this.segments);
     this.segments = from.pop();
     this.store();
+    return true;
   },
 
+  // The methods below change nothing. Each returns the segments as they would be after an edit of segment `index`.
+
+  // With another label, or with the same one confirmed.
   relabelled(index, label) {
-    return this.segments.map((x, place) => (place === index ? { ...x, label, confidence: 1 } : x));
+    return replaced(this.segments, index, 1, { ...this.segments[index], label, confidence: 1 });
   },
 
-  // With the boundary before segment `index` at `time`, or as near as its neighbours allow.
+  // With its start at `time`, or as near as it and the segment before it allow.
   moved(index, time) {
-    const { segments } = this, place = clamp(time, segments[index - 1].start + SHORTEST, segments[index].end - SHORTEST);
-    if (place <= segments[index - 1].start || place >= segments[index].end) return segments;
-    return segments.map((x, n) => (n === index - 1 ? { ...x, end: place } : n === index ? { ...x, start: place } : x));
+    const before = this.segments[index - 1];
+    const own = this.segments[index];
+    const boundary = clamp(time, before.start + SHORTEST, own.end - SHORTEST);
+    if (boundary <= before.start || boundary >= own.end) return this.segments;
+
+    return replaced(this.segments, index - 1, 2, { ...before, end: boundary }, { ...own, start: boundary });
   },
 
   split(index, time) {
-    return this.segments.flatMap((x, place) => (place === index ? [{ ...x, end: time }, { ...x, start: time }] : [x]));
+    const own = this.segments[index];
+    return replaced(this.segments, index, 1, { ...own, end: time }, { ...own, start: time });
   },
 
+  // With its chord held through the next segment.
   merged(index) {
-    const { segments } = this;
-    return [...segments.slice(0, index), { ...segments[index], end: segments[index + 1].end }, ...segments.slice(index + 2)];
+    return replaced(this.segments, index, 2, { ...this.segments[index], end: this.segments[index + 1].end });
   },
 
-  // With the part of segment `index` that lies in the section at `time` laid over the same beats of that section's repeats.
+  // With its part in the section at `time` laid over the same beats of that section's repeats.
+  // This returns {segments, count, letter}: also how many repeats were changed, and their letter.
   repeated(index, time) {
-    const own = song.sections[spanAt(song.sections, time)], segment = this.segments[index];
-    const opening = (section) => toBeats(bars.find((bar) => bar.number > 0 && bar.start > section.start - 0.2)?.start ?? section.start);
-    const offsets = [Math.max(segment.start, own.start), Math.min(segment.end, own.end)].map((x) => toBeats(x) - opening(own));
-    let segments = this.relabelled(index, segment.label), count = 0;
-    for (const section of song.sections.filter((x) => x !== own && x.label === own.label)) {
-      const [start, end] = offsets.map((beats) => clamp(toSeconds(opening(section) + beats), section.start, section.end));
-      if (end - start < 2 * SHORTEST) continue;
-      segments = overlaid(segments, { start, end, label: segment.label, confidence: 1 }, 0.25);
+    const segment = this.segments[index];
+    const section = song.sections[spanAt(song.sections, time)];
+    const firstBeat = toBeats(Math.max(segment.start, section.start)) - openingBeat(section);
+    const lastBeat = toBeats(Math.min(segment.end, section.end)) - openingBeat(section);
+
+    let segments = this.relabelled(index, segment.label);
+    let count = 0;
+    for (const repeat of song.sections) {
+      if (repeat === section || repeat.label !== section.label) continue;
+
+      const timeOf = (beat) => clamp(toSeconds(openingBeat(repeat) + beat), repeat.start, repeat.end);
+      const copy = { start: timeOf(firstBeat), end: timeOf(lastBeat), label: segment.label, confidence: 1 };
+      if (copy.end - copy.start < 2 * SHORTEST) continue;
+
+      segments = overlaid(segments, copy);
       count++;
     }
-    return { segments, count, section: own.label };
+    return { segments, count, letter: section.label };
   },
 };
 
-// The model's likeliest chords over a segment, apart from its own.
+// The labels of the model's likeliest chords over a segment, apart from its own. There are at most `most`.
 function runnersUp(segment, most) {
-  const { labels: names, start, step, best, percent } = song.candidates ?? {}, sums = new Map();
-  if (!names) return [];
-  const first = clamp(Math.round((segment.start - start) / step), 0, best.length - 1);
-  const last = clamp(Math.round((segment.end - start) / step), first + 1, best.length);
-  for (let row = first; row < last; row++) {
-    best[row].forEach((chord, place) => sums.set(names[chord], (sums.get(names[chord]) ?? 0) + percent[row][place] + 0.1 / (place + 1)));
+  if (!song.candidates) return [];
+
+  const { labels: vocabulary, start, step, best, percent } = song.candidates;
+  const firstStep = clamp(Math.round((segment.start - start) / step), 0, best.length - 1);
+  const endStep = clamp(Math.round((segment.end - start) / step), firstStep + 1, best.length);
+
+  const scores = new Map();
+  for (let row = firstStep; row < endStep; row++) {
+    best[row].forEach((chord, rank) => {
+      const tieBreak = 0.1 / (rank + 1); // many shares are rounded to 0 percent
+      scores.set(chord, (scores.get(chord) ?? 0) + percent[row][rank] + tieBreak);
+    });
   }
-  const respelt = (label) => label.replace(/^[A-G][b#]*/, (root) => noteNames(0)[pitchClass(root)]);
-  return [...sums].sort((a, b) => b[1] - a[1]).map(([label]) => respelt(label)).filter((x) => !sameChord(x, segment.label)).slice(0, most);
+
+  return [...scores.keys()]
+    .sort((first, second) => scores.get(second) - scores.get(first))
+    .map((chord) => respelt(vocabulary[chord], 0, 0))
+    .filter((label) => !sameChord(label, segment.label))
+    .slice(0, most);
 }

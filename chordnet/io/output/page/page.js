@@ -1,248 +1,195 @@
-// The controls. Every edit is of the chord at the cursor.
-const audio = byId("audio");
-const RUNNERS_UP = 4, JUST_AFTER = 0.002, NUDGE = 0.05, PREVIEW = 900; // seconds, but the last is milliseconds
-let time = 0, loop = null, described = null, typingIn = null, previewing = null;
+// Ties the keys, the buttons and the audio element to the controls, and opens the page.
 
-const current = () => spanAt(labels.segments, time);
+// Keys
 
-function say(text, isProblem = false) {
-  byId("status").textContent = text;
-  byId("status").classList.toggle("problem", isProblem);
-}
-
-function describe(segment, next) {
-  const details = [`${Math.round(100 * segment.confidence)}% confident`, next && `next: ${shown(next.label)}`];
-  byId("chord").textContent = shown(segment.label);
-  byId("detail").textContent = details.filter(Boolean).join(" · ");
-  byId("choices").replaceChildren(...runnersUp(segment, RUNNERS_UP).map((label, place) => make(
-    "button", { type: "button", onclick: () => setChord(current(), label) }, make("small", {}, `${place + 1} `), shown(label),
-  )));
-}
-
-function follow() {
-  const index = current(), segment = labels.segments[index];
-  if (segment !== described) describe(segment, labels.segments[index + 1]);
-  described = segment;
-  timeline.follow(time, index, !audio.paused);
-  sheet.follow(time, index, loop);
-  if (!audio.paused || !previewing) sound.hold(byId("hear").checked && !audio.paused ? segment.label : null);
-}
-
-function draw() {
-  const key = song.key && `Key: ${noteNames(shift())[octave(song.key.tonic + shift())]} ${song.key.minor ? "minor" : "major"}`;
-  const moved = shift() && `shown ${Math.abs(shift())} semitones ${shift() > 0 ? "higher" : "lower"} than it sounds`;
-  byId("about").textContent = [key, song.time, moved].filter(Boolean).join(" · ");
-  byId("doubt").textContent = `Next doubtful (${labels.segments.filter(isDoubtful).length})`;
-  byId("save").textContent = labels.unsaved ? "Save .lab •" : "Save .lab";
-  byId("undo").ariaDisabled = !labels.past.length;
-  byId("redo").ariaDisabled = !labels.future.length;
-  described = null;
-  timeline.draw();
-  sheet.draw(seek);
-  follow();
-}
-
-function chooseLoop() {
-  const bar = spanAt(sheet.cells, time), last = Math.min(bar + 3, sheet.cells.length - 1);
-  loop = {
-    chord: labels.segments[current()],
-    bar: sheet.cells[bar],
-    phrase: sheet.cells.length && { start: sheet.cells[bar].start, end: sheet.cells[last].end },
-    section: song.sections[spanAt(song.sections, time)] ?? { start: 0, end: duration },
-  }[byId("loop").value] || null;
-}
-
-// A loop goes along to wherever the user goes.
-function seek(place) {
-  time = clamp(place + JUST_AFTER, 0, duration - JUST_AFTER);
-  if (!audio.hidden) audio.currentTime = time;
-  if (loop && (time < loop.start || time >= loop.end)) chooseLoop();
-  follow();
-}
-
-function listenAlong() {
-  if (audio.paused) return;
-  time = audio.currentTime;
-  if (loop && time >= loop.end && !audio.seeking) audio.currentTime = time = loop.start + JUST_AFTER;
-  follow();
-}
-
-function preview() {
-  if (!byId("hear").checked || !audio.paused) return;
-  clearTimeout(previewing);
-  sound.hold(labels.segments[current()].label);
-  previewing = setTimeout(() => {
-    previewing = null;
-    follow();
-  }, PREVIEW);
-}
-
-function edit(segments, message) {
-  labels.change(segments);
-  draw();
-  say(labels.isStored ? message : `${message} This browser keeps no edits: save before you leave.`, !labels.isStored);
-}
-
-function setChord(index, label) {
-  edit(labels.relabelled(index, label), `${shown(label)} at ${clock(labels.segments[index].start)}.`);
-  preview();
-}
-
-function goTo(index) {
-  seek(labels.segments[clamp(index, 0, labels.segments.length - 1)].start);
-  say(`${byId("chord").textContent} at ${clock(time)}.`);
-  preview();
-}
-
-function nextDoubtful(direction) {
-  const { length } = labels.segments, from = current();
-  const order = labels.segments.map((_, step) => (from + direction * (step + 1) + length) % length);
-  const index = order.find((place) => isDoubtful(labels.segments[place]));
-  if (index === undefined) say("No chord is doubtful.");
-  else goTo(index);
-}
-
-// The next half-beat in a direction; or, with no snapping, a small step.
-function stepFrom(place, direction) {
-  const onward = direction > 0 ? halfBeats.find((x) => x > place + 0.02) : halfBeats.findLast((x) => x < place - 0.02);
-  return byId("snap").checked && Math.abs(onward - place) < 1 ? onward : place + direction * NUDGE;
-}
-
-function moveBoundary(index, place) {
-  if (!index) return say("The first chord begins with the song.", true);
-  edit(labels.moved(index, place), "Moved the boundary.");
-}
-
-function nudge(direction) {
-  const index = current();
-  moveBoundary(index, stepFrom(labels.segments[index].start, direction));
-  seek(labels.segments[index].start);
-}
-
-// At the cursor, or in the middle if that is at the chord's edge.
-function split() {
-  const index = current(), { start, end } = labels.segments[index], middle = (start + end) / 2;
-  const places = byId("snap").checked ? [snapped(time), snapped(middle), middle] : [time, middle];
-  const place = places.find((x) => Math.min(x - start, end - x) >= Math.min(0.2, (end - start) / 2.01));
-  if (end - start < 2 * SHORTEST) return say("This chord is too short to split.", true);
-  edit(labels.split(index, place), `Split at ${clock(place)}.`);
-  seek(place);
-}
-
-function merge() {
-  if (current() === labels.segments.length - 1) return say("This is the last chord.", true);
-  edit(labels.merged(current()), "Merged with the next chord.");
-}
-
-function applyToRepeats() {
-  const { segments, count, section } = song.sections.length ? labels.repeated(current(), time) : {};
-  if (!count) return say("This place has no repeats.", true);
-  edit(segments, `Applied to ${count} other ${section} section${count > 1 ? "s" : ""}.`);
-}
-
-function travel(from, to, message) {
-  say(from.length ? message : "There is no more.");
-  labels.travel(from, to);
-  draw();
-}
-
-function save() {
-  const address = URL.createObjectURL(new Blob([asLab(labels.segments)], { type: "application/octet-stream" }));
-  const name = `${song.name.replace(/\.[^.]*$/, "")}.lab`;
-  make("a", { href: address, download: name }).click();
-  setTimeout(() => URL.revokeObjectURL(address), 10000);
-  labels.saved = asLab(labels.segments);
-  labels.store();
-  draw();
-  say(`Saved ${name}, at the pitch that sounds. Put it beside the song to train on it.`);
-}
-
-function keepTransposition() {
-  const steps = shift();
-  if (!steps) return say("Set a transposition first.", true);
-  byId("transpose").value = 0;
-  edit(labels.segments.map((x) => ({ ...x, label: transposed(x.label, steps) })), `Moved every label by ${steps} semitones.`);
-}
-
-function changed(id, change) {
-  change(byId(id));
+// Set a property of a field as the user would, so that its handler runs.
+function setField(id, property, value) {
+  byId(id)[property] = value;
   byId(id).dispatchEvent(new Event("change"));
 }
 
-const cycle = (id) => changed(id, (list) => { list.selectedIndex = (list.selectedIndex + 1) % list.length; });
-const toggle = (id) => changed(id, (box) => { box.checked = !box.checked; });
-const transposeBy = (steps) => changed("transpose", (field) => { field.value = clamp(shift() + steps, -11, 11); });
-const undo = () => travel(labels.past, labels.future, "Undone.");
-const redo = () => travel(labels.future, labels.past, "Redone.");
-const confirmChord = () => setChord(current(), labels.segments[current()].label);
-const playOrPause = () => audio.hidden || (audio.paused ? audio.play() : audio.pause());
+const cycle = (id) => setField(id, "selectedIndex", (byId(id).selectedIndex + 1) % byId(id).length);
+const toggle = (id) => setField(id, "checked", !byId(id).checked);
+const takeChoice = (rank) => byId("choices").children[rank]?.click();
 
-// Each row: what the help shows, what it does, and each key's action.
-const KEYS = [
-  ["Space", "Play or pause", { " ": playOrPause }],
-  ["← →", "The chord before or after", { ArrowLeft: () => goTo(current() - 1), ArrowRight: () => goTo(current() + 1) }],
-  [", .", "Half a beat back or on", { ",": () => seek(stepFrom(time, -1)), ".": () => seek(stepFrom(time, 1)) }],
-  ["n p", "The next or previous doubtful chord", { n: () => nextDoubtful(1), p: () => nextDoubtful(-1) }],
-  ["Enter", "Type a chord: Am7, C/E, N for none, X for unknown", { Enter: () => byId("typed").focus() }],
-  ["1 to 4", "Take one of the model's other choices", Object.fromEntries([1, 2, 3, 4].map((n) => [n, () => byId("choices").children[n - 1]?.click()]))],
-  ["k", "Keep it: it is right", { k: confirmChord }],
-  ["[ ] or Shift ← →", "Move the chord's start", { "[": () => nudge(-1), "]": () => nudge(1), "Shift ArrowLeft": () => nudge(-1), "Shift ArrowRight": () => nudge(1) }],
-  ["s m", "Split; merge with the next", { s: split, m: merge }],
-  ["r", "Apply the chord to the section's repeats", { r: applyToRepeats }],
-  ["l v h", "Loop; speed; hear the chords", { l: () => cycle("loop"), v: () => cycle("speed"), h: () => toggle("hear") }],
-  ["+ -", "Transpose what is shown", { "+": () => transposeBy(1), "-": () => transposeBy(-1) }],
-  ["Ctrl Z, Y, S", "Undo; redo; save", { "Ctrl z": undo, "Ctrl y": redo, "Ctrl Shift z": redo, "Ctrl s": save }],
+function transposeBy(steps) {
+  setField("transpose", "value", clamp(transposition() + steps, -MOST_SEMITONES, MOST_SEMITONES));
+}
+
+// `keys` and `meaning` are a row of the help. `actions` has what each key does, by the name that `keyName` gives it.
+const SHORTCUTS = [
+  {
+    keys: "Space",
+    meaning: "Play or pause",
+    actions: { " ": playOrPause },
+  },
+  {
+    keys: "← →",
+    meaning: "The chord before or after",
+    actions: { ArrowLeft: () => goTo(currentIndex() - 1), ArrowRight: () => goTo(currentIndex() + 1) },
+  },
+  {
+    keys: ", .",
+    meaning: "Half a beat back or on",
+    actions: { ",": () => seek(stepFrom(cursorTime, -1)), ".": () => seek(stepFrom(cursorTime, 1)) },
+  },
+  {
+    keys: "n p",
+    meaning: "The next or previous doubtful chord",
+    actions: { n: () => goToDoubtful(1), p: () => goToDoubtful(-1) },
+  },
+  {
+    keys: "Enter",
+    meaning: "Type a chord: Am7, C/E, N for none, X for unknown",
+    actions: { Enter: () => byId("typed").focus() },
+  },
+  {
+    keys: "1 to 4",
+    meaning: "Take one of the model's other choices",
+    actions: { 1: () => takeChoice(0), 2: () => takeChoice(1), 3: () => takeChoice(2), 4: () => takeChoice(3) },
+  },
+  {
+    keys: "k",
+    meaning: "Keep it: it is right",
+    actions: { k: confirmChord },
+  },
+  {
+    keys: "[ ] or Shift ← →",
+    meaning: "Move the chord's start",
+    actions: {
+      "[": () => nudge(-1),
+      "]": () => nudge(1),
+      "Shift ArrowLeft": () => nudge(-1),
+      "Shift ArrowRight": () => nudge(1),
+    },
+  },
+  {
+    keys: "s m",
+    meaning: "Split; merge with the next",
+    actions: { s: split, m: merge },
+  },
+  {
+    keys: "r",
+    meaning: "Apply the chord to the section's repeats",
+    actions: { r: applyToRepeats },
+  },
+  {
+    keys: "l v h",
+    meaning: "Loop; speed; hear the chords",
+    actions: { l: () => cycle("loop"), v: () => cycle("speed"), h: () => toggle("hear") },
+  },
+  {
+    keys: "+ -",
+    meaning: "Transpose what is shown",
+    actions: { "+": () => transposeBy(1), "-": () => transposeBy(-1) },
+  },
+  {
+    keys: "Ctrl Z, Y, S",
+    meaning: "Undo; redo; save",
+    actions: { "Ctrl z": undo, "Ctrl y": redo, "Ctrl Shift z": redo, "Ctrl s": save },
+  },
 ];
-const actions = new Map(KEYS.flatMap(([, , keys]) => Object.entries(keys)));
+const actionOfKey = new Map(SHORTCUTS.flatMap(({ actions }) => Object.entries(actions)));
+
+// A name such as "n", "Shift ArrowLeft" or "Ctrl Shift z". A Mac's Command counts as Ctrl. AltGr, which arrives as
+// Ctrl with Alt, does not. Shift counts only where it is not just the way to type a character, as it is for "+".
+function keyName(event) {
+  const isCharacter = event.key.length === 1;
+  const hasControl = (event.ctrlKey && !event.altKey) || event.metaKey;
+
+  const words = [];
+  if (hasControl) words.push("Ctrl");
+  if (event.shiftKey && (hasControl || !isCharacter)) words.push("Shift");
+  words.push(isCharacter ? event.key.toLowerCase() : event.key);
+  return words.join(" ");
+}
+
+// Whether the control in focus, or the browser, needs a key for itself.
+function isTaken(event) {
+  const { target, key } = event;
+  if (target.matches("#typed, #transpose, select")) return keyName(event) !== "Ctrl s";
+  if (key === " " || key === "Enter") return target.matches("button:not([tabindex]), input, summary, audio");
+  if (key.startsWith("Arrow")) return target.matches("audio") || event.altKey;
+  return false;
+}
 
 document.onkeydown = (event) => {
-  const { target } = event, isCommand = (event.ctrlKey && !event.altKey) || event.metaKey;
-  const key = event.key.length === 1 ? event.key.toLowerCase() : event.key;
-  const name = (isCommand ? "Ctrl " : "") + (event.shiftKey && (isCommand || key.length > 1) ? "Shift " : "") + key;
-  if (key === "Escape") return target.blur?.();
-  // A control keeps the keys that it needs itself.
-  if (target.matches("#typed, #transpose, select") && name !== "Ctrl s") return;
-  if (target.matches("button:not([tabindex]), input, summary, audio") && [" ", "Enter"].includes(key)) return;
-  if ((target.matches("audio") || event.altKey) && key.startsWith("Arrow")) return;
-  if (!actions.has(name)) return;
+  if (event.key === "Escape") {
+    event.target.blur?.();
+    return;
+  }
+
+  const action = actionOfKey.get(keyName(event));
+  if (!action || isTaken(event)) return;
   event.preventDefault();
-  actions.get(name)();
+  action();
 };
 
-// The song may play on while a chord is typed; it goes to where the typing began.
-byId("typed").oninput = ({ target }) => { typingIn = target.value ? typingIn ?? time : null; };
+// Typing a chord
+
+// The song may play on while a chord is typed. The chord goes to the time at which the typing began.
+let typingTime = null;
+
+byId("typed").oninput = ({ target }) => {
+  if (target.value) typingTime ??= cursorTime;
+  else typingTime = null;
+};
+
 byId("typing").onsubmit = (event) => {
   event.preventDefault();
-  const field = byId("typed"), label = toLabel(field.value);
+  const field = byId("typed");
   if (!field.value.trim()) return field.blur();
-  if (!label) return say(`“${field.value}” is not a chord. Write it like Am7, C/E or A:min7.`, true);
-  setChord(spanAt(labels.segments, typingIn ?? time), transposed(label, -shift(), 0));
+
+  const label = toLabel(field.value);
+  if (!label) return refuse(`“${field.value}” is not a chord. Write it like Am7, C/E or A:min7.`);
+
+  const asItSounds = transposed(label, -transposition(), 0);
+  setChord(spanAt(labels.segments, typingTime ?? cursorTime), asItSounds);
   field.value = "";
-  typingIn = null;
+  typingTime = null;
   field.blur();
 };
 
-const buttons = { doubt: () => nextDoubtful(1), confirm: confirmChord, split, merge, repeats: applyToRepeats, undo, redo, save };
-Object.assign(buttons, { keep: keepTransposition, reset: () => edit(labels.first, "Back to the first chords."), print: () => print() });
-for (const [id, action] of Object.entries(buttons)) byId(id).onclick = action;
+// Buttons and fields
+
+byId("doubt").onclick = () => goToDoubtful(1);
+byId("confirm").onclick = confirmChord;
+byId("split").onclick = split;
+byId("merge").onclick = merge;
+byId("repeats").onclick = applyToRepeats;
+byId("undo").onclick = undo;
+byId("redo").onclick = redo;
+byId("save").onclick = save;
+byId("keep").onclick = keepTransposition;
+byId("reset").onclick = reset;
+byId("print").onclick = () => window.print();
+
 // After a click the keys are the page's again, so that Space plays and does not press the button once more.
-document.onclick = (event) => event.detail && event.target.closest("button")?.blur();
-byId("keys").append(...KEYS.flatMap(([keys, meaning]) => [make("dt", {}, keys), make("dd", {}, meaning)]));
+document.onclick = (event) => {
+  if (isByPointer(event)) event.target.closest("button")?.blur();
+};
+
+byId("transpose").onchange = draw;
 byId("loop").onchange = () => {
   chooseLoop();
   follow();
 };
-byId("speed").onchange = ({ target }) => { audio.playbackRate = Number(target.value); };
+byId("speed").onchange = ({ target }) => {
+  audio.playbackRate = Number(target.value);
+};
 byId("hear").onchange = () => {
   follow();
   preview();
 };
-byId("transpose").onchange = draw;
 
+// The audio element
+
+// The cursor follows a seek with the element's own slider. Our own seeks end here too, and have nothing left to do.
 audio.onseeked = () => {
-  if (Math.abs(audio.currentTime - time) < 0.01) return;
-  time = audio.currentTime;
-  if (loop && (time < loop.start || time >= loop.end + 0.3)) chooseLoop();
+  if (Math.abs(audio.currentTime - cursorTime) < 0.01) return;
+
+  cursorTime = audio.currentTime;
+  bringLoopAlong(0.3);
   follow();
 };
 audio.onplay = function animate() {
@@ -256,12 +203,23 @@ audio.onended = () => {
   seek(loop.start);
   audio.play();
 };
+
+// Opening and leaving
+
 window.onbeforeunload = (event) => {
   if (labels.unsaved && labels.isStored === false) event.preventDefault();
 };
 
-byId("transpose").value = song.transpose % 12;
-const hasEdits = labels.open();
-timeline.open(seek, moveBoundary);
-draw();
-say(hasEdits ? "Your earlier edits are here. Undo goes back to the first chords." : "Space plays, n finds a doubtful chord, and Enter types one.");
+function openPage() {
+  for (const { keys, meaning } of SHORTCUTS) byId("keys").append(make("dt", {}, keys), make("dd", {}, meaning));
+  byId("transpose").value = song.transpose % 12;
+
+  const hasEdits = labels.open();
+  timeline.open(seek, moveBoundary);
+  draw();
+
+  if (hasEdits) say("Your earlier edits are here. Undo goes back to the first chords.");
+  else say("Space plays, n finds a doubtful chord, and Enter types one.");
+}
+
+openPage();

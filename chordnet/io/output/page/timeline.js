@@ -1,41 +1,42 @@
 // The chords along the time axis, with a handle at each boundary.
 const PIXELS_PER_SECOND = 70;
+
 const pixels = (seconds) => `${seconds * PIXELS_PER_SECOND}px`;
-const clock = (seconds) => `${Math.floor(seconds / 60)}:${String(Math.floor(seconds % 60)).padStart(2, "0")}`;
-const shift = () => clamp(Math.trunc(Number(byId("transpose").value)) || 0, -11, 11);
-const shown = (label) => toSymbol(transposed(label, shift()));
 
-// Text goes in as text alone, never as markup.
-function make(tag, properties = {}, ...children) {
-  const element = Object.assign(document.createElement(tag), properties);
-  element.append(...children);
-  return element;
-}
-
-// Hue goes round the circle of fifths.
+// The hue goes round the circle of fifths, and minor chords are darker.
 function colour(label) {
   const chord = parseLabel(label);
-  return chord ? `hsl(${30 * octave(7 * pitchClass(chord.root))} 65% ${chord.degrees.includes("b3") ? 76 : 86}%)` : "#ddd";
+  if (!chord) return "#ddd";
+
+  const hue = 30 * withinOctave(7 * pitchClass(chord.root));
+  const lightness = chord.degrees.includes("b3") ? 76 : 86;
+  return `hsl(${hue} 65% ${lightness}%)`;
+}
+
+// The mark of a beat. The first beat of a bar has a longer one, with the bar's number.
+function makeTick(beat) {
+  const isFirst = beat.position === 1;
+  const tick = make("span", { className: isFirst ? "tick first" : "tick", ariaHidden: true }, isFirst ? beat.bar : "");
+  tick.style.left = pixels(beat.time);
+  return tick;
 }
 
 const timeline = {
   element: byId("timeline"),
-  blocks: [],
-  handles: [],
+  view: byId("window"), // the part that is in sight, which scrolls
+  blocks: [], // one for each segment
+  handles: [], // one for each segment but the first, at its start
   isDragging: false,
 
-  // `seek(time)` goes to a place, and `move(index, time)` ends the drag of a boundary.
+  // `seek(time)` is called to go to a place, and `move(index, time)` when the start of a segment has been dragged.
   open(seek, move) {
-    Object.assign(this, { seek, move });
+    this.seek = seek;
+    this.move = move;
+
     this.element.style.width = pixels(duration);
-    for (const beat of song.beats.filter(({ time }) => time < duration - 0.3)) {
-      const tick = make("span", { className: beat.position === 1 ? "tick first" : "tick", ariaHidden: true });
-      tick.append(beat.position === 1 ? beat.bar : "");
-      tick.style.left = pixels(beat.time);
-      this.element.append(tick);
-    }
+    this.element.append(...song.beats.filter((beat) => beat.time < duration - NEAR_END).map(makeTick));
     this.element.onclick = (event) => {
-      if (event.detail && !event.target.matches(".handle")) seek(this.timeAt(event));
+      if (isByPointer(event) && !event.target.matches(".handle")) seek(this.timeAt(event));
     };
   },
 
@@ -43,15 +44,36 @@ const timeline = {
     return (event.clientX - this.element.getBoundingClientRect().left) / PIXELS_PER_SECOND;
   },
 
+  // Put the block and the handle of one of `segments` at its times.
   place(segments, index) {
     const { start, end } = segments[index];
-    Object.assign(this.blocks[index].style, { left: pixels(start), width: pixels(end - start) });
-    if (index) this.handles[index - 1].style.left = pixels(start);
+    this.blocks[index].style.left = pixels(start);
+    this.blocks[index].style.width = pixels(end - start);
+    if (index > 0) this.handles[index - 1].style.left = pixels(start);
   },
 
-  handle(index) {
+  makeBlock(segment) {
+    const symbol = shown(segment.label);
+    const confidence = asPercent(segment.confidence);
+    const block = make(
+      "button",
+      { tabIndex: -1, title: `${symbol}, ${confidence}` },
+      make("b", {}, symbol),
+      make("small", {}, isDoubtful(segment) ? `${confidence} ?` : confidence),
+    );
+    block.classList.toggle("doubtful", isDoubtful(segment));
+    block.style.backgroundColor = colour(segment.label);
+    block.onclick = (event) => {
+      if (!isByPointer(event)) this.seek(segment.start);
+    };
+    return block;
+  },
+
+  // While the start of segment `index` is dragged, only the blocks move. The labels change when it is let go.
+  makeHandle(index) {
     const handle = make("div", { className: "handle", title: "Drag the boundary. Alt does not snap." });
-    let time = null;
+    let draggedTo = null;
+
     handle.onpointerdown = (event) => {
       event.preventDefault();
       handle.setPointerCapture(event.pointerId);
@@ -59,39 +81,43 @@ const timeline = {
     };
     handle.onpointermove = (event) => {
       if (!this.isDragging) return;
-      time = byId("snap").checked && !event.altKey ? snapped(this.timeAt(event)) : this.timeAt(event);
-      [index - 1, index].forEach((side) => this.place(labels.moved(index, time), side));
+
+      const snaps = byId("snap").checked && !event.altKey;
+      draggedTo = snaps ? snapped(this.timeAt(event)) : this.timeAt(event);
+      const segments = labels.moved(index, draggedTo);
+      this.place(segments, index - 1);
+      this.place(segments, index);
     };
-    handle.onpointerup = handle.onpointercancel = () => {
+
+    const letGo = () => {
       this.isDragging = false;
-      if (time !== null) this.move(index, time);
+      if (draggedTo !== null) this.move(index, draggedTo);
     };
+    handle.onpointerup = letGo;
+    handle.onpointercancel = letGo;
     return handle;
   },
 
   draw() {
     [...this.blocks, ...this.handles].forEach((element) => element.remove());
-    this.blocks = labels.segments.map((segment) => {
-      const percent = `${Math.round(100 * segment.confidence)}%`, note = isDoubtful(segment) ? `${percent} ?` : percent;
-      const block = make("button", { tabIndex: -1, title: `${shown(segment.label)}, ${percent}` });
-      block.append(make("b", {}, shown(segment.label)), make("small", {}, note));
-      block.classList.toggle("doubtful", isDoubtful(segment));
-      block.style.backgroundColor = colour(segment.label);
-      block.onclick = (event) => event.detail || this.seek(segment.start); // a key press has no position
-      return block;
-    });
-    this.handles = labels.segments.slice(1).map((_, index) => this.handle(index + 1));
-    labels.segments.forEach((_, index) => this.place(labels.segments, index));
+
+    const indices = [...labels.segments.keys()];
+    this.blocks = labels.segments.map((segment) => this.makeBlock(segment));
+    this.handles = indices.slice(1).map((index) => this.makeHandle(index));
+    indices.forEach((index) => this.place(labels.segments, index));
     this.element.append(...this.blocks, ...this.handles);
   },
 
-  // While the song plays it scrolls along. Otherwise it moves only to bring the cursor into sight.
+  // Mark the time and its segment. While the song plays, the view scrolls along. Otherwise it moves only to bring
+  // the cursor into sight.
   follow(time, index, isPlaying) {
-    const view = byId("window"), left = time * PIXELS_PER_SECOND;
     this.element.querySelector(".now")?.classList.remove("now");
     this.blocks[index].classList.add("now");
     byId("cursor").style.left = pixels(time);
-    const isHidden = left < view.scrollLeft || left > view.scrollLeft + 0.85 * view.clientWidth;
-    if (!this.isDragging && (isPlaying || isHidden)) view.scrollLeft = left - view.clientWidth / 3;
+
+    const { scrollLeft, clientWidth } = this.view;
+    const cursorLeft = time * PIXELS_PER_SECOND;
+    const isHidden = cursorLeft < scrollLeft || cursorLeft > scrollLeft + 0.85 * clientWidth;
+    if (!this.isDragging && (isPlaying || isHidden)) this.view.scrollLeft = cursorLeft - clientWidth / 3;
   },
 };
