@@ -26,7 +26,8 @@ if TYPE_CHECKING:
     from chordnet.theory.beats import Beats
     from chordnet.theory.segments import Segment
     from chordnet.training.criteria import Criterion
-    from chordnet.training.entry import Run, sweep, train
+    from chordnet.training.entry import Run, train
+    from chordnet.training.search.entry import sweep
 
 __version__ = "0.2.0"
 __all__ = [
@@ -71,7 +72,7 @@ _LAZY = {
     "Transitions": "model.transitions",
     "evaluate": "evaluation.systems",
     "register": "registry",
-    "sweep": "training.entry",
+    "sweep": "training.search.entry",
     "train": "training.entry",
 }
 

@@ -100,6 +100,7 @@ ALIASES = {
     "training.distributed:ProcessGroup.by_leader": "training.distributed:ProcessGroup.on_rank_zero",
     "training.distributed:ProcessGroup.leads": "training.distributed:ProcessGroup.is_rank_zero",
     "training.distributed:Team": "training.distributed:ProcessGroup",
+    "training.entry:sweep": "training.search.entry:sweep",
     "training.grid": "training.search.grid",
     "training.grid:Ranked": "training.search.ranking:Ranked",
     "training.grid:ranking": "training.search.ranking:ranking",
