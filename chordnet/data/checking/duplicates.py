@@ -53,7 +53,7 @@ def _signature(chroma: np.ndarray) -> np.ndarray:
 
 
 def _near_pairs(signatures: np.ndarray) -> set[tuple[int, int]]:
-    pairs = set()
+    pairs: set[tuple[int, int]] = set()
     for first_row in range(0, len(signatures), _BLOCK):
         similarities = signatures[first_row : first_row + _BLOCK] @ signatures.T
         for song, row in enumerate(similarities, first_row):
