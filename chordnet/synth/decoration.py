@@ -5,80 +5,125 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 
-import numpy as np
 from numpy.random import Generator
 
 from chordnet.io.midi import DRUM_CHANNEL, Note
-from chordnet.synth import parts
-from chordnet.synth.piece import Piece, pick
-from chordnet.theory.keys import Key, key_of_chords
+from chordnet.synth import instruments, parts
+from chordnet.synth.piece import HeldChord, Piece, pick
+from chordnet.theory.chords import Chord
+from chordnet.theory.keys import Key
 
-# Above the tonic. Singers keep to these whatever the chord is.
-_MAJOR_PENTATONIC, _MINOR_PENTATONIC = (0, 2, 4, 7, 9), (0, 3, 5, 7, 10)
-_LOWEST_CHORD_NOTE = 50
+# In semitones above the tonic. Singers keep to these whatever the chord is.
+_MAJOR_PENTATONIC = (0, 2, 4, 7, 9)
+_MINOR_PENTATONIC = (0, 3, 5, 7, 10)
+
+# In semitones above the root: either seventh, the minor seventh, the sixth, the second and the fourth.
+_TENSIONS = ((10, 11), (10, 11), (10,), (9,), (2,), (5,))
+
+# In semitones above the root: chord tones, and the notes that may take their place.
+_ORNAMENTS = (
+    ((3, 4), (5,)),
+    ((3, 4), (2,)),
+    ((7,), (9,)),
+    ((0,), (10, 11)),
+    ((0,), (2,)),
+)
+_LOWEST_CHORD_NOTE = 50  # lower ones are the bass
 
 
-def _key(piece: Piece) -> Key:
-    return key_of_chords(piece.labels) or Key(0)
+def _chord_under(piece: Piece, note: Note) -> HeldChord:
+    return piece.chord_at((note.start + note.end) / 2)
+
+
+def _above_root(chord: Chord, intervals: Sequence[int]) -> frozenset[int]:
+    return frozenset((chord.root + interval) % 12 for interval in intervals)
+
+
+def _moved_to(note: Note, classes: frozenset[int]) -> Note:
+    return note._replace(pitch=parts.nearest(note.pitch, classes))
 
 
 def pentatonic(rng: Generator, piece: Piece, tune: Sequence[Note]) -> list[Note]:
-    """The tune, moved to the key's pentatonic scale. Over a major key the minor one gives the blue notes."""
-    key = _key(piece)
+    """The tune, mostly moved to the key's pentatonic scale. Over a major key the minor one gives the blue notes."""
+    key = piece.key
     steps = _MINOR_PENTATONIC if key.minor or rng.random() < 0.3 else _MAJOR_PENTATONIC
-    scale, share = frozenset((key.tonic + step) % 12 for step in steps), rng.uniform(0.6, 1)
-    return [n._replace(pitch=parts.nearest(n.pitch, scale)) if rng.random() < share else n for n in tune]
+    scale = frozenset((key.tonic + step) % 12 for step in steps)
+    share = rng.uniform(0.6, 1)
+    return [_moved_to(note, scale) if rng.random() < share else note for note in tune]
+
+
+def _tension(rng: Generator, chord: Chord, key: Key) -> frozenset[int]:
+    """Draw the pitch classes of a tension. It is in the key if it can be, and never a major seventh from outside."""
+    classes = _above_root(chord, pick(rng, _TENSIONS))
+    in_key = classes & parts.scale_notes(chord, key)
+    return in_key or classes - _above_root(chord, [11])
 
 
 def dwelling(rng: Generator, piece: Piece, tune: Sequence[Note]) -> list[Note]:
     """The tune, which over some chords stays on the seventh, the sixth or a suspension."""
-    key, share, held, notes = _key(piece), rng.uniform(0.15, 0.5), {}, []
+    key = piece.key
+    share = rng.uniform(0.15, 0.5)
+
+    tension_by_end: dict[float, frozenset[int]] = {}  # for each chord, known by its end; empty if there is none
+    notes = []
     for note in tune:
-        chord, until = piece.chord_at((note.start + note.end) / 2)
-        if chord and until not in held:
-            tensions = {(chord.root + step) % 12 for step in pick(rng, ((10, 11), (10, 11), (10,), (9,), (2,), (5,)))}
-            in_key = tensions & parts.scale_notes(chord, key) or tensions - {(chord.root + 11) % 12}
-            held[until] = frozenset(in_key if rng.random() < share else ())
-        stays = chord and held[until] and rng.random() < 0.7
-        notes.append(note._replace(pitch=parts.nearest(note.pitch, held[until])) if stays else note)
+        chord, end = _chord_under(piece, note)
+        if chord and end not in tension_by_end:
+            tension = _tension(rng, chord, key)
+            tension_by_end[end] = tension if rng.random() < share else frozenset()
+
+        stays = chord and tension_by_end[end] and rng.random() < 0.7
+        notes.append(_moved_to(note, tension_by_end[end]) if stays else note)
     return notes
 
 
 def harmony_line(rng: Generator, piece: Piece, tune: Sequence[Note]) -> list[Note]:
-    """A second singer, a third or so from the tune."""
-    key, distance, notes = _key(piece), pick(rng, (3.5, 3.5, 4.5, -3.5, -4.5)), []
+    """The notes of a second singer, a third or so from the tune. They are chord tones wherever the tune's are."""
+    key = piece.key
+    semitones = pick(rng, (3.5, 3.5, 4.5, -3.5, -4.5))
+
+    notes = []
     for note in tune:
-        if chord := piece.chord_at((note.start + note.end) / 2)[0]:
-            classes = chord.pitch_classes if note.pitch % 12 in chord.pitch_classes else parts.scale_notes(chord, key)
-            notes.append(note._replace(pitch=parts.nearest(note.pitch + distance, classes)))
+        if chord := _chord_under(piece, note).chord:
+            is_chord_tone = note.pitch % 12 in chord.pitch_classes
+            classes = chord.pitch_classes if is_chord_tone else parts.scale_notes(chord, key)
+            notes.append(note._replace(pitch=parts.nearest(note.pitch + semitones, classes)))
     return notes
 
 
 def _pedal(rng: Generator, piece: Piece, channel: int) -> list[Note]:
     """The tonic or the fifth, held or repeated through every change."""
-    pitch = 60 + (_key(piece).tonic + pick(rng, (0, 0, 7))) % 12 + 12 * int(rng.integers(2))
-    is_held, velocity = rng.random() < 0.5, int(rng.integers(45, 85))
-    program = pick(rng, parts.PADS if is_held else parts.PLUCKED)
-    strokes = piece.strokes((0,) if is_held else pick(rng, parts.RHYTHMS[2:]))
-    return [Note(start, end, pitch, velocity, channel, program) for start, end, _, _ in strokes]
+    pitch_class = (piece.key.tonic + pick(rng, (0, 0, 7))) % 12
+    pitch = pitch_class + pick(rng, (60, 72))
+    is_held = rng.random() < 0.5
+    velocity = int(rng.integers(45, 85))
+    program = pick(rng, instruments.PADS if is_held else instruments.PLUCKED)
+    rhythm = (0,) if is_held else pick(rng, parts.RHYTHMS[2:])
+    return [Note(stroke.start, stroke.end, pitch, velocity, channel, program) for stroke in piece.strokes(rhythm)]
 
 
 def _ornamented(rng: Generator, piece: Piece) -> list[Note]:
     """One instrument leans on the fourth, second, sixth or seventh for a moment, late in a chord."""
-    channels = sorted({n.channel for n in piece.notes if n.pitch >= _LOWEST_CHORD_NOTE} - {DRUM_CHANNEL})
+    channels = sorted({note.channel for note in piece.notes if note.pitch >= _LOWEST_CHORD_NOTE} - {DRUM_CHANNEL})
     if not channels:
         return piece.notes
-    channel, share, key = pick(rng, channels), rng.uniform(0.15, 0.45), _key(piece)
-    # From a chord tone, to the notes that may take its place.
-    tones, neighbours = pick(rng, (((3, 4), (5,)), ((3, 4), (2,)), ((7,), (9,)), ((0,), (10, 11)), ((0,), (2,))))
+    channel = pick(rng, channels)
+    share = rng.uniform(0.15, 0.45)
+    tones, neighbours = pick(rng, _ORNAMENTS)
+    key = piece.key
+
+    def ornament(note: Note) -> Note:
+        chord = piece.chord_at(note.start + 0.03).chord
+        is_late_in_chord = chord == piece.chord_at(note.start - 0.25).chord
+        if not chord or not is_late_in_chord or note.pitch % 12 not in _above_root(chord, tones):
+            return note
+        classes = _above_root(chord, neighbours) & parts.scale_notes(chord, key)
+        return _moved_to(note, classes) if classes else note
+
     notes = []
     for note in piece.notes:
-        is_short = note.channel == channel and note.pitch >= _LOWEST_CHORD_NOTE and note.end - note.start < 0.7
-        chord = piece.chord_at(note.start + 0.03)[0] if is_short and rng.random() < share else None
-        if chord and chord == piece.chord_at(note.start - 0.25)[0] and (note.pitch - chord.root) % 12 in tones:
-            classes = frozenset((chord.root + step) % 12 for step in neighbours) & parts.scale_notes(chord, key)
-            note = note._replace(pitch=parts.nearest(note.pitch, classes)) if classes else note
-        notes.append(note)
+        is_candidate = note.channel == channel and note.pitch >= _LOWEST_CHORD_NOTE and note.end - note.start < 0.7
+        notes.append(ornament(note) if is_candidate and rng.random() < share else note)
     return notes
 
 
@@ -87,20 +132,31 @@ def _entering_and_leaving(rng: Generator, piece: Piece) -> list[Note]:
     channels = sorted({note.channel for note in piece.notes})
     if len(channels) < 4:
         return piece.notes
-    channel, turn, rests_first = pick(rng, channels), pick(rng, piece.labels).start - 0.05, rng.random() < 0.6
-    return [note for note in piece.notes if note.channel != channel or (note.start < turn) != rests_first]
+    channel = pick(rng, channels)
+    turn = pick(rng, piece.labels).start - 0.05
+    rests_first = rng.random() < 0.6
+
+    def is_resting(note: Note) -> bool:
+        return note.start < turn if rests_first else note.start >= turn
+
+    return [note for note in piece.notes if not (note.channel == channel and is_resting(note))]
 
 
 def decorated(rng: Generator, piece: Piece) -> Piece:
+    """The piece with some of these decorations, drawn at random. Its labels stay as they are."""
     if len(piece.beats) < 8 or len(piece.labels) < 2:
         return piece
-    if piece.sung and (kind := rng.random()) < 0.55:
-        piece = replace(piece, sung=(pentatonic if kind < 0.3 else dwelling)(rng, piece, piece.sung))
+
+    if piece.sung:
+        draw = rng.random()
+        if draw < 0.3:
+            piece = replace(piece, sung=pentatonic(rng, piece, piece.sung))
+        elif draw < 0.55:
+            piece = replace(piece, sung=dwelling(rng, piece, piece.sung))
     if rng.random() < 0.3:
         piece = replace(piece, notes=_ornamented(rng, piece))
     if rng.random() < 0.3:
         piece = replace(piece, notes=_entering_and_leaving(rng, piece))
-    free = np.setdiff1d(np.arange(16), [DRUM_CHANNEL, *(note.channel for note in piece.notes)])
-    if len(free) and rng.random() < 0.1:
-        piece = replace(piece, notes=piece.notes + _pedal(rng, piece, int(free[0])))
+    if piece.free_channels and rng.random() < 0.1:
+        piece = replace(piece, notes=piece.notes + _pedal(rng, piece, min(piece.free_channels)))
     return piece

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -36,6 +36,7 @@ _PHRASES = (
     "A:min E:aug C:maj/5 D:maj/3",
     "F:maj B:dim E:min A:min",
 )
+# For each quality, those that may take its place.
 _RICHER = {
     "maj": ("maj7", "maj7", "maj6", "maj9", "maj(9)", "maj6(9)", "maj"),
     "min": ("min7", "min7", "min7", "min9", "min6", "min"),
@@ -47,24 +48,29 @@ _RARER = {
     "7": ("aug", "sus4(b7)", "dim7"),
     "min7": ("hdim7", "hdim7", "min6"),
 }
-# The notes that a bass passes through under a chord, beside its root.
+# In semitones above the root: the chord tones that can be the bass, and the notes that lead to the next chord.
 _BASS_NOTES = {"maj": (4, 7), "min": (3, 7), "7": (4, 7, 10), "min7": (3, 7, 10), "maj7": (4, 7)}
 _PASSING_NOTES = {"maj": (11, 10, 4), "min": (10, 3), "7": (10, 4), "min7": (10, 3)}
 
 
 def on_grid(bars: Sequence[tuple[str, int]], period: float, metre: int = 4) -> Piece:
-    """Lay out (label, beats) pairs at a steady tempo."""
-    edges = np.cumsum([0] + [beats for _, beats in bars]) * period
-    labels = [Segment(float(edges[i]), float(edges[i + 1]), label) for i, (label, _) in enumerate(bars)]
-    return Piece(labels, np.arange(sum(beats for _, beats in bars) + 1) * period, metre=metre)
+    """Lay out pairs of a label and its length in beats, at a steady ``period`` of seconds to the beat."""
+    lengths = [beats for _, beats in bars]
+    edges = (np.cumsum([0, *lengths]) * period).astype(float).tolist()
+    labels = [Segment(edges[index], edges[index + 1], label) for index, (label, _) in enumerate(bars)]
+    return Piece(labels, np.arange(sum(lengths) + 1) * period, metre=metre)
 
 
 def invented(rng: Generator, seconds: float) -> Piece:
-    period, metre = rng.uniform(0.35, 0.8), pick(rng, (4, 4, 4, 4, 3))
+    """A progression of ``seconds`` in C major or A minor, in which three stock phrases come in a random order."""
+    period = rng.uniform(0.35, 0.8)
+    metre = pick(rng, (4, 4, 4, 4, 3))
     phrases = [pick(rng, _PHRASES).split() for _ in range(3)]
+    shortest = metre if metre % 2 else 2
+
     bars: list[tuple[str, int]] = []
     while sum(beats for _, beats in bars) * period < seconds:
-        length = pick(rng, (metre, metre, metre, 2 * metre, metre if metre % 2 else 2))
+        length = pick(rng, (metre, metre, metre, 2 * metre, shortest))
         bars += [(label, length) for label in pick(rng, phrases)]
     return on_grid(bars, period, metre).cut(0, seconds)
 
@@ -72,66 +78,94 @@ def invented(rng: Generator, seconds: float) -> Piece:
 def quantised(labels: Sequence[Segment]) -> Piece:
     """The chords of a label file, with every length rounded to whole beats."""
     counts, period = whole_beats(labels)
-    return on_grid([(s.label, count) for s, count in zip(labels, counts, strict=True)], period)
+    return on_grid([(segment.label, count) for segment, count in zip(labels, counts, strict=True)], period)
 
 
 def annotated(labels: list[Segment], path: Path) -> Piece | None:
-    """Labels with the beats and bars of the beat file beside ``path``, if there is one."""
-    if (beat_file := beats_beside(path)) is None or len((beats := read_beats(beat_file)).times) < 2:
+    """The labels with the beats and bars of the beat file beside ``path``, or None if there is no such file."""
+    beat_file = beats_beside(path)
+    if beat_file is None:
         return None
-    metre, downbeat = read_metre(beat_file, beats) or Metre(), beats.downbeat
+    beats = read_beats(beat_file)
+    if len(beats.times) < 2:
+        return None
+
+    metre = read_metre(beat_file, beats) or Metre()
+    downbeat = beats.downbeat
     if metre.beats == 6 and downbeat is not None:  # two bars of three, to a band
-        metre, downbeat = Metre(3), positions(downbeat) % 3 == 1
+        metre = Metre(3)
+        downbeat = positions(downbeat) % 3 == 1
     return Piece(labels, beats.times, metre=metre.beats, downbeat=downbeat, compound=metre.compound)
+
+
+def _root_and_quality(label: str) -> tuple[str, str]:
+    """The quality keeps any inversion, so the tables above apply to chords in root position alone."""
+    root, rest = chords.split_root(label)
+    return root, rest.removeprefix(":")
+
+
+def _distinct(labels: Sequence[Segment]) -> list[str]:
+    """Each label once, in the order in which they first come."""
+    return list(dict.fromkeys(segment.label for segment in labels))
+
+
+def _relabelled(labels: Sequence[Segment], changes: dict[str, str]) -> list[Segment]:
+    return [segment._replace(label=changes.get(segment.label, segment.label)) for segment in labels]
 
 
 def enriched(rng: Generator, labels: Sequence[Segment]) -> list[Segment]:
     """Add sixths, sevenths and ninths as a jazz player would, in the same way each time a chord returns."""
-    richer = {}
-    for label in dict.fromkeys(s.label for s in labels):
-        root, rest = chords.split_root(label)
-        richer[label] = f"{root}:{pick(rng, _RICHER[rest[1:]])}" if rest[1:] in _RICHER else label
-    return [s._replace(label=richer[s.label]) for s in labels]
+    changes = {}
+    for label in _distinct(labels):
+        root, quality = _root_and_quality(label)
+        if quality in _RICHER:
+            changes[label] = f"{root}:{pick(rng, _RICHER[quality])}"
+    return _relabelled(labels, changes)
 
 
 def with_rare_qualities(rng: Generator, labels: Sequence[Segment]) -> list[Segment]:
     """Give some of the chords a quality that songs have too seldom to learn it from."""
-    rarer = {}
-    for label in dict.fromkeys(s.label for s in labels):
-        root, rest = chords.split_root(label)
-        rarer[label] = f"{root}:{pick(rng, _RARER[rest[1:]])}" if rest[1:] in _RARER and rng.random() < 0.4 else label
-    return [s._replace(label=rarer[s.label]) for s in labels]
+    changes = {}
+    for label in _distinct(labels):
+        root, quality = _root_and_quality(label)
+        if quality in _RARER and rng.random() < 0.4:
+            changes[label] = f"{root}:{pick(rng, _RARER[quality])}"
+    return _relabelled(labels, changes)
 
 
-def _bass_of(label: str) -> int | None:
+def _bass_is_near(label: str, other_label: str) -> bool:
+    """Whether both are chords, and their bass notes are at most a tone apart."""
     chord = chords.parse(label)
-    return None if chord is None else (chord.root + chord.bass) % 12
+    other = chords.parse(other_label)
+    if chord is None or other is None:
+        return False
+    rise = (chord.root + chord.bass - other.root - other.bass) % 12
+    return min(rise, 12 - rise) <= 2
 
 
-def _stepping(label: str, intervals: Sequence[int], neighbours: Sequence[int | None]) -> list[str]:
-    """The inversions of ``label`` whose bass is at most a tone from every one of ``neighbours``."""
-    inversions = [chords.invert(label, interval) for interval in intervals]
-    basses = [_bass_of(inversion) or 0 for inversion in inversions]
-    return [
-        inversion
-        for inversion, bass in zip(inversions, basses, strict=True)
-        if all(other is not None and (bass - other + 2) % 12 <= 4 for other in neighbours)
-    ]
+def _inversions_near(label: str, basses_by_quality: Mapping[str, Sequence[int]], neighbour: str) -> list[str]:
+    """Those inversions of ``label`` whose bass is at most a tone from that of the label ``neighbour``."""
+    _, quality = _root_and_quality(label)
+    inversions = [chords.invert(label, interval) for interval in basses_by_quality.get(quality, ())]
+    return [inversion for inversion in inversions if _bass_is_near(inversion, neighbour)]
 
 
 def with_bass_lines(rng: Generator, piece: Piece) -> Piece:
     """Let the bass move by step: C G/B Am through an inversion, or C C/B Am through a passing note."""
+    followers = [*piece.labels[1:], piece.labels[0]]
     labels: list[Segment] = []
-    for segment, following in zip(piece.labels, [*piece.labels[1:], piece.labels[0]], strict=True):
-        quality, before = chords.split_root(segment.label)[1][1:], _bass_of(labels[-1].label) if labels else None
-        inverted = _stepping(segment.label, _BASS_NOTES.get(quality, ()), [before])
-        passing = _stepping(segment.label, _PASSING_NOTES.get(quality, ()), [_bass_of(following.label)])
-        inside = piece.beats[(piece.beats > segment.start + 0.1) & (piece.beats < segment.end - 0.1)]
-        if inverted and rng.random() < 0.35:
-            labels.append(segment._replace(label=pick(rng, inverted)))
-        elif passing and len(inside) > 2 and rng.random() < 0.4:
-            turn = float(inside[-2])
-            labels += [segment._replace(end=turn), segment._replace(start=turn, label=pick(rng, passing))]
+    for segment, following in zip(piece.labels, followers, strict=True):
+        previous = labels[-1].label if labels else chords.NO_CHORD
+        inversions = _inversions_near(segment.label, _BASS_NOTES, previous)
+        passing = _inversions_near(segment.label, _PASSING_NOTES, following.label)
+        inner_beats = piece.beats[(piece.beats > segment.start + 0.1) & (piece.beats < segment.end - 0.1)]
+
+        if inversions and rng.random() < 0.35:
+            labels.append(segment._replace(label=pick(rng, inversions)))
+        elif passing and len(inner_beats) > 2 and rng.random() < 0.4:
+            turn = float(inner_beats[-2])
+            labels.append(segment._replace(end=turn))
+            labels.append(segment._replace(start=turn, label=pick(rng, passing)))
         else:
             labels.append(segment)
     return replace(piece, labels=labels)
