@@ -17,6 +17,7 @@ from chordnet.theory.segments import labels_at, merge_equal
 from chordnet.theory.symbols import to_symbol
 
 PAGE = ROOT / "docs/browser"
+pytestmark = pytest.mark.slow
 
 
 @pytest.fixture(scope="module")

@@ -16,6 +16,8 @@ from chordnet.language.second_pass import train_second_pass
 from chordnet.theory import chords
 from chordnet.theory.segments import labels_at
 
+pytestmark = pytest.mark.slow
+
 RUN_ONNX = """
 import json, sys
 import numpy as np, onnxruntime

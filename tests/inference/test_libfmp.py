@@ -8,6 +8,7 @@ from chordnet.inference.compat import analyse
 from chordnet.theory.segments import labels_at
 
 
+@pytest.mark.slow  # libfmp imports and compiles a great deal
 def test_fmp_hmm_decodes_as_libfmp_does():
     from libfmp import c5
 

@@ -88,6 +88,7 @@ def test_a_recording_is_decoded_once(song, tmp_path, monkeypatch):
     assert calls.count("r") == 1 and recording.Recording(song).name in (tmp_path / "song.html").read_text("utf-8")
 
 
+@pytest.mark.slow
 def test_torchrun_divides_a_folder(song, tmp_path):
     for name in "ab":
         shutil.copy(song, tmp_path / f"{name}.wav")

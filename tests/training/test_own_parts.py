@@ -72,6 +72,7 @@ def test_resuming_is_exact_with_dropout_and_batch_norm(unbroken, corpus, tmp_pat
     torch.testing.assert_close(last_state(resumed.path), last_state(unbroken.path), atol=0, rtol=0)
 
 
+@pytest.mark.slow
 def test_two_ranks_keep_equal_buffers_and_save_on_a_signal_to_either(corpus, tmp_path):
     (tmp_path / "rank.py").write_text(RANK)
 

@@ -1,7 +1,6 @@
 import errno
 import shutil
 import signal
-import subprocess
 import sys
 from pathlib import Path
 
@@ -9,6 +8,7 @@ import filelock
 import pytest
 import torch
 from helpers import TINY, cli
+from processes import Forked
 
 from chordnet.model.file import load_model
 from chordnet.training import criteria
@@ -53,6 +53,7 @@ def assert_ends_as_unbroken(command, folder, unbroken):
     assert not list(folder.rglob("*.partial"))
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="these signals are POSIX's")
 def test_signals_at_several_points(command, tmp_path, tiny_run):
     for number, function, call, stage in [
         (signal.SIGTERM, "chroma_loss", 3, "pretrain"),
@@ -61,10 +62,9 @@ def test_signals_at_several_points(command, tmp_path, tiny_run):
         (signal.SIGKILL, "frame_loss", 12, "joint"),
         (signal.SIGTERM, "frame_loss", 5, "joint"),
     ]:
-        done = subprocess.run(
-            [sys.executable, "-c", STOPPED_RUN, str(int(number)), function, str(call), *command], capture_output=True
-        )
-        assert done.returncode in (-number, 128 + number), done.stderr
+        process = Forked(STOPPED_RUN, int(number), function, call, *command)
+        output, _ = process.communicate()
+        assert process.returncode in (-number, 128 + number), output
         assert load_state(tmp_path / "run/checkpoints/last.safetensors").progress.stage == stage
     assert_ends_as_unbroken(command, tmp_path / "run", tiny_run)
 

@@ -4,12 +4,12 @@ import contextlib
 import json
 import os
 import signal
-import subprocess
 import sys
 import time
 
 import pytest
 from helpers import TINY, free_port
+from processes import COMMAND, Forked
 
 from chordnet.training.run_folder import load_state
 
@@ -50,13 +50,8 @@ def start(corpus, tmp_path):
 
     def start(*arguments, **variables):
         environment = os.environ | {"PYTHONPATH": str(tmp_path), "MARK": str(tmp_path / "mark"), "WHEN": "step"}
-        command = [sys.executable, "-m", "chordnet", "train", *SLOW, f"data.root={corpus}", "run_dir=run", *arguments]
-        options = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True, "start_new_session": True}
-        # A background shell and nohup pass on "ignore".
-        before = {number: signal.signal(number, signal.SIG_DFL) for number in (signal.SIGINT, signal.SIGHUP)}
-        processes.append(subprocess.Popen(command, cwd=tmp_path, env=environment | variables, **options))
-        for number, handler in before.items():
-            signal.signal(number, handler)
+        command = ["train", *SLOW, f"data.root={corpus}", "run_dir=run", *arguments]
+        processes.append(Forked(COMMAND, *command, cwd=tmp_path, env=environment | variables))
         return processes[-1]
 
     yield start
@@ -84,7 +79,9 @@ def progress(folder):
     return load_state(folder / "checkpoints/last.safetensors").progress
 
 
-@pytest.mark.parametrize(("number", "method"), [(signal.SIGTERM, "fork"), (signal.SIGINT, "spawn")])
+@pytest.mark.parametrize(
+    ("number", "method"), [(signal.SIGTERM, "fork"), pytest.param(signal.SIGINT, "spawn", marks=pytest.mark.slow)]
+)
 def test_a_signal_to_the_group_spares_the_loaders_workers_until_the_save(start, tmp_path, number, method):
     output = stop(start("trainer.workers=1", START_METHOD=method), tmp_path, number)
     assert "the state is saved" in output and progress(tmp_path / "run").step == 1
@@ -101,6 +98,7 @@ def test_ctrl_c_stops_a_whole_grid_and_says_how_to_resume(start, tmp_path):
     assert not (tmp_path / "run/1/run.json").exists()
 
 
+@pytest.mark.slow
 def test_slurms_preemption_saves_and_requeues(start, tmp_path):
     process = start("-m", *LOCAL_SLURM)
     wait_for((tmp_path / "mark").exists, process)
@@ -113,6 +111,7 @@ def test_slurms_preemption_saves_and_requeues(start, tmp_path):
     assert "Bypassing signal SIGTERM" in logs and "resuming the run" in logs
 
 
+@pytest.mark.slow
 def test_the_tasks_of_a_slurm_job_are_one_run(start, tmp_path):
     process = start("-m", *LOCAL_SLURM, "hydra.launcher.tasks_per_node=2", WHEN="")
     output = process.communicate(timeout=120)[0]
@@ -120,6 +119,7 @@ def test_the_tasks_of_a_slurm_job_are_one_run(start, tmp_path):
     assert json.loads((tmp_path / "run/0/run.json").read_text())["devices"][0]["processes"] == 2
 
 
+@pytest.mark.slow
 def test_one_ranks_error_is_printed_and_ends_the_other(start):
     job = {"WORLD_SIZE": "2", "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(free_port())}
     ranks = [start("frontend.failing_rank=1", RANK=str(n), LOCAL_RANK=str(n), **job) for n in range(2)]
