@@ -1,8 +1,6 @@
-"""Times the HMM layer beside pytorch-crf, librosa and hmmlearn, and prints a Markdown table.
+"""Rebuilds the HMM layer's tables in docs/results/speed.md, beside pytorch-crf, librosa and hmmlearn.
 
-    python -m scripts.benchmarks.hmm [--device cuda]
-
-It needs the dev extra. Each time is the best of several calls after a warm-up, on random dense transitions.
+It needs the dev extra and a quiet machine. The tables of a GPU are only printed, since the manual's are for a CPU.
 """
 
 from __future__ import annotations
@@ -13,154 +11,183 @@ import os
 import subprocess
 import sys
 import time
-import warnings
-from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import torch
+from torch import Tensor
 
 from chordnet import hmm
+from chordnet.hmm.structure import Structure
+from scripts.benchmarks.hmm_jobs import JOBS, LIKELIHOOD, Call, random_problem
+from scripts.shared import ROOT
+from scripts.shared.tables import NOT_MEASURED, markdown, publish
 
-warnings.filterwarnings("ignore", module="torchcrf")
+_BATCH = 16
+_FRAMES = 1000
+_LONG_FRAMES = 10 * _FRAMES
+_STATES = (25, 170)
+_FAST_BACKENDS = {"cpu": "numba", "cuda": "triton"}
 
-BATCH, FRAMES = 16, 1000
-Call = Callable[[], object]
+# The structured transitions are timed on one four-minute song, with a state for each key and chord.
+_SONG_FRAMES = 2600
+_KEYS = 24
+_CHORDS = 25
+
+# A job is repeated until it has taken so many seconds, within these numbers of calls.
+_TIME_BUDGET = 0.7
+_FEWEST_CALLS = 3
+_MOST_CALLS = 100
 
 
-def inputs(states: int, frames: int, device: str, batch: int = BATCH) -> list[torch.Tensor]:
-    torch.manual_seed(0)
-    shapes = ((batch, frames, states), (states, states), (states,))
-    return [torch.randn(shape).log_softmax(-1).to(device).requires_grad_() for shape in shapes]
-
-
-def best_time(call: Call, device: str = "cpu", budget: float = 0.7) -> float:
+def best_milliseconds(call: Call, device: str) -> float:
+    """Return the shortest time of several calls, after one that is not timed."""
     call()
+
     times: list[float] = []
-    while len(times) < 3 or (sum(times) < budget and len(times) < 100):
+    while len(times) < _FEWEST_CALLS or (sum(times) < _TIME_BUDGET and len(times) < _MOST_CALLS):
         start = time.perf_counter()
         call()
         if device != "cpu":
             torch.accelerator.synchronize()
         times.append(time.perf_counter() - start)
-    return min(times)
+    return 1000 * min(times)
 
 
-def gradient(model: list[torch.Tensor], backend: str, *, labelled: bool = True) -> Call:
-    """The likelihood of labels, which is pytorch-crf's public call, or else the sum over all paths alone."""
-    emission, transition, initial = model
-    labels = torch.randint(len(initial), emission.shape[:2], device=emission.device)
-    if backend != "pytorch-crf":
+def speed_table(device: str) -> str:
+    """Return each job's time with its peer and with two of chordnet's back ends."""
+    fast = _FAST_BACKENDS[device]
+    backends = (fast, "torch")
 
-        def likelihood() -> torch.Tensor:
-            everything = hmm.log_likelihood(emission, transition, initial, backend=backend)
-            return hmm.path_score(emission, transition, initial, labels) - everything if labelled else everything
+    rows = []
+    for states in _STATES:
+        problem = random_problem(_BATCH, _FRAMES, states, device)
+        long_problem = random_problem(_BATCH, _LONG_FRAMES, states, device)
+        for job in JOBS:
+            peer_time = best_milliseconds(job.theirs(problem), device)
+            row = [job.title, str(states), job.peer, f"{peer_time:.0f}"]
+            for backend in backends:
+                own_time = best_milliseconds(job.ours(problem, backend), device)
+                row += [f"{own_time:.1f}", f"{peer_time / own_time:.1f}"]
 
-        return lambda: torch.autograd.grad(likelihood().sum(), model)
-    from torchcrf import CRF
+            long_time = best_milliseconds(job.ours(long_problem, fast), device)
+            rows.append([*row, f"{long_time:.0f}"])
 
-    peer = CRF(len(initial), batch_first=True).to(emission.device)
-    peer.transitions.data, peer.start_transitions.data = transition.detach(), initial.detach()
-    mask = torch.ones_like(labels.T, dtype=torch.bool)
-    theirs = (
-        partial(peer, emission, labels)
-        if labelled
-        else partial(peer._compute_normalizer, emission.transpose(0, 1), mask)
-    )
-    return lambda: torch.autograd.grad(theirs().sum(), [emission, *peer.parameters()])
+    header = ["Job", "States", "Peer", "Peer, ms"]
+    for backend in backends:
+        header += [f"`{backend}`, ms", f"`{backend}`, speed-up"]
+    return markdown([*header, f"`{fast}` on {_LONG_FRAMES:,} frames, ms"], rows)
 
 
-def peers(model: list[torch.Tensor]) -> dict[str, tuple[str, Call]]:
-    import librosa
-    from hmmlearn.base import BaseHMM
+def _status_megabytes(field: str) -> float:
+    """A figure that Linux gives in KB for this process."""
+    _, _, rest = Path("/proc/self/status").read_text().partition(f"{field}:")
+    return float(rest.split()[0]) / 1024
 
-    emission, transition, initial = (x.detach().cpu().double().softmax(-1).numpy() for x in model)
-    logs = model[0].detach().cpu().double().flatten(0, 1).numpy()
 
-    class Given(BaseHMM):
-        def _compute_log_likelihood(self, scores: object) -> object:
-            return scores
+def peak_megabytes(implementation: str, frames: int, device: str) -> float:
+    """Return the memory that one likelihood and gradient takes above the resting level, by a back end or the peer."""
 
-    # "scaling" is the faster of hmmlearn's two implementations.
-    scaled, by_state = Given(len(initial), implementation="scaling"), emission.transpose(0, 2, 1).copy()
-    scaled.startprob_, scaled.transmat_ = initial, transition
+    def prepare(frames: int) -> Call:
+        problem = random_problem(_BATCH, frames, max(_STATES), device)
+        if implementation == LIKELIHOOD.peer:
+            return LIKELIHOOD.theirs(problem)
+        return LIKELIHOOD.ours(problem, implementation)
+
+    warm_up = prepare(4)
+    warm_up()
+    call = prepare(frames)
+    gc.collect()
+
+    if device == "cuda":
+        torch.cuda.reset_peak_memory_stats()
+        resting_bytes = torch.cuda.memory_allocated()
+        call()
+        return (torch.cuda.max_memory_allocated() - resting_bytes) / 2**20
+
+    Path("/proc/self/clear_refs").write_text("5")  # resets the peak
+    resting = _status_megabytes("VmRSS")
+    call()
+    return _status_megabytes("VmHWM") - resting
+
+
+def _peak_in_new_process(implementation: str, frames: int, device: str) -> float:
+    arguments = ["--device", device, "--memory-of", implementation, str(frames)]
+    environment = os.environ | {"MALLOC_MMAP_THRESHOLD_": "65536"}  # so that freed arrays go back to the system
+    command = [sys.executable, "-m", "scripts.benchmarks.hmm", *arguments]
+    return float(subprocess.check_output(command, cwd=ROOT, env=environment))
+
+
+def memory_table(device: str) -> str:
+    """Return the peak memory of the likelihood and its gradient, with the peer and with two of chordnet's back ends."""
+    fast = _FAST_BACKENDS[device]
+    peer_peak = _peak_in_new_process(LIKELIHOOD.peer, _FRAMES, device)
+    rows = [[LIKELIHOOD.peer, f"{_FRAMES:,}", f"{peer_peak:.0f}", NOT_MEASURED]]
+
+    for backend in (fast, "torch"):
+        peak = _peak_in_new_process(backend, _FRAMES, device)
+        rows.append([f"`{backend}`", f"{_FRAMES:,}", f"{peak:.0f}", f"1/{peer_peak / peak:.0f}"])
+
+    long_peak = _peak_in_new_process(fast, _LONG_FRAMES, device)
+    rows.append([f"`{fast}`", f"{_LONG_FRAMES:,}", f"{long_peak:.0f}", NOT_MEASURED])
+    return markdown(["Implementation", "Frames", "Peak memory in MB", "Share of pytorch-crf's"], rows)
+
+
+def _structures(matrix: Tensor, initial: Tensor) -> dict[str, Tensor | Structure]:
+    """Transitions of each kind, whose weights are cut from a random ``matrix`` (S, S) and ``initial`` (S,)."""
+    states = torch.arange(len(initial), device=initial.device)
+    sources = torch.cat([states, states[:-1]])  # each state stays, or moves on to the next
+    targets = torch.cat([states, states[1:]])
+    chain = hmm.sparse(sources, targets, matrix.flatten()[: len(sources)], len(states))
+
+    between_keys = matrix[:_KEYS, :_KEYS]
+    within_keys = matrix[:_CHORDS].reshape(_KEYS, _CHORDS, _CHORDS)
+
     return {
-        "likelihood and gradient": ("pytorch-crf", gradient(model, "pytorch-crf")),
-        "the same, normaliser alone": ("pytorch-crf", gradient(model, "pytorch-crf", labelled=False)),
-        "Viterbi": ("librosa", lambda: librosa.sequence.viterbi(by_state, transition, p_init=initial)),
-        "posteriors": ("hmmlearn", lambda: scaled.predict_proba(logs, [FRAMES] * BATCH)),
+        "A dense matrix": matrix,
+        "`stay_or_switch`": hmm.stay_or_switch(torch.zeros_like(initial), initial, initial),
+        "`sparse`, as a left-to-right chain": chain,
+        f"`factored`, as {_KEYS} keys of {_CHORDS} chords": hmm.factored(between_keys, within_keys),
     }
 
 
-def ours(job: str, model: list[torch.Tensor], backend: str) -> Call:
-    if job not in ("Viterbi", "posteriors"):
-        return gradient(model, backend, labelled=job == "likelihood and gradient")
-    return partial(hmm.viterbi if job == "Viterbi" else hmm.posteriors, *model, backend=backend)
+def structure_table(device: str) -> str:
+    """Return the times of Viterbi and of the posteriors with each kind of transitions."""
+    problem = random_problem(1, _SONG_FRAMES, _KEYS * _CHORDS, device)
+    emission, matrix, initial = (scores.detach() for scores in problem)
 
-
-def peak_memory(backend: str, frames: int, device: str) -> float:
-    """MB above the resting level, for one gradient at 170 states."""
-    gradient(inputs(170, 4, device), backend)()
-    call = gradient(inputs(170, frames, device), backend)
-    gc.collect()
-    if device == "cuda":
-        torch.cuda.reset_peak_memory_stats()
-        resting = torch.cuda.memory_allocated()
-        call()
-        return (torch.cuda.max_memory_allocated() - resting) / 2**20
-
-    def status(field: str) -> float:
-        return float(Path("/proc/self/status").read_text().split(f"{field}:")[1].split()[0]) / 1024
-
-    Path("/proc/self/clear_refs").write_text("5")
-    level = status("VmRSS")
-    call()
-    return status("VmHWM") - level
-
-
-def memory_in_new_process(backend: str, frames: int, device: str) -> float:
-    command = [sys.executable, __file__, "--device", device, "--memory-of", backend, str(frames)]
-    return float(subprocess.check_output(command, env=os.environ | {"MALLOC_MMAP_THRESHOLD_": "65536"}))
+    rows = []
+    for title, transition in _structures(matrix, initial).items():
+        calls = [partial(algorithm, emission, transition, initial) for algorithm in (hmm.viterbi, hmm.posteriors)]
+        rows.append([title, *(f"{best_milliseconds(call, device):.0f}" for call in calls)])
+    return markdown(["Transitions", "Viterbi, ms", "Posteriors, ms"], rows)
 
 
 def main() -> None:
+    """Measure the layer, and print its tables. Those of a CPU also go into the manual."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--device", default="cuda" if torch.cuda.is_available() else "cpu", choices=("cpu", "cuda"))
-    parser.add_argument("--memory-of", nargs=2, help=argparse.SUPPRESS)
+    default_device = "cuda" if torch.cuda.is_available() else "cpu"
+    parser.add_argument("--device", choices=_FAST_BACKENDS, default=default_device, help="by default, a GPU if found")
+    parser.add_argument("--memory-of", nargs=2, help=argparse.SUPPRESS)  # how the script calls itself
     options = parser.parse_args()
-    device, fast = options.device, "triton" if options.device == "cuda" else "numba"
+    device = options.device
+
     if options.memory_of:
-        print(peak_memory(options.memory_of[0], int(options.memory_of[1]), device))
+        implementation, frames = options.memory_of
+        print(peak_megabytes(implementation, int(frames), device))
         return
-    print(f"{device}, {torch.get_num_threads()} threads, batch {BATCH} x {FRAMES} frames\n")
-    print(f"| Job | States | Peer | {fast} | torch | {fast}, 10 times the frames |\n|---|---|---|---|---|---|")
-    for states in (25, 170):
-        model, long = inputs(states, FRAMES, device), inputs(states, 10 * FRAMES, device)
-        for job, (name, call) in peers(model).items():
-            peer, times = best_time(call, device), [best_time(ours(job, model, b), device) for b in (fast, "torch")]
-            cells = " | ".join(f"{1000 * t:.1f} ms, {peer / t:.1f}x" for t in times)
-            longer = best_time(ours(job, long, fast), device)
-            print(f"| {job} | {states} | {name} {1000 * peer:.0f} ms | {cells} | {1000 * longer:.0f} ms |", flush=True)
-    if device == "cuda" or sys.platform == "linux":
-        peer, *own = (memory_in_new_process(backend, FRAMES, device) for backend in ("pytorch-crf", fast, "torch"))
-        cells = " | ".join(f"{size:.0f} MB, 1/{peer / size:.0f}" for size in own)
-        longer = memory_in_new_process(fast, 10 * FRAMES, device)
-        print(f"| peak extra memory of the gradient | 170 | pytorch-crf {peer:.0f} MB | {cells} | {longer:.0f} MB |")
-    print("\n| 600 states, 1 x 2,600 frames | Viterbi | posteriors |\n|---|---|---|")
-    emission, matrix, initial = (x.detach() for x in inputs(600, 2600, device, batch=1))
-    state = torch.arange(600, device=device)
-    structures: dict[str, Any] = {
-        "dense": matrix,
-        "stay or switch": hmm.stay_or_switch(0 * initial, initial, initial),
-        "left to right": hmm.sparse(
-            torch.cat([state, state[:-1]]), torch.cat([state, state[1:]]), matrix.flatten()[:1199], 600
-        ),
-        "24 keys x 25 chords": hmm.factored(matrix[:24, :24], matrix[:25].reshape(24, 25, 25)),
-    }
-    for name, structure in structures.items():
-        times = [best_time(partial(f, emission, structure, initial), device) for f in (hmm.viterbi, hmm.posteriors)]
-        print(f"| {name} | {1000 * times[0]:.0f} ms | {1000 * times[1]:.0f} ms |")
+
+    tables = {"hmm-speed": speed_table, "hmm-memory": memory_table, "hmm-structures": structure_table}
+    if device == "cpu" and sys.platform != "linux":
+        print("skipping the memory, which is measured on Linux only", file=sys.stderr)
+        del tables["hmm-memory"]
+
+    print(f"On {device}, with {torch.get_num_threads()} threads:\n")
+    for mark, make_table in tables.items():
+        if device == "cpu":
+            publish(mark, make_table(device))
+        else:
+            print(make_table(device), flush=True)
 
 
 if __name__ == "__main__":

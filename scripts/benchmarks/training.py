@@ -1,94 +1,129 @@
-"""Measures peak memory against the size of the corpus, and a joint step beside release 0.1's, for docs/training.md."""
+"""Rebuilds the figures of training in docs/results/speed.md: peak memory against the corpus's size, and a step's time.
+
+Run it on a quiet machine.
+"""
 
 from __future__ import annotations
 
+import contextlib
 import io
 import os
 import statistics
 import subprocess
 import sys
 import tarfile
-import time
+import tempfile
+from collections.abc import Sequence
 from pathlib import Path
 
-from scripts.measuring import ROOT, in_new_process, markdown, parser_for, publish, require
+from scripts.shared import ROOT
+from scripts.shared.commands import parser_for
+from scripts.shared.sets import link, require
+from scripts.shared.tables import markdown, publish
+from scripts.shared.timing import in_new_process
 
-RELEASE, ROUNDS = "5ace8df", 5
-# In the names of release 0.1, which both have. It fits the HMM, and then prints the seconds of a step, again and again.
-TIMED_STEPS = """
-import contextlib, sys, time
-from chordnet.cli import main
-from chordnet.training import loop
-original, times = getattr(loop, "steps", loop).gradient_step, []
-def timed(stage, *rest):
-    if stage.name == "joint":
-        times.append(time.perf_counter())
-        if len(times) == 12:
-            print((times[-1] - times[1]) / 10, flush=True)
-            times.clear()
-            sys.stdin.readline() or sys.exit()
-    return original(stage, *rest)
-getattr(loop, "steps", loop).gradient_step = timed
-main(sys.argv[1:])
-"""
-# Every stage reads every frame, through a network that is small so that the corpus is what shows.
-SMALL = (
+_ROUNDS = 5
+_COPIES = (1, 10)  # of the training songs
+
+# Every stage reads every frame once, through a network that is small so that the corpus's memory is what shows.
+_FOR_MEMORY = (
     "frontend.channels=2",
     "frontend.dilations=[1]",
     "frontend.context=0",
     "vocabulary=majmin",
+    "pretrain.epochs=1",
     "hmm.max_hours=1000",
+    "hmm.scales=[]",
+    "joint.epochs=1",
+    "trainer.batch_size=64",
+    "trainer.test=false",
+    "trainer.report=false",
 )
-SHORT = ("pretrain.epochs=1", "joint.epochs=1", "hmm.scales=[]", "trainer.batch_size=64", "trainer.test=false")
+# The default model, which reaches its joint stage as soon as it can.
+_FOR_STEPS = ("pretrain.epochs=0", "hmm.max_hours=1", "hmm.scales=[]")
 
 
-def peak_memory(billboard: Path, work: Path, copies: int) -> float:
-    root = work / f"billboard-x{copies}"
-    for path in billboard.glob("[tv][ra]*/*"):
-        for copy in range(copies if path.parent.name == "train" else 1):
-            link = root / path.parent.name / f"{copy}-{path.name}"
-            link.parent.mkdir(parents=True, exist_ok=True)
-            link.unlink(missing_ok=True)
-            link.symlink_to(path.resolve())
-    run = (f"data.root={root}", f"run_dir={root}-{time.time_ns()}", "trainer.report=false")
-    return in_new_process("-m", "chordnet", "train", *SMALL, *SHORT, *run)[1]
+def peak_megabytes(billboard: Path, copies: int, scratch: Path) -> float:
+    """Return the peak memory of a run on so many copies of Billboard's training songs."""
+    root = scratch / f"billboard-x{copies}"
+    for part, count in (("train", copies), ("valid", 1)):
+        for path in (billboard / part).iterdir():
+            for copy in range(count):
+                link(root / part / f"{copy}-{path.name}", path)
+
+    run = (f"data.root={root}", f"run_dir={scratch / f'memory-x{copies}'}")
+    return in_new_process("-m", "chordnet", "train", *_FOR_MEMORY, *run).peak_megabytes
 
 
-def step_times(billboard: Path, work: Path) -> str:
-    """Two training commands take turns, each waiting while the other is timed."""
-    old = (work / RELEASE).resolve()
-    archive = subprocess.check_output(["git", "archive", RELEASE, "chordnet", "configs"], cwd=ROOT)
-    if not old.exists():
-        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-            files.extractall(old, filter="data")
-        (old / "configs").rename(old / "chordnet/configs")
-    short = (f"data.root={billboard.resolve()}", "pretrain.epochs=0", "hmm.max_hours=1", "hmm.scales=[]")
-    processes, times = {}, {}
-    for name, source in (("This release", ROOT), ("Release 0.1", old)):
-        command = [sys.executable, "-c", TIMED_STEPS, "train", *short, f"run_dir={old}/runs/{time.time_ns()}"]
-        environment = os.environ | {"PYTHONPATH": str(source), "OMP_NUM_THREADS": "1"}
-        process = subprocess.Popen(command, cwd=source, env=environment, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
-        assert process.stdin is not None and process.stdout is not None
-        process.stdout.readline()
-        processes[name], times[name] = (process.stdin, process.stdout), list[float]()
-    for _ in range(ROUNDS):
-        for name, (go, answer) in processes.items():
-            os.write(go.fileno(), b"\n")
-            times[name].append(float(answer.readline()))
-    for go, _answer in processes.values():
-        go.close()
-    now, before = map(statistics.median, times.values())
-    return (
-        f"A default joint step takes {1000 * now:.0f} ms on one core: {before / now:.2f} times release 0.1's speed.\n"
-    )
+def check_out(commit: str, folder: Path) -> Path:
+    """Write the package as it was at ``commit`` into ``folder``, laid out as if installed, and return that folder."""
+    archive = subprocess.check_output(["git", "archive", commit, "chordnet", "configs"], cwd=ROOT)
+    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extractall(folder, filter="data")
+    (folder / "configs").rename(folder / "chordnet/configs")
+    return folder
+
+
+def _start_training(source: Path, billboard: Path, run: Path) -> subprocess.Popen[bytes]:
+    """Start timed_steps.py on one thread, with the chordnet that is in ``source``."""
+    script = Path(__file__).with_name("timed_steps.py")
+    command = [sys.executable, str(script), "train", *_FOR_STEPS, f"data.root={billboard}", f"run_dir={run}"]
+    environment = os.environ | {"PYTHONPATH": str(source), "OMP_NUM_THREADS": "1"}
+    return subprocess.Popen(command, cwd=source, env=environment, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
+
+
+def _read_seconds(process: subprocess.Popen[bytes]) -> float:
+    assert process.stdout is not None
+    line = process.stdout.readline()
+    if not line:
+        raise SystemExit("the training command ended before its steps were timed")
+    return float(line)
+
+
+def _time_more_steps(process: subprocess.Popen[bytes]) -> float:
+    assert process.stdin is not None
+    process.stdin.write(b"\n")
+    process.stdin.flush()
+    return _read_seconds(process)
+
+
+def step_seconds(sources: Sequence[Path], billboard: Path, scratch: Path) -> list[float]:
+    """Return the median seconds of a joint step with the chordnet in each of ``sources``.
+
+    The commands take turns, and each waits while another is timed.
+    """
+    with contextlib.ExitStack() as stack:
+        processes = []
+        for number, source in enumerate(sources):
+            process = stack.enter_context(_start_training(source, billboard, scratch / f"steps-{number}"))
+            _read_seconds(process)  # the first steps are slow
+            processes.append(process)
+
+        rounds = [[_time_more_steps(process) for process in processes] for _ in range(_ROUNDS)]
+    return [statistics.median(times) for times in zip(*rounds, strict=True)]
 
 
 def main() -> None:
-    options = parser_for(__doc__).parse_args()
-    billboard = require(options.data, "billboard")
-    step = step_times(billboard, options.work)
-    rows = [[f"Billboard × {copies}", f"{peak_memory(billboard, options.work, copies):.0f}"] for copies in (1, 10)]
-    publish("training.md", "cost", f"{markdown(['Corpus, with a small network', 'Peak MB'], rows)}\n{step}")
+    """Measure a step and the peak memory, and write them into the manual."""
+    parser = parser_for(__doc__)
+    parser.add_argument("--against", metavar="COMMIT", help="only compare a step with that commit's, and write nothing")
+    options = parser.parse_args()
+    billboard = require(options.data, "billboard").resolve()
+    options.work.mkdir(parents=True, exist_ok=True)
+
+    with tempfile.TemporaryDirectory(dir=options.work) as folder:
+        scratch = Path(folder).resolve()
+        if options.against:
+            now, before = step_seconds([ROOT, check_out(options.against, scratch / "old")], billboard, scratch)
+            print(f"A step takes {1000 * now:.0f} ms. That is {before / now:.2f} times as fast as {options.against}.")
+            return
+
+        [seconds] = step_seconds([ROOT], billboard, scratch)
+        rows = [[copies, f"{peak_megabytes(billboard, copies, scratch):.0f}"] for copies in _COPIES]
+
+    table = markdown(["Copies of Billboard", "Peak memory in MB"], rows)
+    step = f"A step of joint training with the default settings takes {1000 * seconds:.0f} ms on one core."
+    publish("training-cost", f"{table}\n{step}\n")
 
 
 if __name__ == "__main__":

@@ -1,84 +1,160 @@
-"""Rebuilds the table of docs/labelling.md: how `align` copes with sheets in another key that leave out a section."""
+"""Rebuilds docs/results/alignment.md: how `align` copes with sheets that are in another key or leave out a section."""
 
 from __future__ import annotations
 
-import itertools
-from collections import Counter, defaultdict
-from pathlib import Path
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 import chordnet
-from chordnet.evaluation.metrics import TrackScore, score_track
+from chordnet.evaluation.metrics import score_track
 from chordnet.inference.align.alignment import Alignment, align_sheet
 from chordnet.inference.inputs import read_frames
 from chordnet.io.annotations import annotations_of
 from chordnet.io.labels import read_labels
-from chordnet.io.songs import find_songs
+from chordnet.io.songs import Song, find_songs
+from chordnet.model.hybrid import Hybrid
 from chordnet.theory.chords import UNKNOWN, transpose
 from chordnet.theory.segments import Segment, excerpt, merge_equal
 from chordnet.theory.sheet import Opens, Sheet, Written
-from scripts.measuring import billboard_with_bars, interval, markdown, parser_for, percent, publish
+from scripts.shared.commands import parser_for
+from scripts.shared.scores import Scores
+from scripts.shared.sets import billboard_with_bars
+from scripts.shared.tables import NOT_MEASURED, as_percent, interval, markdown, percent, publish
 
-TRUE, OTHER = "The true sequence, `--strict`", "Another song's"
-_SLIVER = 0.3  # seconds of a chord that reach into the next section
+STRICT = "The true sequence, with `--strict`"
+TRUE = "The true sequence"
+SHORTENED = "In another key, with one repeat left out"
+UNMARKED = "The same, with no sections marked"
+ANOTHER_SONG = "Another song's sheet"
+
+_SLIVER = 0.3  # seconds of a chord that only reach into the next section
 
 
-def sheets_of(labels: Path, rng: np.random.Generator) -> tuple[dict[str, Sheet], int]:
-    """A song's sheets by their kind, and the semitones by which the shortened ones must be moved up."""
-    truth, sections = merge_equal(read_labels(labels)), annotations_of(labels).sections or []
+class Task(NamedTuple):
+    """A sheet, and the semitones by which it must be moved up to fit its recording."""
+
+    sheet: Sheet
+    transposition: int
+
+
+class Attempt(NamedTuple):
+    """A song's true chords, the transposition that its sheet needed, and what the alignment found."""
+
+    truth: list[Segment]
+    transposition: int
+    found: Alignment
+
+
+def _without_one_repeat(sections: Sequence[Segment], rng: np.random.Generator) -> list[Segment]:
+    """The sections, less a random one of those that repeat an earlier one."""
+    labels = [section.label for section in sections]
+    repeats = [number for number, label in enumerate(labels) if label in labels[:number]]
+    left_out = rng.choice(repeats) if repeats else None
+    return [section for number, section in enumerate(sections) if number != left_out]
+
+
+def _sheet_of_sections(truth: list[Segment], sections: Sequence[Segment], semitones_down: int) -> Sheet:
+    written = []
+    for section in sections:
+        opens = Opens.SECTION
+        for segment in excerpt(truth, section.start, section.end):
+            if segment.end - segment.start > _SLIVER and segment.label != UNKNOWN:
+                written.append(Written(transpose(segment.label, -semitones_down), None, opens))
+                opens = Opens.NOTHING
+    return Sheet(written)
+
+
+def tasks_of(song: Song, rng: np.random.Generator) -> dict[str, Task]:
+    """Return the four sheets that are made from a song's own labels, by the titles of their rows."""
+    truth = merge_equal(read_labels(song.labels))
     whole = Sheet.of_labels([segment.label for segment in truth if segment.label != UNKNOWN])
-    repeats = [n for n, section in enumerate(sections) if section.label in {x.label for x in sections[:n]}]
-    left_out, steps, written = rng.choice(repeats) if repeats else -1, int(rng.integers(-5, 7)), []
-    for section in (section for number, section in enumerate(sections) if number != left_out):
-        heard = (x for x in excerpt(truth, *section[:2]) if x.end - x.start > _SLIVER and x.label != UNKNOWN)
-        opens = itertools.chain([Opens.SECTION], itertools.repeat(Opens.NOTHING))
-        written += [Written(transpose(segment.label, -steps), None, next(opens)) for segment in heard]
-    sheets = {
-        TRUE: whole,
-        "The true sequence": whole,
-        "In another key, less one repeated section": Sheet(written),
-        "The same, with no sections marked": Sheet.of_labels(Sheet(written).labels),
+
+    sections = _without_one_repeat(annotations_of(song.labels).sections or [], rng)
+    semitones = int(rng.integers(-5, 7))
+    shortened = _sheet_of_sections(truth, sections, semitones)
+
+    return {
+        STRICT: Task(whole, 0),
+        TRUE: Task(whole, 0),
+        SHORTENED: Task(shortened, semitones),
+        UNMARKED: Task(Sheet.of_labels(shortened.labels), semitones),
     }
-    return sheets, steps
 
 
-def boundary_errors(truth: list[Segment], found: Alignment) -> list[float]:
-    starts = np.array([segment.start for segment in found.segments])
-    return [float(np.abs(starts - segment.start).min()) for segment in merge_equal(truth)[1:]]
+def align_all(model: Hybrid, songs: Sequence[Song]) -> dict[str, dict[str, Attempt]]:
+    """Align every song with each of its sheets. The result is by the row's title, and then by the song's name."""
+    rng = np.random.default_rng(0)
+    tasks = [tasks_of(song, rng) for song in songs]
+
+    attempts: dict[str, dict[str, Attempt]] = {}
+    for number, song in enumerate(songs):
+        frames = read_frames(model.features, song.source)
+        truth = read_labels(song.labels)
+        of_previous_song = tasks[number - 1][TRUE]
+
+        for title, task in (tasks[number] | {ANOTHER_SONG: of_previous_song}).items():
+            found = align_sheet(model, frames, task.sheet, strict=title == STRICT)
+            attempts.setdefault(title, {})[song.name] = Attempt(truth, task.transposition, found)
+    return attempts
+
+
+def _scores(attempts: Mapping[str, Attempt]) -> Scores:
+    return {name: score_track(truth, found.segments, ["majmin"]) for name, (truth, _, found) in attempts.items()}
+
+
+def _row(title: str, attempts: Mapping[str, Attempt], baseline: Scores) -> list[str]:
+    scores = _scores(attempts)
+    right_keys = sum(attempt.found.transposition == attempt.transposition for attempt in attempts.values())
+    with_jumps = sum(bool(attempt.found.jumps) for attempt in attempts.values())
+    misfits = sum(not attempt.found.fits for attempt in attempts.values())
+
+    return [
+        title,
+        percent(scores),
+        NOT_MEASURED if title in (STRICT, ANOTHER_SONG) else interval(scores, baseline),
+        NOT_MEASURED if title == ANOTHER_SONG else as_percent(right_keys / len(attempts)),
+        as_percent(with_jumps / len(attempts)),
+        as_percent(misfits / len(attempts)),
+    ]
+
+
+def _timing_errors(attempts: Mapping[str, Attempt]) -> np.ndarray:
+    """The seconds from each true change of chord to the nearest aligned one."""
+    errors = []
+    for truth, _, found in attempts.values():
+        starts = np.array([segment.start for segment in found.segments])
+        errors += [np.abs(starts - segment.start).min() for segment in merge_equal(truth)[1:]]
+    return np.array(errors)
+
+
+def report(attempts: Mapping[str, Mapping[str, Attempt]]) -> str:
+    """Return the table for the result of ``align_all``, and a sentence on the timing of the changes."""
+    baseline = _scores(attempts[STRICT])
+    rows = [_row(title, own, baseline) for title, own in attempts.items()]
+    table = markdown(["Sheet", "`majmin`", "Gain", "Key right", "With jumps", "Said not to fit"], rows)
+
+    errors = _timing_errors(attempts[STRICT])
+    return (
+        f"{table}\nIn the first row, the median distance from a true change to the nearest aligned one is "
+        f"{np.median(errors):.2f} s. It is more than a second for {as_percent((errors > 1).mean())}% of the "
+        f"{len(errors):,} changes.\n"
+    )
 
 
 def main() -> None:
+    """Align the songs of one part of Billboard. The table of the test songs goes into the manual."""
     parser = parser_for(__doc__)
     parser.add_argument("--split", choices=("valid", "test"), default="test", help="valid prints, and writes nothing")
-    options, model = parser.parse_args(), chordnet.load(device="cpu").model
-    songs, rng = find_songs(billboard_with_bars(options.data, options.work) / options.split), np.random.default_rng(0)
-    sheets = [sheets_of(song.labels, rng) for song in songs]
-    scores: dict[str, dict[str, TrackScore]] = defaultdict(dict)
-    counts, errors = Counter[tuple[str, str]](), []
-    for number, (song, (own, steps)) in enumerate(zip(songs, sheets, strict=True)):
-        frames, truth = read_frames(model.features, song.source), read_labels(song.labels)
-        for kind, sheet in (own | {OTHER: sheets[number - 1][0][TRUE]}).items():
-            found = align_sheet(model, frames, sheet, strict=kind == TRUE)
-            scores[kind][song.name] = score_track(truth, found.segments, ["majmin"])
-            counts[kind, "key"] += found.transposition == (0 if sheet is own[TRUE] else steps)
-            counts[kind, "jumps"] += bool(found.jumps)
-            counts[kind, "misfit"] += not found.fits
-            errors += boundary_errors(truth, found) if kind == TRUE else []
-    rows = []
-    for kind, tracks in scores.items():
-        key, jumps, misfit = (f"{100 * counts[kind, name] / len(songs):.1f}" for name in ("key", "jumps", "misfit"))
-        compared = "-" if kind in (TRUE, OTHER) else interval(tracks, scores[TRUE])
-        rows.append([kind, percent(tracks), compared, "-" if kind == OTHER else key, jumps, misfit])
-    text = markdown(["Sheet", "majmin", "Against the first row", "Key right", "With jumps", "Said not to fit"], rows)
-    text += (
-        f"\nWith the true sequence, the nearest boundary is {np.median(errors):.2f} s away at the median, and more "
-        f"than a second for {100 * np.mean(np.array(errors) > 1):.1f}% of {len(errors):,} changes.\n"
-    )
+    options = parser.parse_args()
+
+    songs = find_songs(billboard_with_bars(options.data, options.work) / options.split)
+    text = report(align_all(chordnet.load(device="cpu").model, songs))
     if options.split == "valid":
         print(text)
     else:
-        publish("labelling.md", "alignment", text)
+        publish("alignment", text)
 
 
 if __name__ == "__main__":

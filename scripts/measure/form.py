@@ -1,118 +1,125 @@
-"""Rebuilds the tables of docs/form.md: beats and bars, chords on beats, keys and sections."""
+"""Rebuilds the tables of docs/results/form.md: beats and bars, chords on beats, keys and sections."""
 
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
-
-import numpy as np
 
 import chordnet
 from chordnet.evaluation.form import mean_scores, score_beats, score_keys, score_sections
 from chordnet.evaluation.metrics import score_track
-from chordnet.evaluation.systems import score_model
-from chordnet.features.beats import means_between
 from chordnet.inference.analysis import Analysis
 from chordnet.inference.recognizer import Recognizer
 from chordnet.io.annotations import annotations_of
 from chordnet.io.labels import read_labels
 from chordnet.io.songs import Song, find_songs
 from chordnet.theory.keys import key_of_chords
-from chordnet.theory.segments import Segment, path_segments
-from scripts.measuring import (
+from chordnet.theory.segments import Segment
+from scripts.measure.spectral_clustering import spectral_sections
+from scripts.shared.commands import parser_for
+from scripts.shared.scores import all_succeeded, score_folder
+from scripts.shared.sets import (
+    BILLBOARD_TEST,
+    GAMES,
+    GUITARSET,
+    RWC,
+    SUNG,
     billboard_with_bars,
     evaluation_sets,
-    interval,
-    markdown,
-    parser_for,
-    percent,
     present,
-    publish,
-    rwc_audio,
 )
+from scripts.shared.tables import NOT_MEASURED, as_percent, interval, markdown, percent, publish
 
-Analysed = list[tuple[Song, Analysis]]
-_CLUSTERS = 5  # as in librosa's example
+Method = Callable[[Analysis], list[Segment]]  # from an analysis to its keys or its sections
 
 
-def analysed(recognizer: Recognizer, folder: Path) -> Analysed:
+def analysed(recognizer: Recognizer, folder: Path) -> dict[Song, Analysis]:
+    """Return the analysis of every song in ``folder``, with beats and sections. One that fails stops the script."""
     songs = find_songs(folder)
     results = recognizer.analyse_many([song.source for song in songs], beats=True, sections=True)
-    return [(song, result) for song, result in zip(songs, results, strict=True) if isinstance(result, Analysis)]
+    return dict(zip(songs, all_succeeded(results), strict=True))
 
 
 def _cells(scores: Mapping[str, float], *names: str) -> list[str]:
-    return [f"{100 * scores[name]:.1f}" if name in scores else "-" for name in names]
+    return [as_percent(scores[name]) if name in scores else NOT_MEASURED for name in names]
 
 
-def beat_row(recognizer: Recognizer, name: str, folder: Path, found: Analysed, beat_folder: Path | None) -> list[str]:
-    truths = (annotations_of(beat_folder / song.labels.name if beat_folder else song.labels).beats for song, _ in found)
-    beats = mean_scores(score_beats(truth, x.beats) for truth, (_, x) in zip(truths, found, strict=True) if truth)
-    on_beats = {song.name: score_track(read_labels(song.labels), x.segments, ["majmin"]) for song, x in found}
-    plain = score_model(folder, recognizer).tracks
-    return [name, *_cells(beats, "beat_f", "downbeat_f"), percent(on_beats), interval(on_beats, plain)]
+def beat_cells(analyses: Mapping[Song, Analysis], beat_folder: Path | None) -> list[str]:
+    """Return beat F and downbeat F over the songs that have beats, beside their labels or in ``beat_folder``."""
+    scores = []
+    for song, analysis in analyses.items():
+        annotated = beat_folder / song.labels.name if beat_folder else song.labels
+        if truth := annotations_of(annotated).beats:
+            scores.append(score_beats(truth, analysis.beats))
+    return _cells(mean_scores(scores), "beat_f", "downbeat_f")
 
 
-def spectral_clustering(analysis: Analysis) -> list[Segment]:
-    """McFee and Ellis (2014), with the settings of librosa's example, on the same beats and on the chroma."""
-    import librosa
-    from scipy import linalg, ndimage
-    from scipy.sparse import csgraph
-    from sklearn.cluster import KMeans
-
-    frames = analysis.frames
-    times = analysis.beats.times if analysis.beats else np.arange(0, frames.duration, 0.5)
-    edges = np.unique([0, *times[times < frames.duration], frames.duration])
-    chroma = means_between(frames.values[:, :24], frames.times, edges).numpy()
-    repeats = librosa.segment.recurrence_matrix(chroma.T, width=3, mode="affinity", sym=True)
-    repeats = librosa.segment.timelag_filter(ndimage.median_filter)(repeats, size=(1, 7))
-    steps = np.square(np.diff(chroma, axis=0)).sum(1)
-    neighbours = np.diag(np.exp(-steps / (np.median(steps) + 1e-9)), 1)
-    neighbours += neighbours.T
-    degrees = neighbours.sum(1) + repeats.sum(1)
-    share = neighbours.sum(1) @ degrees / (degrees @ degrees)
-    vectors = linalg.eigh(csgraph.laplacian(share * repeats + (1 - share) * neighbours, normed=True))[1]
-    vectors = ndimage.median_filter(vectors[:, :_CLUSTERS], size=(9, 1))
-    clusters = KMeans(_CLUSTERS, n_init=4, random_state=0).fit_predict(librosa.util.normalize(vectors, norm=2, axis=1))
-    return path_segments(clusters, edges, "ABCDE")
+def chord_cells(recognizer: Recognizer, folder: Path, analyses: Mapping[Song, Analysis]) -> list[str]:
+    """Return the ``majmin`` of chords that change on beats, and its gain over chords that change on any frame."""
+    on_beats = {}
+    for song, analysis in analyses.items():
+        on_beats[song.name] = score_track(read_labels(song.labels), analysis.segments, ["majmin"])
+    return [percent(on_beats), interval(on_beats, score_folder(folder, recognizer))]
 
 
-def key_rows(found: Analysed) -> Iterator[list[str]]:
-    def of_chords(analysis: Analysis) -> list[Segment]:
-        return [Segment(0.0, analysis.frames.duration, str(key_of_chords(analysis.segments)))]
-
-    for name, keys in (("The key network", lambda analysis: analysis.local_keys), ("From the chords alone", of_chords)):
-        scores = mean_scores(score_keys(annotations_of(song.labels).keys or [], keys(x)) for song, x in found)
-        yield [name, *_cells(scores, "tonic", "local_tonic")]
+def _key_from_chords(analysis: Analysis) -> list[Segment]:
+    return [Segment(0.0, analysis.frames.duration, str(key_of_chords(analysis.segments)))]
 
 
-def section_rows(found: Analysed) -> Iterator[list[str]]:
-    for name, sections in (("The section network", lambda x: x.sections), ("Spectral clustering", spectral_clustering)):
-        scores = mean_scores(
-            score_sections(annotations_of(song.labels).sections or [], sections(x)) for song, x in found
-        )
-        yield [name, *_cells(scores, "boundary_f", "inner_boundary_f", "pairwise_f")]
+def key_table(analyses: Mapping[Song, Analysis]) -> str:
+    """Return the scores of the key network, beside those of the key that best fits the chords."""
+    methods: dict[str, Method] = {
+        "The key network": lambda analysis: analysis.local_keys,
+        "The chords alone": _key_from_chords,
+    }
+
+    rows = []
+    for title, find_keys in methods.items():
+        scores = []
+        for song, analysis in analyses.items():
+            scores.append(score_keys(annotations_of(song.labels).keys or [], find_keys(analysis)))
+        rows.append([title, *_cells(mean_scores(scores), "tonic", "local_tonic")])
+    return markdown(["Method", "Tonic right", "Time in the right tonic"], rows)
+
+
+def section_table(analyses: Mapping[Song, Analysis]) -> str:
+    """Return the scores of the section network, beside those of spectral clustering."""
+    methods: dict[str, Method] = {
+        "The section network": lambda analysis: analysis.sections or [],
+        "Spectral clustering": spectral_sections,
+    }
+
+    rows = []
+    for title, find_sections in methods.items():
+        scores = []
+        for song, analysis in analyses.items():
+            scores.append(score_sections(annotations_of(song.labels).sections or [], find_sections(analysis)))
+        rows.append([title, *_cells(mean_scores(scores), "boundary_f", "inner_boundary_f", "pairwise_f")])
+    return markdown(["Method", "Boundary F", "Inner boundary F", "Pairwise F"], rows)
 
 
 def main() -> None:
+    """Analyse every set, and write the three tables into the manual."""
     options = parser_for(__doc__).parse_args()
-    data, work, recognizer = options.data, options.work, chordnet.load(device="cpu")
-    warnings.simplefilter("ignore", chordnet.ChordnetWarning)
-    sets = evaluation_sets(data, work, "sung", "games", "guitarset")
-    if present(data, "rwc-pop"):
-        sets["RWC pop, rendered"] = rwc_audio(data, work)
-    sets["Billboard test, chroma alone"] = billboard_with_bars(data, work) / "test"
+    data = options.data
+    recognizer = chordnet.load(device="cpu")
+    warnings.filterwarnings("ignore", ".*(no steady pulse|quarter tone)")  # such songs are scored like the others
+
+    sets = evaluation_sets(data, options.work, SUNG, GAMES, GUITARSET, RWC)
+    sets[BILLBOARD_TEST] = billboard_with_bars(data, options.work) / "test"
+
     rows = []
-    for name, folder in sets.items():
-        found = analysed(recognizer, folder)
-        rows.append(beat_row(recognizer, name, folder, found, data / "sung-beats" if name == "sung" else None))
-    publish(
-        "form.md", "beats", markdown(["Set", "Beat F", "Downbeat F", "majmin with `--beats`", "Against without"], rows)
-    )
-    publish("form.md", "keys", markdown(["Billboard test", "Tonic right", "Time in the right tonic"], key_rows(found)))
-    columns = ["Billboard test", "Boundary F", "Without the two ends", "Pairwise F"]
-    publish("form.md", "sections", markdown(columns, section_rows(found)))
+    for title, folder in sets.items():
+        analyses = analysed(recognizer, folder)
+        beat_folder = data / "sung-beats" if title == SUNG and present(data, "sung-beats") else None
+        rows.append([title, *beat_cells(analyses, beat_folder), *chord_cells(recognizer, folder, analyses)])
+
+        if title == BILLBOARD_TEST:
+            publish("keys", key_table(analyses))
+            publish("sections", section_table(analyses))
+
+    publish("beats", markdown(["Set", "Beat F", "Downbeat F", "`majmin` with `--beats`", "Gain from `--beats`"], rows))
 
 
 if __name__ == "__main__":

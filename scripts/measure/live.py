@@ -1,123 +1,167 @@
-"""Rebuilds the figures of docs/live.md. Run it on a quiet machine; the ten hours take about a quarter of an hour."""
+"""Rebuilds the tables of docs/results/live.md.
+
+Run it on a quiet machine. Streaming ten hours of audio takes about a quarter of an hour.
+"""
 
 from __future__ import annotations
 
 import resource
 import time
-from collections.abc import Iterable
+from collections.abc import Iterator, Mapping
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 import chordnet
-from chordnet.evaluation.metrics import TrackScore, score_track
 from chordnet.inference.recognizer import Recognizer
-from chordnet.io.labels import read_labels
 from chordnet.io.midi import Note
 from chordnet.io.songs import find_songs
-from chordnet.io.sound.audio import read_audio
 from chordnet.synth import guitar, render, tools
 from chordnet.synth.piece import Piece
 from chordnet.theory import chords
-from chordnet.theory.segments import Segment, merge_equal
+from chordnet.theory.segments import Segment
 from chordnet.theory.vocabulary import Vocabulary
-from scripts.measuring import evaluation_sets, interval, markdown, parser_for, percent, publish
+from scripts.shared.commands import parser_for
+from scripts.shared.scores import STREAM_RATE, score_streams
+from scripts.shared.sets import GAMES, SUNG, evaluation_sets
+from scripts.shared.tables import NOT_MEASURED, as_percent, interval, markdown, percent, publish
 
-RATE, BLOCK, DELAYS = 44100, 4410, (0.25, 0.5, 2.0)
-_STRUMS, _STRUM_SECONDS, _STEEL_GUITAR = 96, 2.03, 25
+DELAYS = (0.25, 0.5, 2.0)  # seconds
 
+_STRUMS = 96
+_STRUM_SECONDS = 2.03  # no multiple of the hop, so that the strums fall anywhere in a frame
+_STRING_SECONDS = 0.012  # from one string to the next
+_VELOCITY = 95
+_STEEL_GUITAR = 25  # General MIDI's program
 
-def streamed(recognizer: Recognizer, audio: np.ndarray, delay: float) -> list[Segment]:
-    stream = recognizer.stream(RATE, delay)
-    return merge_equal(stream.push(audio) + stream.close())
-
-
-def accuracy(recognizer: Recognizer, sets: dict[str, Path]) -> str:
-    rows: dict[float | None, list[str]] = {delay: [f"{delay} s" if delay else "Offline"] for delay in (None, *DELAYS)}
-    for folder in sets.values():
-        songs = [(song, read_audio(song.source, RATE)) for song in find_songs(folder)]
-        minutes, offline = sum(len(audio) for _, audio in songs) / RATE / 60, dict[str, TrackScore]()
-        for delay, row in rows.items():
-            found = [streamed(recognizer, x, delay) if delay else recognizer.predict(x, RATE) for _, x in songs]
-            scores = {
-                song.name: score_track(read_labels(song.labels), segments, ["majmin"])
-                for (song, _), segments in zip(songs, found, strict=True)
-            }
-            offline, changes = offline or scores, sum(len(segments) - 1 for segments in found)
-            row += [percent(scores) + (f", {interval(scores, offline)}" if delay else ""), f"{changes / minutes:.1f}"]
-    columns = (title for name in sets for title in (f"majmin on {name}, and against offline", "Changes a minute"))
-    return markdown(["Delay", *columns], rows.values())
+_BLOCK = STREAM_RATE // 10  # samples, as a sound card might give them
+_SHORT_BLOCK = STREAM_RATE // 100  # samples, for timing an answer
+_TIMED_SECONDS = 180  # of audio, for the processor time
+_TEN_MINUTES = 600  # seconds
+_TEN_HOURS = 36000  # seconds
 
 
-def strums() -> tuple[np.ndarray, list[Segment]]:
-    """Major and minor chords in a random order, each strummed once on a steel-string guitar."""
-    order = np.random.default_rng(0).integers(1, 24, _STRUMS).cumsum() % 24
-    names = Vocabulary("majmin").labels
-    labels = [Segment(n * _STRUM_SECONDS, (n + 1) * _STRUM_SECONDS, names[chord]) for n, chord in enumerate(order)]
-    notes = [
-        Note(start + 0.012 * string, end, pitch, 95, 0, _STEEL_GUITAR)
-        for start, end, label, _ in labels
-        for string, pitch in enumerate(guitar.fingering(chords.parse(label), 1, 6))
-    ]
+class Strums(NamedTuple):
+    """Mono audio (N,) at ``STREAM_RATE``, and its chords."""
+
+    audio: np.ndarray
+    labels: list[Segment]
+
+
+def accuracy_table(recognizer: Recognizer, sets: Mapping[str, Path]) -> str:
+    """Return each set's scores offline and at each delay."""
+    rows = []
+    for title, folder in sets.items():
+        songs = find_songs(folder)
+        offline = score_streams(recognizer, songs, None)
+        rows.append([title, "Offline", percent(offline.scores), NOT_MEASURED, f"{offline.changes_per_minute:.1f}"])
+
+        for delay in DELAYS:
+            live = score_streams(recognizer, songs, delay)
+            gain = interval(live.scores, offline.scores)
+            rows.append([title, f"{delay} s", percent(live.scores), gain, f"{live.changes_per_minute:.1f}"])
+    return markdown(["Set", "Delay", "`majmin`", "Gain over offline", "Changes a minute"], rows)
+
+
+def render_strums() -> Strums:
+    """Render major and minor chords in a random order, each strummed once on a steel-string guitar."""
+    triads = Vocabulary("majmin").labels[:24]
+    steps = np.random.default_rng(0).integers(1, len(triads), _STRUMS)  # never 0, so no chord follows itself
+
+    labels = []
+    notes = []
+    for number, index in enumerate(steps.cumsum() % len(triads)):
+        chord = Segment(number * _STRUM_SECONDS, (number + 1) * _STRUM_SECONDS, triads[index])
+        labels.append(chord)
+        for string, pitch in enumerate(guitar.fingering(chords.parse(chord.label), 1, 6)):
+            notes.append(Note(chord.start + _STRING_SECONDS * string, chord.end, pitch, _VELOCITY, 0, _STEEL_GUITAR))
+
     piece = Piece(labels, np.array([0, labels[-1].end]), notes)
-    return render.with_fluidsynth([piece], tools.default_soundfonts()[0], RATE)[0], labels
+    [audio] = render.with_fluidsynth([piece], tools.default_soundfonts()[0], STREAM_RATE)
+    return Strums(audio, labels)
 
 
-def naming_times(recognizer: Recognizer, audio: np.ndarray, labels: list[Segment]) -> list[float]:
-    """From each onset until the push that returns its triad, in blocks of 10 ms; infinite if none does."""
-    stream, majmin, times = recognizer.stream(RATE, DELAYS[0]), Vocabulary("majmin"), [np.inf] * len(labels)
-    for first in range(0, len(audio), RATE // 100):
-        number = min(int(first / RATE / _STRUM_SECONDS), len(labels) - 1)
-        for segment in stream.push(audio[first : first + RATE // 100]):
-            if majmin.index(segment.label) == majmin.index(labels[number].label):
-                times[number] = min(times[number], stream.seconds - labels[number].start)
+def naming_times(recognizer: Recognizer, strums: Strums, delay: float) -> list[float]:
+    """Return the seconds from each strum until the push that gives its triad. They are infinite if no push does."""
+    stream = recognizer.stream(STREAM_RATE, delay)
+    majmin = Vocabulary("majmin")
+
+    times = [np.inf] * len(strums.labels)
+    for first in range(0, len(strums.audio), _SHORT_BLOCK):
+        number = min(int(first / STREAM_RATE / _STRUM_SECONDS), len(strums.labels) - 1)
+        sounding = strums.labels[number]
+        for segment in stream.push(strums.audio[first : first + _SHORT_BLOCK]):
+            if majmin.index(segment.label) == majmin.index(sounding.label):
+                times[number] = min(times[number], stream.seconds - sounding.start)
     return times
 
 
-def _blocks(audio: np.ndarray, seconds: float) -> Iterable[np.ndarray]:
-    stereo = np.stack([audio, audio], 1)[: len(audio) // BLOCK * BLOCK].reshape(-1, BLOCK, 2)
-    return (stereo[number % len(stereo)] for number in range(round(seconds * RATE / BLOCK)))
+def _looped_blocks(audio: np.ndarray, seconds: float) -> Iterator[np.ndarray]:
+    """Stereo blocks (_BLOCK, 2) of mono ``audio``, which is looped for so many seconds."""
+    whole_blocks = audio[: len(audio) // _BLOCK * _BLOCK]
+    blocks = np.stack([whole_blocks, whole_blocks], 1).reshape(-1, _BLOCK, 2)
+    count = round(seconds * STREAM_RATE / _BLOCK)
+    return (blocks[number % len(blocks)] for number in range(count))
 
 
 def processor_share(recognizer: Recognizer, audio: np.ndarray, delay: float) -> float:
-    stream, blocks, start = recognizer.stream(RATE, delay), _blocks(audio, 180), time.process_time()
+    """Return the processor time that a stream takes, as a share of the audio's length."""
+    stream = recognizer.stream(STREAM_RATE, delay)
+    blocks = _looped_blocks(audio, _TIMED_SECONDS)
+
+    start = time.process_time()
     for block in blocks:
         stream.push(block)
     return (time.process_time() - start) / stream.seconds
 
 
-def resident_megabytes(recognizer: Recognizer, audio: np.ndarray) -> list[float]:
-    """After ten minutes, and after ten hours."""
-    stream, sizes = recognizer.stream(RATE), []
-    for seconds in (600, 36000 - 600):
-        for block in _blocks(audio, seconds):
-            stream.push(block)
-        sizes.append(int(Path("/proc/self/statm").read_text().split()[1]) * resource.getpagesize() / 2**20)
-    return sizes
+def _resident_megabytes() -> float:
+    pages = int(Path("/proc/self/statm").read_text().split()[1])
+    return pages * resource.getpagesize() / 2**20
 
 
-def costs(recognizer: Recognizer) -> str:
-    audio, labels = strums()
-    times = naming_times(recognizer, audio, labels)
-    shares = " / ".join(f"{100 * processor_share(recognizer, audio, delay):.1f}" for delay in DELAYS)
-    early, late = resident_megabytes(recognizer, audio)
-    rows = [
-        [f"From a strum to its name at 0.25 s, median of {len(times)} rendered chords", f"{np.median(times):.2f} s"],
-        ["Processor time at the three delays, in stereo blocks of 100 ms at 44.1 kHz", f"{shares}% of one core"],
-        ["Memory after ten minutes, and after ten hours", f"{early:.0f} MB, and {late:.0f} MB"],
-    ]
+def memory_of_stream(recognizer: Recognizer, audio: np.ndarray) -> tuple[float, float]:
+    """Return this process's memory in MB after it has streamed ten minutes, and after ten hours. It needs Linux."""
+    stream = recognizer.stream(STREAM_RATE)
+    for block in _looped_blocks(audio, _TEN_MINUTES):
+        stream.push(block)
+    early = _resident_megabytes()
+
+    for block in _looped_blocks(audio, _TEN_HOURS - _TEN_MINUTES):
+        stream.push(block)
+    return early, _resident_megabytes()
+
+
+def cost_table(recognizer: Recognizer) -> str:
+    """Return how soon a stream answers, and the processor time and memory that it takes."""
+    strums = render_strums()
+    naming_time = np.median(naming_times(recognizer, strums, DELAYS[0]))
+    rows = [[f"Time from a strum to its name, at a delay of {DELAYS[0]} s", f"{naming_time:.2f} s"]]
+
+    for delay in DELAYS:
+        share = processor_share(recognizer, strums.audio, delay)
+        rows.append([f"Processor time at a delay of {delay} s", f"{as_percent(share)}% of one core"])
+
+    early, late = memory_of_stream(recognizer, strums.audio)
+    rows.append(["Memory after ten minutes", f"{early:.0f} MB"])
+    rows.append(["Memory after ten hours", f"{late:.0f} MB"])
     return markdown(["Measure", "Result"], rows)
 
 
 def main() -> None:
+    """Measure the live model, and write the tables into the manual."""
+    tables = ("accuracy", "costs")
     parser = parser_for(__doc__)
-    parser.add_argument("--only", choices=["accuracy", "costs"], help="rebuild this table alone")
-    options, recognizer = parser.parse_args(), chordnet.load(device="cpu")
-    if options.only != "accuracy":
-        publish("live.md", "costs", costs(recognizer))
-    if options.only != "costs":
-        sets = evaluation_sets(options.data, options.work, "sung", "games")
-        publish("live.md", "accuracy", accuracy(recognizer, sets))
+    parser.add_argument("--only", nargs="+", choices=tables, default=tables, help="rebuild only these tables")
+    options = parser.parse_args()
+    recognizer = chordnet.load(device="cpu")
+
+    if "costs" in options.only:  # first, before the songs have taken any memory
+        publish("live-costs", cost_table(recognizer))
+    if "accuracy" in options.only:
+        sets = evaluation_sets(options.data, options.work, SUNG, GAMES)
+        publish("live-accuracy", accuracy_table(recognizer, sets))
 
 
 if __name__ == "__main__":

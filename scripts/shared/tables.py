@@ -6,9 +6,10 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
 from chordnet.evaluation.comparison import Difference, compare_systems
-from chordnet.evaluation.metrics import TrackScore, overall
+from chordnet.evaluation.metrics import TrackScore
 from chordnet.io.files import write_file
 from scripts.shared import ROOT
+from scripts.shared.scores import mean_score
 
 DOCS = ROOT / "docs"
 NOT_MEASURED = "-"
@@ -22,7 +23,7 @@ def as_percent(share: float, digits: int = 1) -> str:
 
 def percent(scores: Mapping[str, TrackScore], metric: str = "majmin", digits: int = 1) -> str:
     """Format a set's score in percent, with its tracks weighted by their length."""
-    return as_percent(overall(scores.values())[metric], digits)
+    return as_percent(mean_score(scores, metric), digits)
 
 
 def difference(first: Mapping[str, TrackScore], second: Mapping[str, TrackScore], metric: str = "majmin") -> Difference:
@@ -38,6 +39,14 @@ def interval(
     gap = difference(first, second, metric)
     mean, low, high = (f"{100 * share:+.{digits}f}" for share in (gap.mean, gap.low, gap.high))
     return f"{mean} [{low}, {high}]"
+
+
+def verdict(first: Mapping[str, TrackScore], second: Mapping[str, TrackScore], metric: str = "majmin") -> str:
+    """Say whether ``first`` beats ``second``. If the interval of its gain includes zero, that is not shown."""
+    gap = difference(first, second, metric)
+    if gap.low > 0:
+        return "Yes"
+    return "No" if gap.high < 0 else "Not shown"
 
 
 def markdown(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
