@@ -14,30 +14,42 @@ theme:
 
 nav:
   - index.md
-  - Using it:
-      - usage.md
-      - form.md
-      - labelling.md
-      - live.md
-      - formats.md
-      - export.md
-      - model-card.md
-  - Training:
-      - training.md
-      - data.md
-      - synthesis.md
-      - clusters.md
-      - tutorials/python.md
-      - tutorials/own-parts.md
-  - Method and results:
-      - method.md
-      - systems.md
-      - language-models.md
-      - hmm.md
+  - Guides:
+      - guides/recognising.md
+      - guides/lead-sheets.md
+      - guides/labelling.md
+      - guides/live.md
+      - guides/training.md
+      - guides/sweeps.md
+      - guides/public-data.md
+      - guides/clusters.md
+      - guides/synthesis.md
+      - guides/export.md
+      - guides/python.md
+      - guides/own-parts.md
   - Reference:
-      - configuration.md
-      - api.md
-      - architecture.md
+      - reference/configuration.md
+      - reference/formats.md
+      - reference/api.md
+      - reference/method.md
+      - reference/hmm.md
+      - reference/systems.md
+      - reference/language-models.md
+      - reference/form.md
+      - reference/architecture.md
+      - reference/glossary.md
+      - reference/bibliography.md
+  - Results:
+      - results/index.md
+      - results/model-card.md
+      - results/training.md
+      - results/decoder.md
+      - results/systems.md
+      - results/language-models.md
+      - results/form.md
+      - results/live.md
+      - results/alignment.md
+      - results/speed.md
 
 markdown_extensions:
   - l2m4m:LaTeX2MathMLExtension  # equations become MathML, so the site loads nothing from elsewhere
