@@ -15,11 +15,13 @@ from chordnet.model.form import KeyNetwork
 from chordnet.model.hybrid import Hybrid
 from chordnet.theory import keys
 from chordnet.theory.keys import Key, longest_key
-from chordnet.theory.segments import Segment, path_segments
+from chordnet.theory.segments import Segment, path_segments, runs
 
 KEY_STEP = 0.75  # the seconds that the key network takes as one step
 KEY_CHANGE_COST = 40.0  # nats
 _KEY_NAMES = [str(Key.from_number(number)) for number in range(24)]
+# A major key and its relative minor have one signature, and so the same number here.
+_SIGNATURES = np.array([Key.from_number(number).steps_to_home for number in range(24)])
 
 
 def local_keys(key_path: Tensor, frames: Frames) -> list[Segment]:
@@ -27,16 +29,37 @@ def local_keys(key_path: Tensor, frames: Frames) -> list[Segment]:
     return path_segments(key_path.cpu().numpy(), frames.edges, _KEY_NAMES)
 
 
+def _without_relative_flips(path: np.ndarray, log_probabilities: np.ndarray) -> np.ndarray:
+    """Give each stretch of one key signature a single key: the major or its relative minor, whichever is likelier.
+
+    The two have the same notes, so the network leans to whichever tonic chord a passage dwells on, where a listener
+    keeps the key. A higher cost for this one change would not do, as the path then goes round it by a third key.
+    """
+    steady = path.copy()
+    for first, after in runs(_SIGNATURES[path]):
+        visited = np.unique(path[first:after])
+        totals = log_probabilities[first:after, visited].sum(0)
+        steady[first:after] = visited[totals.argmax()]
+    return steady
+
+
+def decode_keys(log_probabilities: Tensor, change_cost: float = KEY_CHANGE_COST) -> np.ndarray:
+    """Decode each step's key number (T,) from the log probabilities (T, 24) of the keys.
+
+    A modulation costs ``change_cost`` nats, and none leads straight from a key to its relative.
+    """
+    # A change costs 1 in ``steady_paths``, so the scores are put in that unit.
+    path = steady_paths(log_probabilities[None] / change_cost, None, "torch")[0]
+    return _without_relative_flips(path.cpu().numpy(), log_probabilities.detach().cpu().numpy())
+
+
 def learned_keys(network: KeyNetwork, harmony: Harmony, change_cost: float = KEY_CHANGE_COST) -> list[Segment]:
     """Find segments like those of ``local_keys`` with the key network. A modulation costs ``change_cost`` nats."""
     duration = harmony.frames.duration
     steps = max(1, round(duration / KEY_STEP))
     edges = np.linspace(0, duration, steps + 1)
-    log_probabilities = network(harmony.profiles(edges)[None]).log_softmax(2)
-
-    # A change costs 1 in ``steady_paths``, so the scores are put in that unit.
-    path = steady_paths(log_probabilities / change_cost, None, "torch")[0]
-    return path_segments(path.cpu().numpy(), edges, _KEY_NAMES)
+    log_probabilities = network(harmony.profiles(edges)[None])[0].log_softmax(1)
+    return path_segments(decode_keys(log_probabilities, change_cost), edges, _KEY_NAMES)
 
 
 def global_key(model: Hybrid, frames: Frames, segments: list[Segment], spans: list[Segment]) -> Key | None:
