@@ -39,6 +39,11 @@ _NUMERALS = (
     ("I", "bII", "II", "bIII", "III", "IV", "#IV", "V", "bVI", "VI", "bVII", "VII"),
     ("I", "bII", "II", "III", "#III", "IV", "#IV", "V", "VI", "#VI", "VII", "#VII"),
 )
+# The same notes in Arabic numerals, for a chord's bass.
+_BASS_NUMBERS = (
+    ("1", "b2", "2", "b3", "3", "4", "#4", "5", "b6", "6", "b7", "7"),
+    ("1", "b2", "2", "3", "#3", "4", "#4", "5", "6", "#6", "7", "#7"),
+)
 # The degrees that belong to major keys and to minor keys, apart from the tonic. Minor keys have both sevenths.
 _SCALE_DEGREES = (("2", "3", "4", "5", "6", "7"), ("2", "b3", "4", "5", "b6", "b7", "7"))
 # What follows a numeral, where that is not the quality's own name.
@@ -193,3 +198,13 @@ def roman(label: str, key: Key | None) -> str:
 
     quality = label.partition(":")[2].partition("/")[0] or "maj"
     return numeral + _FIGURES.get(quality, quality.removeprefix("min"))
+
+
+def roman_with_bass(label: str, key: Key | None) -> str:
+    """As ``roman``, with an inversion's bass after a slash, as a degree of the key: ``G:maj/3`` in C is ``V/7``."""
+    chord = chords.parse(label)
+    if chord is None or key is None or chord.bass == 0:
+        return roman(label, key)
+
+    above_tonic = (chord.root + chord.bass - key.tonic) % 12
+    return f"{roman(label, key)}/{_BASS_NUMBERS[key.minor][above_tonic]}"

@@ -56,6 +56,66 @@ def test_the_chart(song):
     ]
 
 
+def chart_of(bars):
+    """The chart of a song in C whose bars each have these four chords."""
+    segments = laid_out(*[(1, label) for bar in bars for label in bar])
+    count = 4 * len(bars)
+    beats = Beats(0.3 + BEAT * np.arange(count), np.arange(count) % 4 == 0)
+    return as_chart(Result("a", segments, Key(0), [], beats))
+
+
+def bar_line_columns(chart):
+    rows = [row for row in chart.splitlines() if row.startswith("|")]
+    return [[column for column, character in enumerate(row) if character == "|"] for row in rows]
+
+
+@given(
+    st.integers(2, 45),
+    st.dictionaries(st.integers(0, 44), st.tuples(*[st.sampled_from(["C:maj", "G:7", "F#:hdim7/b7"])] * 4), max_size=3),
+)
+def test_bar_lines_stand_below_each_other_however_wide_a_cell_is(count, busy_bars):
+    chart = chart_of([busy_bars.get(number, ["C:maj"] * 4) for number in range(count)])
+
+    rows = bar_line_columns(chart)
+    longest = max(rows, key=len)
+    assert all(row == longest[: len(row)] for row in rows)
+    assert sum(len(row) - 1 for row in rows) == count
+
+
+def test_a_very_wide_cell_widens_only_its_own_column():
+    plain = ["C:maj"] * 4
+    busy = ["F#:hdim7/b7", "B:7", "E:min7", "A:7/3"]
+    assert chart_of([plain, busy, *[plain] * 6]).splitlines()[3:] == [
+        "| C      | F#m7b5/E B7 Em7 A7/C# | C      | C      |",
+        "| C      | C                     | C      | C      |",
+    ]
+
+
+def test_a_chart_in_roman_numerals_follows_the_key(song):
+    assert as_chart(song, roman=True).splitlines()[3:] == [
+        "Pick-up:",
+        "| V7               |",
+        "",
+        "[A]",
+        "| I                | ^vi7/5           | IVmaj7 / / Vsus4 | (2/4) V          |",
+        "",
+        "[B]  Key: D major",
+        "| (4/4) I          | viø7 N.C.        | III7(b9)         |",
+    ]
+
+
+def test_numerals_stay_the_same_in_another_key_and_in_free_time(song):
+    def bars(result):
+        return [row for row in as_chart(result, roman=True).splitlines() if row.startswith("|")]
+
+    assert bars(song.transposed(3)) == bars(song)
+
+    # Free time names only one key, so every numeral is in that key.
+    free = as_chart(song._replace(beats=None), roman=True)
+    assert "Key: C major" in free
+    assert "0:00  V7  I  vi7/5  IVmaj7  Vsus4  V  II  viiø7" in free
+
+
 def test_free_time_transposition_and_capo(song):
     chart = as_chart(song._replace(beats=None).transposed(-2)._replace(capo=2))
     assert "Key: Bb major    Free time: no steady pulse    Capo: 2" in chart and "0:00  F7  Bb  Gm7/F  Ebmaj7" in chart

@@ -3,7 +3,8 @@ import pytest
 from helpers import timed
 
 from chordnet.theory.beats import DURATIONS, Beats, beat_period, duration_class, in_beats
-from chordnet.theory.keys import PROFILES, Key, key_of_chords, profile_scores, roman, spell
+from chordnet.theory.chords import NOTE_NAMES
+from chordnet.theory.keys import PROFILES, Key, key_of_chords, profile_scores, roman, roman_with_bass, spell
 from chordnet.theory.segments import transposed
 
 
@@ -35,6 +36,17 @@ def test_key_of_a_cadence(steps):
 )
 def test_spelling_and_numerals(label, key, spelt, numeral):
     assert (spell(label, Key.parse(key)), roman(label, Key.parse(key))) == (spelt, numeral)
+
+
+@pytest.mark.parametrize("key", [Key.from_number(number) for number in range(24)], ids=str)
+def test_a_bass_is_numbered_as_music21_numbers_the_scale(key):
+    import music21
+
+    tonic = key.note[0] + key.note[1:].replace("b", "-")
+    scale = music21.key.Key(tonic, "minor" if key.minor else "major")
+    for degree in range(1, 8):
+        root = NOTE_NAMES[(scale.pitchFromDegree(degree).pitchClass - 7) % 12]
+        assert roman_with_bass(f"{root}:maj/5", key) == f"{roman(f'{root}:maj', key)}/{degree}"
 
 
 def test_durations_in_beats():

@@ -2,31 +2,38 @@
 
 from __future__ import annotations
 
+import itertools
 from typing import NamedTuple
-
-import numpy as np
 
 from chordnet.io.output.bars import Bar, in_bars, in_lines, metre_of, opening_key
 from chordnet.io.output.results import Result
 from chordnet.io.text import clock
-from chordnet.theory.chords import NO_CHORD
-from chordnet.theory.keys import Key
+from chordnet.theory.chords import NO_CHORD, UNKNOWN
+from chordnet.theory.keys import Key, roman_with_bass
 from chordnet.theory.metre import tempo
 from chordnet.theory.symbols import to_symbol
 
 PUSH = "^"  # before a chord that comes in half a beat early
 _CHORDS_A_LINE = 8  # in free time
-_BAR_WIDTHS = (6, 17)  # a line then fits 80 columns; a rare longer bar pushes the rest aside
+_NARROWEST_BAR = 6  # characters
+_PAGE_WIDTH = 80  # characters
 
 
 class _FreeLine(NamedTuple):
     """A line of chords in free time, with the start of the first in seconds."""
 
     start: float
-    symbols: list[str]
+    names: list[str]
 
 
-def _free_lines(result: Result) -> list[_FreeLine]:
+def _chord_name(label: str, numeral_key: Key | None) -> str:
+    """A chord's symbol or, if a key is given, its Roman numeral in that key."""
+    if numeral_key is None or label in (NO_CHORD, UNKNOWN):
+        return to_symbol(label)
+    return roman_with_bass(label, numeral_key)
+
+
+def _free_lines(result: Result, numeral_key: Key | None = None) -> list[_FreeLine]:
     played = [segment for segment in result.segments if segment.label != NO_CHORD]
     if not played:
         return [_FreeLine(0.0, [to_symbol(NO_CHORD)])]
@@ -34,17 +41,18 @@ def _free_lines(result: Result) -> list[_FreeLine]:
     lines = []
     for first in range(0, len(played), _CHORDS_A_LINE):
         segments = played[first : first + _CHORDS_A_LINE]
-        lines.append(_FreeLine(segments[0].start, [to_symbol(segment.label) for segment in segments]))
+        names = [_chord_name(segment.label, numeral_key) for segment in segments]
+        lines.append(_FreeLine(segments[0].start, names))
     return lines
 
 
-def _bar_text(bar: Bar) -> str:
+def _bar_text(bar: Bar, numeral_key: Key | None) -> str:
     """Chords of equal length share the bar. Otherwise a slash holds a chord for one more beat."""
     is_even = len({chord.beats for chord in bar.chords}) == 1 and not bar.is_pick_up
     words = [f"({bar.metre})"] if bar.metre else []
     for chord in bar.chords:
         push = PUSH if chord.pushed else ""
-        words.append(push + to_symbol(chord.label))
+        words.append(push + _chord_name(chord.label, numeral_key))
         if not is_even:
             words += ["/"] * (chord.beats - 1)
     return " ".join(words)
@@ -62,17 +70,39 @@ def _line_heading(first: Bar, key_so_far: Key | None) -> str:
     return "  ".join(marks)
 
 
-def _bar_rows(bars: list[Bar], key: Key | None) -> list[str]:
-    """The rows of a chart that opens in ``key``."""
-    lengths = [len(_bar_text(bar)) for bar in bars]
-    width = int(np.clip(np.quantile(lengths, 0.97, method="higher"), *_BAR_WIDTHS))
+def _bar_row(cells: list[str], widths: list[int]) -> str:
+    padded = [cell.ljust(width) for cell, width in zip(cells, widths, strict=False)]
+    return "| " + " | ".join(padded) + " |"
 
-    rows: list[str] = []
+
+def _column_widths(lines: list[list[str]]) -> list[int]:
+    """Widths in characters that hold every cell, so that the bar lines of the whole chart stand below each other.
+
+    All columns are equally wide if that fits the page. Otherwise each is as wide as its own longest cell.
+    """
+    columns = itertools.zip_longest(*lines, fillvalue="")
+    own_widths = [max(_NARROWEST_BAR, *map(len, column)) for column in columns]
+    equal_widths = [max(own_widths)] * len(own_widths)
+
+    fits_page = all(len(_bar_row(cells, equal_widths)) <= _PAGE_WIDTH for cells in lines)
+    return equal_widths if fits_page else own_widths
+
+
+def _bar_rows(bars: list[Bar], key: Key | None, roman: bool) -> list[str]:
+    """The rows of a chart that opens in ``key``."""
+    headings = []
+    lines = []
     for line in in_lines(bars):
-        if heading := _line_heading(line[0], key):
+        headings.append(_line_heading(line[0], key))
+        key = line[0].key or key  # a key changes only at the start of a line
+        lines.append([_bar_text(bar, key if roman else None) for bar in line])
+
+    widths = _column_widths(lines)
+    rows: list[str] = []
+    for heading, cells in zip(headings, lines, strict=True):
+        if heading:
             rows += ["", heading] if rows else [heading]
-        key = line[0].key or key
-        rows.append("| " + " | ".join(_bar_text(bar).ljust(width) for bar in line) + " |")
+        rows.append(_bar_row(cells, widths))
     return rows
 
 
@@ -91,15 +121,19 @@ def _chart_heading(result: Result, key: Key | None) -> str:
     return "    ".join(facts)
 
 
-def as_chart(result: Result) -> str:
-    """A chart with four bars to a line or, if there are no beats, with the chords in free time."""
+def as_chart(result: Result, *, roman: bool = False) -> str:
+    """A chart with four bars to a line or, if there are no beats, with the chords in free time.
+
+    With ``roman``, the chords are Roman numerals in the key that the chart last named.
+    """
     if result.beats:
         bars = in_bars(result)
         key = opening_key(result, bars)
-        rows = _bar_rows(bars, key)
+        rows = _bar_rows(bars, key, roman)
     else:
         key = result.key
-        rows = ["  ".join([clock(line.start), *line.symbols]) for line in _free_lines(result)]
+        lines = _free_lines(result, key if roman else None)
+        rows = ["  ".join([clock(line.start), *line.names]) for line in lines]
     return "\n".join([result.title, _chart_heading(result, key), "", *rows, ""])
 
 
@@ -155,5 +189,5 @@ def as_chordpro(result: Result) -> str:
     else:
         rows.append("{comment: Free time}")
         for line in _free_lines(result):
-            rows.append(" ".join(f"[{symbol}]" for symbol in line.symbols))
+            rows.append(" ".join(f"[{symbol}]" for symbol in line.names))
     return "\n".join([*rows, ""])
