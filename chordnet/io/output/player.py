@@ -30,9 +30,24 @@ from chordnet.theory.symbols import to_symbol
 # less widely played, and becomes mono MP3.
 _PLAYABLE = {b"ID3": "audio/mpeg", b"\xff\xfb": "audio/mpeg", b"OggS": "audio/ogg"}
 _MP3_RATE = 32000  # Hz
+_WAVEFORM_RATE = 8000  # Hz, at which a file that goes in as it is gets decoded for its waveform
+_LEVELS_A_SECOND = 100  # of the waveform; it divides both rates
 
 # Each of the page's scripts uses only those before it.
-_SCRIPTS = ("song", "chords", "symbols", "beats", "labels", "view", "sound", "timeline", "sheet", "controls", "page")
+_SCRIPTS = (
+    "song",
+    "chords",
+    "symbols",
+    "beats",
+    "labels",
+    "view",
+    "sound",
+    "waveform",
+    "timeline",
+    "sheet",
+    "controls",
+    "page",
+)
 
 _CANDIDATES = 5  # chords for each step
 _FRAMES_A_STEP = 3
@@ -60,6 +75,13 @@ class Candidates(NamedTuple):
     duration: float
 
 
+class _EmbeddedAudio(NamedTuple):
+    """The attributes of the page's audio element, and the waveform as page/song.js describes it."""
+
+    attributes: str
+    waveform: dict[str, object] | None
+
+
 def _playable_type(path: Path) -> str | None:
     """The media type of a file that can go into a page as it is, or None."""
     require_file(path)
@@ -70,21 +92,46 @@ def _playable_type(path: Path) -> str | None:
 
 def for_playback(path: Path) -> Recording:
     """A recording that keeps, from the decoding for its analysis, the samples that the page will need."""
-    return Recording(path, keep=[] if _playable_type(path) else [_MP3_RATE])
+    return Recording(path, keep=[_WAVEFORM_RATE if _playable_type(path) else _MP3_RATE])
 
 
-def _data_uri(media_type: str, content: bytes) -> str:
-    return f"data:{media_type};base64,{base64.b64encode(content).decode()}"
+def waveform_levels(samples: np.ndarray, sample_rate: int) -> np.ndarray:
+    """The root mean square (N,) of each 10 ms of mono ``samples``, as bytes in which the loudest is 255.
+
+    Peaks would show less, since in a mastered recording nearly all of them are at full scale. ``sample_rate`` is in
+    Hz and a multiple of 100. Samples after the last whole 10 ms are left out.
+    """
+    step = sample_rate // _LEVELS_A_SECOND
+    count = len(samples) // step
+    blocks = samples[: count * step].reshape(count, step)
+    levels = np.sqrt(np.einsum("ij,ij->i", blocks, blocks) / step)  # einsum makes no copy of a long recording
+
+    loudest = levels.max(initial=1e-6)  # so that silence stays 0
+    return np.rint(255 * levels / loudest).astype(np.uint8)
 
 
-def _audio_uri(recording: Recording) -> str:
+def _base64(content: bytes) -> str:
+    return base64.b64encode(content).decode()
+
+
+def _embedded_audio(recording: Recording) -> _EmbeddedAudio:
     media_type = _playable_type(recording.path) if recording.path else None
-    if recording.path and media_type:
-        return _data_uri(media_type, recording.path.read_bytes())
+    sample_rate = _WAVEFORM_RATE if media_type else _MP3_RATE
+    samples = recording.samples(sample_rate)
 
-    buffer = io.BytesIO()
-    soundfile.write(buffer, recording.samples(_MP3_RATE).clip(-1, 1), _MP3_RATE, format="MP3")
-    return _data_uri("audio/mpeg", buffer.getvalue())
+    if recording.path and media_type:
+        content = recording.path.read_bytes()
+    else:
+        buffer = io.BytesIO()
+        soundfile.write(buffer, samples.clip(-1, 1), sample_rate, format="MP3")
+        content = buffer.getvalue()
+        media_type = "audio/mpeg"
+
+    levels = waveform_levels(samples, sample_rate)
+    return _EmbeddedAudio(
+        attributes=f'src="data:{media_type};base64,{_base64(content)}" controls',
+        waveform={"step": 1 / _LEVELS_A_SECOND, "levels": _base64(levels.tobytes())},
+    )
 
 
 def candidates(posterior: np.ndarray, labels: Sequence[str], hop: float, start: float, duration: float) -> Candidates:
@@ -172,14 +219,14 @@ def as_html(
     """
     recording = Recording(audio) if isinstance(audio, Path) else audio
     if recording is None or recording.is_chroma:
-        audio_attributes = "hidden"
+        embedded = _EmbeddedAudio(attributes="hidden", waveform=None)
     else:
-        audio_attributes = f'src="{_audio_uri(recording)}" controls'
+        embedded = _embedded_audio(recording)
 
-    song = json.dumps(_song(result, found, transpose), separators=(",", ":"))
+    song = json.dumps(_song(result, found, transpose) | {"waveform": embedded.waveform}, separators=(",", ":"))
     return Template(_page_file("page.html")).substitute(
         name=html.escape(result.name),
-        audio=audio_attributes,
+        audio=embedded.attributes,
         song=song.replace("<", "\\u003c"),  # so that no name can end the element that holds it
         style=_page_file("page.css"),
         script="\n".join(_page_file(f"{name}.js") for name in _SCRIPTS),

@@ -18,6 +18,15 @@ function findBars() {
 
 const bars = findBars();
 
+function medianLength(spans) {
+  const lengths = spans.map(({ start, end }) => end - start).sort((first, second) => first - second);
+  return lengths[Math.floor(lengths.length / 2)];
+}
+
+// The usual lengths in seconds. In free time, and with no whole bar, they are those of 4/4 at 120 beats a minute.
+const usualBeat = medianLength(beatTimes.slice(1).map((end, index) => ({ start: beatTimes[index], end }))) ?? 0.5;
+const usualBar = medianLength(bars.filter((bar) => bar.number > 0)) ?? 4 * usualBeat;
+
 // The nearest beat or half-beat, where a half-beat counts as twice as far. Far from any, it is the time itself.
 function snapped(time) {
   if (!halfBeats.length) return time;

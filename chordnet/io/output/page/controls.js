@@ -29,8 +29,11 @@ function makeChoice(label, rank) {
   return button;
 }
 
-function describe(segment, next) {
-  const details = [`${asPercent(segment.confidence)} confident`];
+// Show segment `index` in large type, with the next chord and the model's other choices.
+function describe(index) {
+  const segment = labels.segments[index];
+  const next = labels.segments.slice(index + 1).find((later) => !isSliver(later));
+  const details = [segment.label === "X" ? "unknown" : `${asPercent(segment.confidence)} confident`];
   if (next) details.push(`next: ${shown(next.label)}`);
 
   byId("chord").textContent = shown(segment.label);
@@ -45,7 +48,7 @@ function follow() {
   const segment = labels.segments[index];
   const isPlaying = !audio.paused;
 
-  if (segment !== describedSegment) describe(segment, labels.segments[index + 1]);
+  if (segment !== describedSegment) describe(index);
   timeline.follow(cursorTime, index, isPlaying);
   sheet.follow(cursorTime, index, loop);
 

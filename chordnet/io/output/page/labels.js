@@ -2,9 +2,13 @@
 const SHORTEST = 0.05; // seconds that an edit leaves of a segment
 const SHORTEST_BESIDE_REPEAT = 0.25; // seconds; a repeat's times are less exact than those set by ear
 const DOUBTFUL = 0.5; // a confidence below this is marked
+const SLIVER_BEATS = 0.9; // a little under 1, so that an X which was set for one beat is no sliver
 const MOST_UNDOS = 200;
 
 const isDoubtful = (segment) => segment.confidence < DOUBTFUL && segment.label !== "X";
+
+// An X of less than a beat. Labels get these where they leave a gap, or where two sources disagree about a change.
+const isSliver = (segment) => segment.label === "X" && segment.end - segment.start < SLIVER_BEATS * usualBeat;
 
 // A copy of a list, with `items` in place of the `count` that begin at `index`.
 function replaced(list, index, count, ...items) {

@@ -10,15 +10,45 @@ function clipped(segments, from, to) {
     .filter((segment) => segment.end > segment.start);
 }
 
-// The {start, end} of each cell, and the `number` of those that are bars.
-function cellSpans() {
-  if (!bars.length) return clipped(labels.segments, 0, duration);
+// The chords as the sheet writes them: segments that also have the `indices` of the labels that they stand for.
+// The chords on both sides of a sliver share its time, and become one if they are the same. The labels keep it.
+function writtenChords() {
+  const written = [];
+  let isAfterSliver = false;
+
+  labels.segments.forEach((segment, index) => {
+    if (isSliver(segment)) {
+      isAfterSliver = true;
+      return;
+    }
+
+    const last = written.at(-1);
+    if (last && isAfterSliver && sameChord(last.label, segment.label)) {
+      last.end = segment.end;
+      last.confidence = Math.min(last.confidence, segment.confidence);
+      last.indices.push(index);
+    } else {
+      const start = last ? (last.end + segment.start) / 2 : 0;
+      if (last) last.end = start;
+      written.push({ ...segment, start, indices: [index] });
+    }
+    isAfterSliver = false;
+  });
+  return written;
+}
+
+// The {start, end, isLeadIn} of each cell. The lead-in is all that comes before the first bar line.
+function cellSpans(chords) {
+  if (!bars.length) return clipped(chords, 0, duration);
 
   const deservesCell = ({ start, end, label }) => isChord(label) && end - start > SHORTEST_OUTSIDE_BARS;
+  const before = clipped(chords, 0, bars[0].start).filter(deservesCell);
+  const inside = bars.filter((bar) => bar.start < duration - NEAR_END);
+  const after = clipped(chords, bars.at(-1).end, duration).filter(deservesCell);
   return [
-    ...clipped(labels.segments, 0, bars[0].start).filter(deservesCell),
-    ...bars.filter((bar) => bar.start < duration - NEAR_END),
-    ...clipped(labels.segments, bars.at(-1).end, duration).filter(deservesCell),
+    ...before.map((span) => ({ ...span, isLeadIn: true })),
+    ...inside.map((bar) => ({ ...bar, isLeadIn: bar.number === 0 })),
+    ...after,
   ];
 }
 
@@ -32,24 +62,33 @@ function makeHeading(section) {
   return make("h2", {}, make("span", {}, section.label), make("small", {}, clock(section.start)));
 }
 
+// Where a click on a written chord goes: to its first moment in the cell that is not in a sliver, so that the next
+// edit is of that chord.
+function firstTimeOf(chord, span) {
+  const segments = chord.indices.map((index) => labels.segments[index]);
+  const inCell = segments.find((segment) => segment.end > span.start + SHORTEST);
+  return inCell ? Math.max(inCell.start, span.start) : segments.at(-1).start;
+}
+
 // A cell has a button for each chord, which is as wide as the chord's share of the time.
-function makeCell(span, seek) {
+function makeCell(span, chords, seek) {
   const cell = make("div", { className: "bar" });
   const length = span.end - span.start;
+  if (span.isLeadIn) cell.style.setProperty("--share", Math.min(1, length / usualBar));
 
-  labels.segments.forEach((segment, index) => {
-    const inside = Math.min(segment.end, span.end) - Math.max(segment.start, span.start);
-    const isMostlyInside = inside >= (segment.end - segment.start) / 2;
-    if (inside < OVER_BAR_LINE * length && !isMostlyInside) return;
+  for (const chord of chords) {
+    const inside = Math.min(chord.end, span.end) - Math.max(chord.start, span.start);
+    const isMostlyInside = inside >= (chord.end - chord.start) / 2;
+    if (inside < OVER_BAR_LINE * length && !isMostlyInside) continue;
 
-    const button = make("button", { tabIndex: -1 }, shown(segment.label));
-    button.onclick = () => seek(Math.max(segment.start, span.start));
-    button.classList.toggle("doubtful", isDoubtful(segment));
-    button.classList.toggle("held", segment.start < span.start - OVER_BAR_LINE * length);
+    const button = make("button", { tabIndex: -1 }, shown(chord.label));
+    button.onclick = () => seek(firstTimeOf(chord, span));
+    button.classList.toggle("doubtful", isDoubtful(chord));
+    button.classList.toggle("held", chord.start < span.start - OVER_BAR_LINE * length);
     button.style.flex = `${inside / length} 0 auto`;
-    button.dataset.segment = index;
+    button.dataset.segments = chord.indices.join(" ");
     cell.append(button);
-  });
+  }
   return cell;
 }
 
@@ -60,17 +99,20 @@ const sheet = {
 
   // `seek(time)` is called when a chord is clicked.
   draw(seek) {
-    this.cells = cellSpans().map((span) => ({ ...span, element: makeCell(span, seek) }));
+    const chords = writtenChords();
+    this.cells = cellSpans(chords).map((span) => ({ ...span, element: makeCell(span, chords, seek) }));
     this.current = null;
 
-    // Each section has a heading and a grid of its cells.
-    const parts = [];
+    // Each section has a heading and a grid of its cells. The lead-in stands above them all.
+    const leadIn = this.cells.filter((cell) => cell.isLeadIn).map((cell) => cell.element);
+    const parts = leadIn.length ? [make("div", { className: "lead-in" }, ...leadIn)] : [];
     let lastSection;
-    for (const cell of this.cells) {
+    for (const cell of this.cells.filter(({ isLeadIn }) => !isLeadIn)) {
       const section = sectionOf(cell);
-      const isAfterPickUp = cell.number === 1 && bars[0].number === 0;
-      if (section && section !== lastSection) parts.push(makeHeading(section));
-      if (section !== lastSection || isAfterPickUp) parts.push(make("div", { className: "bars" }));
+      if (section !== lastSection) {
+        if (section) parts.push(makeHeading(section));
+        parts.push(make("div", { className: "bars" }));
+      }
       parts.at(-1).append(cell.element);
       lastSection = section;
     }
@@ -83,7 +125,7 @@ const sheet = {
     if (!cell) return;
 
     this.element.querySelectorAll(".now").forEach((element) => element.classList.remove("now"));
-    this.element.querySelectorAll(`[data-segment="${index}"]`).forEach((button) => button.classList.add("now"));
+    this.element.querySelectorAll(`[data-segments~="${index}"]`).forEach((button) => button.classList.add("now"));
     cell.classList.add("now");
 
     for (const { start, end, element } of this.cells) {

@@ -11,6 +11,7 @@
 //   beats       Each {time, bar, position}. Bars and positions count from 1, and a pick-up is bar 0.
 //   sections    Each {start, end, label}.
 //   candidates  The model's likeliest chords, as the class Candidates of player.py describes them; or null.
+//   waveform    {step, levels}: the sound's level in each step from time 0, as bytes in base64; or null.
 //   shorthands  The degrees of each of Harte's qualities, as in {"min7": "1,b3,5,b7"}.
 //   suffixes    What follows the root in a symbol, as in {":min7": "m7"}. Chords that are typed add to it.
 const byId = (id) => document.getElementById(id);

@@ -1,6 +1,4 @@
 // The chords along the time axis, with a handle at each boundary.
-const PIXELS_PER_SECOND = 70;
-
 const pixels = (seconds) => `${seconds * PIXELS_PER_SECOND}px`;
 
 // The hue goes round the circle of fifths, and minor chords are darker.
@@ -38,6 +36,7 @@ const timeline = {
     this.element.onclick = (event) => {
       if (isByPointer(event) && !event.target.matches(".handle")) seek(this.timeAt(event));
     };
+    waveform.open(this.view);
   },
 
   timeAt(event) {
@@ -54,7 +53,7 @@ const timeline = {
 
   makeBlock(segment) {
     const symbol = shown(segment.label);
-    const confidence = asPercent(segment.confidence);
+    const confidence = segment.label === "X" ? "unknown" : asPercent(segment.confidence);
     const block = make(
       "button",
       { tabIndex: -1, title: `${symbol}, ${confidence}` },

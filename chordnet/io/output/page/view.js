@@ -1,5 +1,6 @@
 // What the timeline, the sheet and the controls all need to show things.
 const MOST_SEMITONES = 11; // of a transposition, either way
+const PIXELS_PER_SECOND = 70; // of the timeline
 const NEAR_END = 0.3; // seconds; a beat or a bar that begins this near the song's end is not drawn
 
 // A new element. Text goes in as text alone, never as markup.
