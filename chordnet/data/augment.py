@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
@@ -10,16 +12,52 @@ from numpy.random import Generator
 from chordnet.errors import within
 
 TRANSPOSABLE = ("chroma", "semitones")  # feature groups
-_MASK_FRAMES, _MASK_GAIN = 3, 0.3
+
+_CQT_BINS_PER_SEMITONE = 3
+_EQUALISER_POINTS = 8  # the gains, spread evenly over the CQT, between which its random gain curve is drawn
+_MASK_FRAMES = 3  # that are turned down together
+_MASK_GAIN = 0.3
+
+
+class _Crop(NamedTuple):
+    """A crop's first feature group (T, size), and its CQT (T, bins) as linear magnitudes. It may have no bins."""
+
+    values: np.ndarray
+    cqt: np.ndarray
+
+
+def _shifted(values: np.ndarray, bins: int) -> np.ndarray:
+    """Move the columns of (T, width) up by ``bins``, with zeros coming in."""
+    width = values.shape[1]
+    shifted = np.zeros_like(values)
+    if 0 <= bins < width:
+        shifted[:, bins:] = values[:, : width - bins]
+    elif -width < bins < 0:
+        shifted[:, :bins] = values[:, -bins:]
+    return shifted
+
+
+def _transposed(crop: _Crop, semitones: int, group: str) -> _Crop:
+    values = crop.values
+    if group == "chroma":
+        octaves = values.reshape(len(values), -1, 12)
+        values = np.roll(octaves, semitones, axis=2).reshape(values.shape)
+    elif group == "semitones":
+        values = _shifted(values, semitones)
+    return _Crop(values, _shifted(crop.cqt, _CQT_BINS_PER_SEMITONE * semitones))
 
 
 @dataclass(frozen=True)
 class Augmentation:
-    """Each setting is the largest amount, or 0 for none.
+    """How strongly crops are changed. Each setting is the largest amount, or 0 for none.
 
-    ``stretch``: log of the tempo factor. ``transpose``: semitones. ``leak``: level of unrelated music.
-    ``noise``: random gain of each value and band. ``mask``: share of frames that are turned down.
-    ``drop_cqt``: probability that a crop has only its chroma.
+    Attributes:
+        stretch: The natural logarithm of the factor on the tempo.
+        transpose: The semitones up or down.
+        leak: The level at which the crop itself is mixed in, backwards and in another key.
+        noise: The standard deviation of the logarithm of a random gain on each value and each band.
+        mask: The share of the frames that are turned down.
+        drop_cqt: The probability that a crop has only its chroma.
     """
 
     stretch: float = 0.0
@@ -35,42 +73,59 @@ class Augmentation:
         within("transpose", self.transpose, 0, 11, whole=True)
 
     def apply(self, rng: Generator, features: np.ndarray, size: int, group: str = "chroma") -> tuple[np.ndarray, int]:
-        """Change (T, D) whose first ``size`` columns are the feature group ``group``, and whose others a log CQT.
+        """Make every change except the stretch, which is made when the crop is read.
 
-        Returns the features and the transposition.
+        Args:
+            rng: The source of the random draws.
+            features: A crop (T, D): a feature group in the first ``size`` columns, and a log CQT in any others.
+            size: The width of that group.
+            group: Its name, which decides how it is transposed.
+
+        Returns:
+            The changed crop, (T, D) or without its CQT (T, size), and the semitones by which it was transposed.
         """
-        values, cqt = features[:, :size], features[:, size:]
-        cqt = cqt[:, :0] if rng.random() < self.drop_cqt else np.expm1(cqt)
-        steps = int(rng.integers(-self.transpose, self.transpose + 1))
-        values, cqt = _transposed(values, cqt, steps, group)
-        if self.leak:  # the crop itself, backwards and in another key, stands in for another song
-            level = self.leak * rng.random() ** 2
-            other = _transposed(values[::-1], cqt[::-1], int(rng.integers(1, 12)), group)
-            values, cqt = ((x + level * y) / (1 + 0.5 * level) for x, y in zip((values, cqt), other, strict=True))
+        values = features[:, :size]
+        log_cqt = features[:, size:]
+        if rng.random() < self.drop_cqt:
+            log_cqt = log_cqt[:, :0]
+
+        semitones = int(rng.integers(-self.transpose, self.transpose + 1))
+        crop = _transposed(_Crop(values, np.expm1(log_cqt)), semitones, group)
+        if self.leak:
+            crop = self._with_leak(rng, crop, group)
         if self.noise:
-            by_value = self.noise * rng.random() * rng.standard_normal(values.shape, np.float32)
-            by_band = self.noise * rng.normal(0, 0.5, -(-size // 12)).repeat(12)[:size]
-            values = values * np.exp(by_value + by_band)
-            curve = np.interp(np.linspace(0, 7, cqt.shape[1]), np.arange(8), rng.normal(0, self.noise, 8))
-            cqt = cqt * np.exp(curve, dtype=np.float32)
-        features = np.hstack([values, np.log1p(cqt)], dtype=np.float32)
+            crop = self._with_noise(rng, crop)
+
+        changed = np.hstack([crop.values, np.log1p(crop.cqt)], dtype=np.float32)
         if self.mask:
-            masked = rng.random(len(features) // _MASK_FRAMES + 1) < self.mask * rng.random()
-            features[masked.repeat(_MASK_FRAMES)[: len(features)]] *= _MASK_GAIN
-        return features, steps
+            changed[self._masked_frames(rng, len(changed))] *= _MASK_GAIN
+        return changed, semitones
 
+    def _with_leak(self, rng: Generator, crop: _Crop, group: str) -> _Crop:
+        """The crop itself, backwards and in another key, stands in for another song."""
+        level = self.leak * rng.random() ** 2
+        semitones = int(rng.integers(1, 12))
+        other = _transposed(_Crop(crop.values[::-1], crop.cqt[::-1]), semitones, group)
 
-def _shifted(values: np.ndarray, bins: int) -> np.ndarray:
-    """Move the columns up by ``bins``, with zeros coming in."""
-    result, width = np.zeros_like(values), values.shape[1]
-    if abs(bins) < width:
-        result[:, max(bins, 0) : width + min(bins, 0)] = values[:, max(-bins, 0) : width - max(bins, 0)]
-    return result
+        loudness = 1 + 0.5 * level
+        values = (crop.values + level * other.values) / loudness
+        cqt = (crop.cqt + level * other.cqt) / loudness
+        return _Crop(values, cqt)
 
+    def _with_noise(self, rng: Generator, crop: _Crop) -> _Crop:
+        """Give a random gain to each value and each band of 12, and a smooth random gain curve to the CQT."""
+        size = crop.values.shape[1]
+        by_value = self.noise * rng.random() * rng.standard_normal(crop.values.shape, np.float32)
+        by_band = self.noise * rng.normal(0, 0.5, math.ceil(size / 12)).repeat(12)[:size]
+        values = crop.values * np.exp(by_value + by_band)
 
-def _transposed(values: np.ndarray, cqt: np.ndarray, steps: int, group: str) -> tuple[np.ndarray, np.ndarray]:
-    if group == "chroma":
-        values = np.roll(values.reshape(len(values), -1, 12), steps, 2).reshape(values.shape)
-    elif group == "semitones":
-        values = _shifted(values, steps)
-    return values, _shifted(cqt, 3 * steps)
+        points = rng.normal(0, self.noise, _EQUALISER_POINTS)
+        bin_positions = np.linspace(0, _EQUALISER_POINTS - 1, crop.cqt.shape[1])
+        curve = np.interp(bin_positions, np.arange(_EQUALISER_POINTS), points)
+        return _Crop(values, crop.cqt * np.exp(curve, dtype=np.float32))
+
+    def _masked_frames(self, rng: Generator, frames: int) -> np.ndarray:
+        """Choose the frames (frames,) to turn down."""
+        draws = rng.random(frames // _MASK_FRAMES + 1)
+        share = self.mask * rng.random()
+        return (draws < share).repeat(_MASK_FRAMES)[:frames]

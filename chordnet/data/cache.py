@@ -11,7 +11,6 @@ import json
 import os
 import zlib
 from collections.abc import Callable, Mapping
-from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -24,15 +23,31 @@ from chordnet.inference.inputs import read_frames
 from chordnet.io.files import atomic, content_hash
 
 FORMAT_VERSION = 1
-_HEADER = 256
+_HEADER_BYTES = 256  # the JSON is padded with spaces to this length
+_VALUE_TYPE = np.dtype("<f4")
 
 
 def default_folder() -> Path:
-    base = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "chordnet"
-    return Path(os.environ.get("CHORDNET_CACHE") or base)
+    """The cache's folder: $CHORDNET_CACHE, or else chordnet/ in $XDG_CACHE_HOME or in ~/.cache."""
+    if chosen := os.environ.get("CHORDNET_CACHE"):
+        return Path(chosen)
+
+    user_cache = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
+    return Path(user_cache) / "chordnet"
 
 
 class Entry(NamedTuple):
+    """One song's features in the cache.
+
+    Attributes:
+        path: The file that holds them.
+        count: The number of frames.
+        width: The number of values in a frame.
+        hop: The seconds from one frame to the next.
+        start: The centre of the first frame, in seconds.
+        duration: The length of the song in seconds.
+    """
+
     path: str
     count: int  # type: ignore[assignment]
     width: int
@@ -41,45 +56,74 @@ class Entry(NamedTuple):
     duration: float
 
     def rows(self, first: int, count: int) -> np.ndarray:
+        """Read ``count`` frames from frame ``first``, as (count, width) in float32."""
+        offset = _HEADER_BYTES + _VALUE_TYPE.itemsize * first * self.width
         try:
-            values = np.fromfile(self.path, "<f4", count * self.width, offset=_HEADER + 4 * first * self.width)
+            values = np.fromfile(self.path, _VALUE_TYPE, count * self.width, offset=offset)
             return values.reshape(count, self.width)
         except (OSError, ValueError):
             raise ChordnetError(f"{self.path} was removed from the cache or damaged; run the command again") from None
 
     def frames(self) -> Frames:
-        return Frames(torch.from_numpy(self.rows(0, self.count)), self.hop, self.start, self.duration)
+        """Read all the frames, with their times."""
+        values = torch.from_numpy(self.rows(0, self.count))
+        return Frames(values, self.hop, self.start, self.duration)
 
 
 def _checksum(layout: list[Any], data: bytes) -> int:
-    return zlib.crc32(data, zlib.crc32(json.dumps(layout).encode()))
+    """``layout`` holds the fields of an ``Entry`` that follow its path."""
+    of_layout = zlib.crc32(json.dumps(layout).encode())
+    return zlib.crc32(data, of_layout)
+
+
+def _read_entry(path: Path) -> Entry | None:
+    """The entry in a file, or None if that is missing or damaged."""
+    try:
+        with path.open("rb") as file:
+            header = json.loads(file.read(_HEADER_BYTES))
+            data = file.read()
+        is_whole = header["checksum"] == _checksum(header["layout"], data)
+        return Entry(str(path), *header["layout"]) if is_whole else None
+    except (OSError, ValueError, KeyError, TypeError):
+        return None
+
+
+def _write_entry(path: Path, frames: Frames) -> Entry:
+    values, hop, start, duration = frames
+    layout: list[Any] = [*values.shape, float(hop), float(start), float(duration)]
+    data = values.cpu().numpy().astype(_VALUE_TYPE).tobytes()
+
+    header = {"format_version": FORMAT_VERSION, "layout": layout, "checksum": _checksum(layout, data)}
+    padded_header = json.dumps(header).encode().ljust(_HEADER_BYTES)
+    with atomic(path, durable=False) as temporary:
+        temporary.write_bytes(padded_header + data)
+    return Entry(str(path), *layout)
 
 
 class FeatureCache:
-    """``extractor`` may also be any function from a file to its features."""
+    """The cached features of one extractor.
+
+    Args:
+        folder: The cache's folder. Each set of ``settings`` has a folder of its own below it.
+        extractor: An extractor, or any function from a file to its features.
+        settings: All that the features depend on besides the file, in values that JSON can hold.
+    """
 
     def __init__(
         self, folder: Path, extractor: Extractor | Callable[[Path], Frames], settings: Mapping[str, Any]
     ) -> None:
         self.extractor = extractor
+
         described = json.dumps([FORMAT_VERSION, settings], sort_keys=True).encode()
-        self.folder = folder / "features" / hashlib.sha256(described).hexdigest()[:16]
+        settings_hash = hashlib.sha256(described).hexdigest()[:16]
+        self.folder = folder / "features" / settings_hash
 
     def get(self, source: Path) -> Entry:
-        """The entry of an audio or chroma file, computed if it is missing or damaged."""
+        """Return the entry of an audio or chroma file. It is computed first if it is missing or damaged."""
         path = self.folder / f"{content_hash(source)[:32]}.f32"
-        try:
-            with path.open("rb") as file:
-                header = json.loads(file.read(_HEADER))
-                if header["checksum"] == _checksum(header["layout"], file.read()):
-                    return Entry(str(path), *header["layout"])
-        except (OSError, ValueError, KeyError, TypeError):
-            pass
-        read = partial(read_frames, self.extractor) if isinstance(self.extractor, Extractor) else self.extractor
-        values, *times = read(source)
-        layout: list[Any] = [*values.shape, *map(float, times)]
-        data = values.cpu().numpy().astype("<f4").tobytes()
-        header = {"format_version": FORMAT_VERSION, "layout": layout, "checksum": _checksum(layout, data)}
-        with atomic(path, durable=False) as temporary:
-            temporary.write_bytes(json.dumps(header).encode().ljust(_HEADER) + data)
-        return Entry(str(path), *layout)
+        return _read_entry(path) or _write_entry(path, self._extract(source))
+
+    def _extract(self, source: Path) -> Frames:
+        if isinstance(self.extractor, Extractor):
+            return read_frames(self.extractor, source)
+        return self.extractor(source)

@@ -13,21 +13,29 @@ from chordnet.errors import InputError, warn
 from chordnet.io.text import read_text
 
 PARTS = ("train", "valid", "test")
-_FOLDERS = {"train": "train", "valid": "valid", "val": "valid", "validation": "valid", "test": "test"}
+_PART_OF_FOLDER = {"train": "train", "valid": "valid", "val": "valid", "validation": "valid", "test": "test"}
+_MOST_NAMED = 50  # songs in one warning
 
-Split = dict[str, list[str]]
+Split = dict[str, list[str]]  # the names of the songs in each of PARTS
+_Group = list[str]  # songs that must stay in one set, such as those of one artist
+
+
+def _listed_artists(index: Path) -> dict[str | None, str | None]:
+    if not index.exists():
+        return {}
+    rows = csv.DictReader(io.StringIO(read_text(index)))
+    return {row.get("id"): row.get("artist") for row in rows}
 
 
 def artists(root: Path, names: Sequence[str]) -> dict[str, str]:
-    """Each song's artist: from the ``id`` and ``artist`` columns of index.csv, else the folder it is in."""
-    listed = {}
-    if (root / "index.csv").exists():
-        rows = csv.DictReader(io.StringIO(read_text(root / "index.csv")))
-        listed = {row.get("id"): row.get("artist") for row in rows}
+    """Find each song's artist: in the ``id`` and ``artist`` columns of index.csv, or else as its outermost folder."""
+    listed = _listed_artists(root / "index.csv")
     found = {}
     for name in names:
         *folders, stem = name.split("/")
-        artist = listed.get(name) or listed.get(stem) or next((f for f in folders if f.lower() not in _FOLDERS), None)
+        own_folder = next((folder for folder in folders if folder.lower() not in _PART_OF_FOLDER), None)
+
+        artist = listed.get(name) or listed.get(stem) or own_folder
         if not artist:
             raise InputError(
                 f"{root}: no artist for {name}; list it in index.csv (id,artist), or use a folder for each"
@@ -36,26 +44,53 @@ def artists(root: Path, names: Sequence[str]) -> dict[str, str]:
     return found
 
 
-def _shuffled_groups(names: Sequence[str], group: Mapping[str, str], seed: int) -> list[list[str]]:
-    groups: dict[str, list[str]] = {}
-    for name in sorted(names):
-        groups.setdefault(group.get(name, name), []).append(name)
-    members = list(groups.values())
-    return [members[index] for index in np.random.default_rng(seed).permutation(len(members))]
-
-
-def _flat(groups: Sequence[list[str]]) -> list[str]:
-    return sorted(name for group in groups for name in group)
+def _part_by_folder(name: str) -> str | None:
+    folder, slash, _ = name.partition("/")
+    return _PART_OF_FOLDER.get(folder.lower()) if slash else None
 
 
 def given_split(names: Sequence[str]) -> Split | None:
-    """The split by train/, valid/ and test/ folders, if there are such."""
-    parts = {name: _FOLDERS.get(name.split("/")[0].lower()) if "/" in name else None for name in names}
+    """Split songs by their folders train/, valid/ and test/. The result is None if there are no such folders."""
+    parts = {name: _part_by_folder(name) for name in names}
     if not any(parts.values()):
         return None
+
     if outside := [name for name, part in parts.items() if part is None]:
-        warn(f"left out, being in none of train/, valid/ and test/: {', '.join(outside[:50])}")
+        warn(f"left out, being in none of train/, valid/ and test/: {', '.join(outside[:_MOST_NAMED])}")
     return {part: [name for name in names if parts[name] == part] for part in PARTS}
+
+
+def _shuffled_groups(names: Sequence[str], group: Mapping[str, str], seed: int) -> list[_Group]:
+    by_group: dict[str, _Group] = {}
+    for name in sorted(names):
+        by_group.setdefault(group.get(name, name), []).append(name)
+
+    groups = list(by_group.values())
+    order = np.random.default_rng(seed).permutation(len(groups))
+    return [groups[index] for index in order]
+
+
+def _songs_of(groups: Sequence[_Group]) -> list[str]:
+    return sorted(name for group in groups for name in group)
+
+
+def _deal_folds(groups: list[_Group], folds: int, fold: int) -> Split:
+    """Deal the groups into folds, as cards are dealt. One fold is the test set, and the others train."""
+    if len(groups) < folds + 2:
+        raise InputError(f"{len(groups)} songs or artists are too few for {folds} folds")
+
+    others = [group for index, group in enumerate(groups) if index % folds != fold]
+    return {"train": _songs_of(others), "valid": [], "test": _songs_of(groups[fold::folds])}
+
+
+def _hold_out_validation(groups: list[_Group], share: float) -> tuple[list[str], list[str]]:
+    """The songs that train and those that validate. Each side gets at least one group."""
+    if len(groups) == 1:
+        warn("with one song or artist, validation has to use the training data and its scores are too high")
+        return _songs_of(groups), _songs_of(groups)
+
+    count = min(max(1, round(share * len(groups))), len(groups) - 1)
+    return _songs_of(groups[count:]), _songs_of(groups[:count])
 
 
 def make_split(
@@ -68,28 +103,35 @@ def make_split(
     folds: int = 0,
     fold: int = 0,
 ) -> Split:
-    """Keep the folders' split where there is one, and draw the rest with whole groups on one side.
+    """Divide songs into the three sets. The split by folders is kept where there is one, and the rest is drawn.
 
-    With ``folds``, the songs outside test/ are dealt into that many, and ``fold`` is the test set.
+    Args:
+        names: The songs' paths below their folder.
+        group: The group of each song that has one, such as its artist. A group is drawn as a whole.
+        seed: The seed of the draws.
+        valid: The share of the training groups that validate, if no songs are given for that.
+        test: The share of the groups that test, if no songs are given for that or for validation.
+        folds: If this is not 0, the songs outside test/ are dealt into this many folds.
+        fold: The fold that is then the test set, counted from 0.
     """
     split = given_split(names) or {"train": list(names), "valid": [], "test": []}
-    drawn = len(split["train"]) == len(names)
+    draws_test = not folds and len(split["train"]) == len(names)
+
     if folds:
         groups = _shuffled_groups(split["train"] + split["valid"], group, seed)
-        if len(groups) < folds + 2:
-            raise InputError(f"{len(groups)} songs or artists are too few for {folds} folds")
-        rest = [members for index, members in enumerate(groups) if index % folds != fold]
-        split = {"train": _flat(rest), "valid": [], "test": _flat(groups[fold::folds])}
+        split = _deal_folds(groups, folds, fold)
     if not split["train"]:
         raise InputError("there are no songs to train on in train/")
+
     groups = _shuffled_groups(split["train"], group, seed)
-    if drawn and not folds:
-        count = min(round(test * len(groups)), max(0, len(groups) - 2))
-        split["test"], groups = _flat(groups[:count]), groups[count:]
-    if not split["valid"] and len(groups) == 1:
-        warn("with one song or artist, validation has to use the training data and its scores are too high")
-        split["valid"] = _flat(groups)
-    elif not split["valid"]:
-        count = min(max(1, round(valid * len(groups))), len(groups) - 1)
-        split["valid"], groups = _flat(groups[:count]), groups[count:]
-    return split | {"train": _flat(groups)}
+    if draws_test:
+        spare = max(0, len(groups) - 2)  # one group must be left to train, and one to validate
+        count = min(round(test * len(groups)), spare)
+        split["test"] = _songs_of(groups[:count])
+        groups = groups[count:]
+
+    if split["valid"]:
+        split["train"] = _songs_of(groups)
+    else:
+        split["train"], split["valid"] = _hold_out_validation(groups, valid)
+    return split

@@ -11,57 +11,103 @@ import numpy as np
 from chordnet.evaluation.metrics import key_score
 from chordnet.io.annotations import Annotations
 from chordnet.theory.beats import Beats
+from chordnet.theory.chords import UNKNOWN
 from chordnet.theory.keys import Key, longest_key
 from chordnet.theory.segments import Segment, labels_at
 
 BEAT_METRICS = ("beat_f", "downbeat_f")
-_BOUNDARY_WINDOW, _PAIR_FRAME = 3.0, 0.5  # seconds
+_BOUNDARY_WINDOW = 3.0  # seconds within which a section's boundary is found
+_FRAME_SECONDS = 0.5  # between the times at which keys and sections are compared
+
+
+def _downbeat_times(beats: Beats) -> np.ndarray:
+    return np.zeros(0) if beats.downbeat is None else beats.times[beats.downbeat]
+
+
+def _beat_f_measure(reference: np.ndarray, estimate: np.ndarray) -> float:
+    with warnings.catch_warnings(action="ignore"):  # of an empty estimate, which scores 0
+        return float(mir_eval.beat.f_measure(reference, estimate))
 
 
 def score_beats(reference: Beats, estimate: Beats | None) -> dict[str, float]:
-    """F-measures at 70 ms, over the whole track. Nothing is scored where the reference has no beats."""
+    """Give the F-measures ``beat_f`` and ``downbeat_f`` at 70 ms, over the whole track.
+
+    Each is left out if the reference has nothing for it.
+    """
     if len(reference.times) == 0:
         return {}
+
     estimate = estimate or Beats(np.zeros(0))
-    pairs = {"beat_f": (reference.times, estimate.times)}
+    scores = {"beat_f": _beat_f_measure(reference.times, estimate.times)}
     if reference.downbeat is not None:
-        found = np.zeros(0) if estimate.downbeat is None else estimate.times[estimate.downbeat]
-        pairs["downbeat_f"] = reference.times[reference.downbeat], found
-    with warnings.catch_warnings(action="ignore"):  # of an empty estimate, which scores 0
-        return {name: float(mir_eval.beat.f_measure(*pair)) for name, pair in pairs.items()}
+        scores["downbeat_f"] = _beat_f_measure(_downbeat_times(reference), _downbeat_times(estimate))
+    return scores
+
+
+def _tonics_at(keys: Sequence[Segment], times: np.ndarray) -> list[int | None]:
+    """The pitch class of the tonic at each time, or None where there is no key."""
+    return [None if label == UNKNOWN else Key.parse(label).tonic for label in labels_at(keys, times)]
+
+
+def _local_tonic_score(reference: Sequence[Segment], estimate: Sequence[Segment]) -> float:
+    start = reference[0].start
+    end = min(reference[-1].end, estimate[-1].end) if estimate else reference[-1].end
+    times = np.arange(start, max(end, start + _FRAME_SECONDS), _FRAME_SECONDS)
+
+    pairs = zip(_tonics_at(reference, times), _tonics_at(estimate, times), strict=True)
+    return float(np.mean([given == wanted for wanted, given in pairs if wanted is not None]))
 
 
 def score_keys(reference: Sequence[Segment], estimate: Sequence[Segment]) -> dict[str, float]:
-    """Segments are labelled with keys, or in a reference with tonics alone. The key of a track is its longest."""
-    truth, guess = longest_key(reference), longest_key(estimate) if estimate else None
-    end = min(reference[-1].end, estimate[-1].end) if estimate else reference[-1].end
-    times = np.arange(reference[0].start, max(end, reference[0].start + _PAIR_FRAME), _PAIR_FRAME)
-    tonics = [[x != "X" and Key.parse(x).tonic + 1 for x in labels_at(spans, times)] for spans in (reference, estimate)]
+    """Score segments that are labelled with keys. The key of a track is the one that lasts longest.
+
+    Returns:
+        ``tonic``, which is 1 if the track's tonic is right, and ``local_tonic``, the share of the time with the right
+        tonic. ``key`` is MIREX's score, and is left out if the reference has tonics alone.
+    """
+    wanted = longest_key(reference)
+    given = longest_key(estimate) if estimate else None
     scores = {
-        "tonic": float(guess is not None and guess.tonic == truth.tonic),
-        "local_tonic": float(np.mean([ours == theirs for theirs, ours in zip(*tonics, strict=True) if theirs])),
+        "tonic": float(given is not None and given.tonic == wanted.tonic),
+        "local_tonic": _local_tonic_score(reference, estimate),
     }
-    return scores | {"key": key_score(truth, guess)} if " " in reference[0].label else scores
+
+    has_mode = " " in reference[0].label  # as in "F# minor"
+    if has_mode:
+        scores["key"] = key_score(wanted, given)
+    return scores
+
+
+def _fitted_intervals(sections: Sequence[Segment], end: float) -> tuple[np.ndarray, list[str]]:
+    """The intervals (N, 2) and labels that mir_eval takes, cut or padded so that they last from 0 to ``end``."""
+    kept = [section for section in sections if section.start < end]
+    intervals = np.array([(section.start, section.end) for section in kept])
+    labels = [section.label for section in kept]
+    return mir_eval.util.adjust_intervals(intervals, labels, 0.0, end)
 
 
 def score_sections(reference: Sequence[Segment], estimate: Sequence[Segment]) -> dict[str, float]:
-    """The F-measures of boundaries within 3 s, and of pairs of frames in like sections.
+    """Score sections. An empty estimate counts as one section.
 
-    ``boundary_f`` counts the track's two ends, as mir_eval does by default, and ``inner_boundary_f`` does not.
+    Returns:
+        ``boundary_f``, the F-measure of the boundaries within 3 s, which counts the track's two ends as mir_eval does
+        by default; ``inner_boundary_f``, which does not count them; and ``pairwise_f``, the F-measure of the pairs of
+        frames that are in like sections.
     """
-    end, arguments = reference[-1].end, []
-    for spans in (reference, estimate or [Segment(0.0, end, "A")]):
-        spans = [span for span in spans if span.start < end]
-        intervals, labels = np.array([span[:2] for span in spans]), [span.label for span in spans]
-        arguments += mir_eval.util.adjust_intervals(intervals, labels, 0.0, end)
+    end = reference[-1].end
+    wanted, wanted_labels = _fitted_intervals(reference, end)
+    given, given_labels = _fitted_intervals(estimate or [Segment(0.0, end, "A")], end)
+
     with warnings.catch_warnings(action="ignore"):  # of a single section, which has no inner boundary
-        outer, inner = (mir_eval.segment.detection(*arguments[::2], _BOUNDARY_WINDOW, trim=x)[2] for x in (False, True))
-    pairwise = mir_eval.segment.pairwise(*arguments, frame_size=_PAIR_FRAME)[2]
-    return {"boundary_f": float(outer), "inner_boundary_f": float(inner), "pairwise_f": float(pairwise)}
+        _, _, boundary_f = mir_eval.segment.detection(wanted, given, _BOUNDARY_WINDOW, trim=False)
+        _, _, inner_f = mir_eval.segment.detection(wanted, given, _BOUNDARY_WINDOW, trim=True)
+    _, _, pairwise_f = mir_eval.segment.pairwise(wanted, wanted_labels, given, given_labels, frame_size=_FRAME_SECONDS)
+
+    return {"boundary_f": float(boundary_f), "inner_boundary_f": float(inner_f), "pairwise_f": float(pairwise_f)}
 
 
 def score_form(reference: Annotations, estimate: Annotations) -> dict[str, float]:
-    """Of whatever both have."""
+    """Score the beats, the keys and the sections of one track, as far as both sides have them."""
     scores: dict[str, float] = {}
     if reference.beats is not None and estimate.beats is not None:
         scores |= score_beats(reference.beats, estimate.beats)
@@ -73,6 +119,9 @@ def score_form(reference: Annotations, estimate: Annotations) -> dict[str, float
 
 
 def mean_scores(tracks: Iterable[Mapping[str, float]]) -> dict[str, float]:
-    rows = list(tracks)
-    names = dict.fromkeys(name for row in rows for name in row)
-    return {name: float(np.mean([row[name] for row in rows if name in row])) for name in names}
+    """Average each metric over the tracks that have it, with equal weights."""
+    by_metric: dict[str, list[float]] = {}
+    for scores in tracks:
+        for metric, score in scores.items():
+            by_metric.setdefault(metric, []).append(score)
+    return {metric: float(np.mean(values)) for metric, values in by_metric.items()}

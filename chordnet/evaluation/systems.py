@@ -33,9 +33,12 @@ if TYPE_CHECKING:
 
 
 class SystemScore(NamedTuple):
-    """``failures`` has a message for each reference that could not be scored.
+    """How well one system did on a set of references.
 
-    ``form`` has the scores of beats, keys and sections, for the tracks whose references have any.
+    Attributes:
+        tracks: The chord scores of each track, by name.
+        failures: A message for each reference that could not be scored.
+        form: The scores of beats, keys and sections, for the tracks whose references have any.
     """
 
     tracks: dict[str, TrackScore]
@@ -43,6 +46,7 @@ class SystemScore(NamedTuple):
     form: Mapping[str, dict[str, float]] = MappingProxyType({})
 
     def summary(self) -> dict[str, Any]:
+        """Give the scores as ``evaluate`` returns them, in values that JSON can hold."""
         tracks = self.tracks.values()
         return {
             "overall": overall(tracks),
@@ -55,60 +59,97 @@ class SystemScore(NamedTuple):
         }
 
 
-def _score_each(names: Iterable[str], score: Callable[[str], tuple[TrackScore, dict[str, float]]]) -> SystemScore:
-    tracks, failures, form = {}, [], {}
+class _Scored(NamedTuple):
+    """One track's scores: of its chords, and of any beats, keys and sections."""
+
+    chords: TrackScore
+    form: dict[str, float]
+
+
+def _score_each(names: Iterable[str], score: Callable[[str], _Scored]) -> SystemScore:
+    """Score the tracks in the order of their names. One that raises ``InputError`` is a failure, and the rest go on."""
+    tracks = {}
+    failures = []
+    form = {}
     for name in sorted(names):
         try:
-            tracks[name], form[name] = score(name)
+            scored = score(name)
         except InputError as error:
             failures.append(str(error))
-    return SystemScore(tracks, failures, {name: scores for name, scores in form.items() if scores})
+            continue
+
+        tracks[name] = scored.chords
+        if scored.form:
+            form[name] = scored.form
+    return SystemScore(tracks, failures, form)
 
 
-def _annotated_at(labels: Path, apart: Path | None) -> Path:
-    """A song's annotations lie beside its labels or, if it is given, in the folder ``apart``."""
-    return apart / labels.name if apart else labels
+def _annotated_at(labels: Path, folder: Path | None) -> Path:
+    """The path beside which a song's beats, keys and sections lie: its labels, or their name in ``folder``."""
+    return folder / labels.name if folder else labels
 
 
-def _found(analysis: Analysis) -> Annotations:
-    """What was sought and not found is empty, and so is scored."""
-    whole = [Segment(0.0, analysis.frames.duration, str(analysis.key))] if analysis.key else []
+def _estimated_form(analysis: Analysis) -> Annotations:
+    """What was sought and not found is empty, and not None, so that it is scored."""
+    keys = analysis.local_keys or []
+    if analysis.key and not keys:
+        keys = [Segment(0.0, analysis.frames.duration, str(analysis.key))]
+
     beats = analysis.beats or Beats(np.zeros(0))
-    return Annotations(beats, analysis.local_keys or whole, analysis.sections or [])
+    return Annotations(beats, keys, analysis.sections or [])
 
 
 def _label_files(path: Path) -> dict[str, Path]:
+    """The label files of a folder, or the one file, by name."""
     files = {path.stem: path} if path.is_file() else find_labels(path)
     if not files:
-        raise InputError(f"{path}: {'there are no label files in it' if path.exists() else 'no such folder'}")
+        problem = "there are no label files in it" if path.exists() else "no such folder"
+        raise InputError(f"{path}: {problem}")
     return files
 
 
 def _holds_labels(path: Path) -> bool:
-    """A reference folder may also have notes and licences in it."""
+    """Whether a file is meant for labels. A folder of references may also have notes and licences in it."""
+    if path.suffix.lower() in (".lab", ".jams"):
+        return True
     try:
-        return path.suffix.lower() in (".lab", ".jams") or bool(read_labels(path))
+        return bool(read_labels(path))
     except InputError:
         return False
 
 
 def score_files(reference: Path, estimate: Path, annotations: Path | None = None) -> SystemScore:
-    """Both are folders, matched by name, or both are single files."""
-    references, estimates = _label_files(reference), _label_files(estimate)
-    single = reference.is_file() and estimate.is_file()
-    pairs = {reference.stem: estimate.stem} if single else pair_names(references, estimates)
+    """Score label files against references.
+
+    Args:
+        reference: A folder of references, or one file.
+        estimate: A folder of estimates, which are matched with the references by name, or one file.
+        annotations: A folder with the references' beats, keys or sections, if they are not beside the labels.
+    """
+    references = _label_files(reference)
+    estimates = _label_files(estimate)
+    if reference.is_file() and estimate.is_file():
+        pairs = {reference.stem: estimate.stem}
+    else:
+        pairs = pair_names(references, estimates)
+
     if unused := sorted(estimates.keys() - pairs.values()):
         warn(f"left out, having no reference: {', '.join(unused[:50])}")
 
-    def score(name: str) -> tuple[TrackScore, dict[str, float]]:
+    def score(name: str) -> _Scored:
+        reference_file = references[name]
         if name not in pairs:
-            raise InputError(f"{references[name]}: there is no estimate for it in {estimate}")
-        truth = read_labels(references[name])
-        annotated = annotations_of(_annotated_at(references[name], annotations))
-        form = score_form(annotated, annotations_of(estimates[pairs[name]]))
-        return score_track(truth, read_labels(estimates[pairs[name]], truth[-1].end)), form
+            raise InputError(f"{reference_file}: there is no estimate for it in {estimate}")
+        estimate_file = estimates[pairs[name]]
 
-    return _score_each((name for name, path in references.items() if name in pairs or _holds_labels(path)), score)
+        true_chords = read_labels(reference_file)
+        true_form = annotations_of(_annotated_at(reference_file, annotations))
+        estimated_form = annotations_of(estimate_file)
+        estimated_chords = read_labels(estimate_file, true_chords[-1].end)
+        return _Scored(score_track(true_chords, estimated_chords), score_form(true_form, estimated_form))
+
+    names = [name for name, path in references.items() if name in pairs or _holds_labels(path)]
+    return _score_each(names, score)
 
 
 def score_model(
@@ -119,21 +160,34 @@ def score_model(
     form: bool = False,
     annotations: Path | None = None,
 ) -> SystemScore:
-    """``reference`` holds audio or chroma files with their labels. ``form`` scores beats, keys and sections too."""
-    songs = {song.name: song for song in sorted(find_songs(reference))}
-    sections = form and any(has_annotations(_annotated_at(x.labels, annotations)) for x in songs.values())
-    analyses = recognizer.analyse_many(
-        [song.source for song in songs.values()], vocabulary=vocabulary, sections=sections
-    )
+    """Recognise the songs of a folder, and score the results against their labels.
 
-    def score(name: str) -> tuple[TrackScore, dict[str, float]]:
-        analysis, labels = next(analyses), songs[name].labels
+    Args:
+        reference: A folder of audio or chroma files with their labels.
+        recognizer: The model.
+        vocabulary: A smaller one for it to decode in.
+        form: Whether to score beats, keys and sections too, where the references have them.
+        annotations: A folder with the references' beats, keys or sections, if they are not beside the labels.
+    """
+    songs = {song.name: song for song in sorted(find_songs(reference))}
+    scores_form = form and any(has_annotations(_annotated_at(song.labels, annotations)) for song in songs.values())
+
+    sources = [song.source for song in songs.values()]
+    analyses = recognizer.analyse_many(sources, vocabulary=vocabulary, sections=scores_form)
+
+    def score(name: str) -> _Scored:
+        analysis = next(analyses)  # they come in the order of the names
         if isinstance(analysis, ChordnetError):
             raise InputError(str(analysis))
-        chords = score_track(read_labels(labels, analysis.segments[-1].end), analysis.segments)
-        return chords, score_form(
-            annotations_of(_annotated_at(labels, annotations)), _found(analysis)
-        ) if sections else {}
+
+        labels = songs[name].labels
+        true_chords = read_labels(labels, analysis.segments[-1].end)
+        chord_scores = score_track(true_chords, analysis.segments)
+        if not scores_form:
+            return _Scored(chord_scores, {})
+
+        true_form = annotations_of(_annotated_at(labels, annotations))
+        return _Scored(chord_scores, score_form(true_form, _estimated_form(analysis)))
 
     return _score_each(songs, score)
 
@@ -145,18 +199,32 @@ def _listed(value: Any) -> list[Any]:
 
 
 def _recognizer(model: Any, device: Any) -> Recognizer:
+    # These bring in torch, which scoring files does not need.
     from chordnet.inference.recognizer import Recognizer, load_recognizer
     from chordnet.model.hybrid import Hybrid
 
+    if isinstance(model, Recognizer):
+        return model
     if isinstance(model, Hybrid):
         return Recognizer(model)
-    return model if isinstance(model, Recognizer) else load_recognizer(model, device)
+    return load_recognizer(model, device)
 
 
 def _names(systems: Sequence[Any]) -> list[str]:
     """A system goes by its path, with its number if that does not tell it from the others."""
     names = [os.fspath(system) if isinstance(system, str | os.PathLike) else "model" for system in systems]
     return [f"{name} ({number})" if names.count(name) > 1 else name for number, name in enumerate(names, 1)]
+
+
+def _compared(systems: Mapping[str, SystemScore], metric: str) -> dict[str, Any]:
+    from chordnet.evaluation.comparison import compare_systems
+
+    comparison = compare_systems({name: system.tracks for name, system in systems.items()}, metric)
+    differences = [difference._asdict() for difference in comparison.differences]
+    return {
+        "systems": {name: system.summary() for name, system in systems.items()},
+        "comparison": comparison._asdict() | {"differences": differences},
+    }
 
 
 def evaluate(
@@ -193,27 +261,23 @@ def evaluate(
         >>> chordnet.evaluate("truth.lab", "guess.lab")["overall"]["majmin"]
         0.75
     """
-    estimates, models = _listed(estimate), _listed(model)
+    estimates = _listed(estimate)
+    models = _listed(model)
     if not estimates and not models:
         raise UsageError("give an estimate or a model to score")
     one_of("metric", metric, METRICS)
-    apart = None if annotations is None else Path(annotations)
-    if apart and not apart.is_dir():
-        raise UsageError(f"there is no folder of annotations {apart}")
-    scores = [score_files(Path(reference), Path(folder), apart) for folder in estimates]
-    scores += [
-        score_model(Path(reference), _recognizer(x, device), vocabulary, form=True, annotations=apart) for x in models
-    ]
+
+    annotation_folder = None if annotations is None else Path(annotations)
+    if annotation_folder and not annotation_folder.is_dir():
+        raise UsageError(f"there is no folder of annotations {annotation_folder}")
+
+    scores = [score_files(Path(reference), Path(folder), annotation_folder) for folder in estimates]
+    for one_model in models:
+        recognizer = _recognizer(one_model, device)
+        scores.append(score_model(Path(reference), recognizer, vocabulary, form=True, annotations=annotation_folder))
+
     systems = dict(zip(_names([*estimates, *models]), scores, strict=True))
     for name, system in systems.items():
         if not system.tracks:
             raise InputError("\n".join([f"{name}: no track could be scored", *system.failures]))
-    if len(scores) == 1:
-        return scores[0].summary()
-    from chordnet.evaluation.comparison import compare_systems
-
-    comparison = compare_systems({name: system.tracks for name, system in systems.items()}, metric)
-    return {
-        "systems": {name: system.summary() for name, system in systems.items()},
-        "comparison": comparison._asdict() | {"differences": [gap._asdict() for gap in comparison.differences]},
-    }
+    return scores[0].summary() if len(scores) == 1 else _compared(systems, metric)
