@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import functools
 import os
 import sys
 from collections import Counter
@@ -11,7 +12,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 from chordnet.cli.common import FORMATS, STDIN, add_overwrite
-from chordnet.errors import UsageError, within
+from chordnet.errors import UsageError, warn, within
 
 if TYPE_CHECKING:
     from chordnet.inference.analysis import Analysis
@@ -30,7 +31,7 @@ class Input(NamedTuple):
 def add_format_arguments(parser: argparse.ArgumentParser) -> None:
     """Add ``--format`` and the options that shape what is written."""
     parser.add_argument("--format", choices=FORMATS, default="lab", help="default: lab")
-    parser.add_argument("--roman", action="store_true", help="add Roman numerals and the key to a lab")
+    parser.add_argument("--roman", action="store_true", help="write a chart in Roman numerals, or add them to a lab")
     parser.add_argument("--transpose", type=int, default=0, metavar="N", help="write the chords N semitones higher")
     parser.add_argument("--capo", type=int, default=0, metavar="N", help="write the shapes for a capo on fret N")
     parser.add_argument("--instrument", metavar="NAME", help="for MIDI: piano, guitar, organ, strings... or 1 to 128")
@@ -119,6 +120,8 @@ def check_format_arguments(options: argparse.Namespace) -> None:
         )
     if options.instrument:
         program_of(options.instrument)  # refuses an unknown name
+    if options.roman and options.format not in ("lab", "chart", "json", "csv"):  # the last two always have numerals
+        warn(f"--format {options.format} has no Roman numerals; --roman is for a lab or a chart")
 
 
 def result_of(name: str, analysis: Analysis) -> Result:
@@ -174,7 +177,7 @@ def render(
         "json": results.as_json,
         "csv": results.as_csv,
         "jams": results.as_jams,
-        "chart": chart.as_chart,
+        "chart": functools.partial(chart.as_chart, roman=options.roman),
         "chordpro": chart.as_chordpro,
         "musicxml": musicxml.as_musicxml,
     }

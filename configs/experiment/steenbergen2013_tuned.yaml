@@ -1,5 +1,5 @@
 # @package _global_
-# The shape of Steenbergen and Burgoyne's system, with settings that work. docs/reference/systems.md shows what each one buys.
+# The shape of Steenbergen and Burgoyne's system, with settings that work. docs/results/systems.md shows what each one buys.
 defaults:
   - steenbergen2013
   - _self_

@@ -99,6 +99,14 @@ def test_chart(tmp_path, capfd):
     assert "Tempo: 120" in out and out.splitlines()[-1] == "| C      | Am F   | G      |"
 
 
+def test_roman_numerals_go_into_a_chart_and_other_formats_say_that_they_have_none(song, tmp_path, capfd):
+    (tmp_path / "beats.txt").write_text("".join(f"{n / 2} {n % 4 + 1}\n" for n in range(16)))
+    command = ["predict", song, "--roman", "--beats", tmp_path / "beats.txt", "--format"]
+
+    assert printed(capfd, *command, "chart").out.splitlines()[-1] == "| I      | vi     | IV     | V      |"
+    assert "--format chordpro has no Roman numerals" in printed(capfd, *command, "chordpro").err
+
+
 def test_plot(song, tmp_path):
     (tmp_path / "truth.lab").write_text(format_lab(timed()))
     assert (
