@@ -68,7 +68,9 @@ trainer:
   warmup: 0.05
   clip: 1.0
   precision: auto
-  workers: 0
+  compile: false
+  corpus_memory: null
+  workers: null
   pin_memory: true
   monitor: [majmin]
   min_delta: 0.0

@@ -12,10 +12,10 @@ import soundfile
 
 from chordnet.cli import main
 from chordnet.io.beats import format_beats
-from chordnet.io.labels import format_lab
+from chordnet.io.labels import format_lab, read_labels
 from chordnet.theory import chords
 from chordnet.theory.beats import Beats
-from chordnet.theory.segments import Segment
+from chordnet.theory.segments import Segment, transposed
 
 ROOT = Path(__file__).parent.parent
 FIXTURES = ROOT / "tests/fixtures"
@@ -36,7 +36,7 @@ TINY = [
         "decoder.repeats=0.0",
     ),
     *("trainer.min_steps=12", "trainer.batch_size=4", "trainer.crop_seconds=4", "trainer.precision=fp32"),
-    *("pretrain.learning_rate=0.05", "trainer.report=false", "device=cpu"),
+    *("pretrain.learning_rate=0.05", "trainer.report=false", "data.check=off", "device=cpu"),
 ]
 
 
@@ -81,6 +81,28 @@ def chroma_corpus(root, songs=12, seed=0):
     for number in range(songs):
         labels = [chords.transpose(label, 5 * number) for label in PROGRESSION * (2 + number % 3)]
         chroma_song(root / f"song{number:02d}", ["N", *labels], rng)
+    return root
+
+
+def random_chords(rng, count=40):
+    """Chords of one key, each of which lasts one to three places in the list."""
+    key = rng.integers(12)
+    steps = np.cumsum(rng.integers(1, 6, count)) % 6
+    names = np.array(["C:maj", "D:min", "E:min", "F:maj", "G:maj", "A:min"])[steps].repeat(rng.integers(1, 4, count))
+    return [chords.transpose(str(name), int(key)) for name in names]
+
+
+def spoilt_corpus(root):
+    """Ten unlike songs. The labels of s1 are 1.5 s late, those of s2 a semitone high, and those of s3 are s9's."""
+    rng = np.random.default_rng(0)
+    for number in range(10):
+        part = "train" if number < 6 else "valid" if number < 8 else "test"
+        chroma_song(root / part / f"s{number}", random_chords(rng), rng, frames=8, noise=0.3)
+
+    late = [s._replace(start=s.start + 1.5, end=s.end + 1.5) for s in read_labels(root / "train/s1.lab")]
+    (root / "train/s1.lab").write_text(format_lab(late))
+    (root / "train/s2.lab").write_text(format_lab(transposed(read_labels(root / "train/s2.lab"), 1)))
+    (root / "train/s3.lab").write_text(format_lab(read_labels(root / "test/s9.lab")[:-1]))
     return root
 
 

@@ -172,7 +172,7 @@ def render(
     if options.format == "midi":
         return midi.as_midi(result, midi.program_of(instrument))
 
-    writers = {
+    writers: dict[str, Callable[[Result], str]] = {
         "lab": results.as_roman_lab if options.roman else results.as_lab,
         "json": results.as_json,
         "csv": results.as_csv,

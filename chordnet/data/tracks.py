@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -67,10 +67,33 @@ class Track:
         present, indices = np.unique(segments, return_inverse=True)
         return [self.labels[segment] if segment >= 0 else UNKNOWN for segment in present], indices
 
+    def with_labels(self, segments: Sequence[Segment]) -> Track:
+        """The same song with other chords."""
+        key = key_of_chords(segments)
+        return replace(
+            self,
+            times=np.array([(segment.start, segment.end) for segment in segments]).T.copy(),
+            labels=tuple(sys.intern(segment.label) for segment in segments),
+            key=key.number if key else 0,
+        )
+
     def as_input(self) -> DecodedInput:
         """Read its features from the cache, in the form that ``Analyst.analyse`` takes."""
         others = {name: entry.frames() for name, entry in self.other_features.items()}
         return DecodedInput(self.name, self.features.frames(), others)
+
+
+def unlabelled_track(name: str, source: Path, features: Entry) -> Track:
+    """A track whose one label, X, says that its chords are not known."""
+    return Track(
+        name=name,
+        features=features,
+        times=np.array([[0.0], [features.duration]]),
+        labels=(UNKNOWN,),
+        key=0,
+        is_chroma_file=is_chroma_file(source),
+        source=source,
+    )
 
 
 def load_tracks(songs: Iterable[Song], cache: FeatureCache) -> Iterator[Track]:
@@ -83,13 +106,4 @@ def load_tracks(songs: Iterable[Song], cache: FeatureCache) -> Iterator[Track]:
             warn(f"skipping {song.name}: {error}")
             continue
 
-        key = key_of_chords(segments)
-        yield Track(
-            name=song.name,
-            features=entry,
-            times=np.array([(segment.start, segment.end) for segment in segments]).T.copy(),
-            labels=tuple(sys.intern(segment.label) for segment in segments),
-            key=key.number if key else 0,
-            is_chroma_file=is_chroma_file(song.source),
-            source=song.source,
-        )
+        yield unlabelled_track(song.name, song.source, entry).with_labels(segments)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 from chordnet.data import splits
 from chordnet.data.beat_tracks import load_beat_tracks
-from chordnet.data.cache import FeatureCache, default_folder
+from chordnet.data.cache import FeatureCache
 from chordnet.data.tracks import load_tracks
 from chordnet.errors import InputError, warn
 from chordnet.inference.analyst import Analyst
@@ -41,6 +41,16 @@ class Corpus(NamedTuple):
     train: list[Any]
     valid: list[Any]
     test: list[Any]
+
+    @property
+    def tracks(self) -> list[Any]:
+        """Those of all three sets."""
+        return [*self.train, *self.valid, *self.test]
+
+    def without(self, names: Collection[str]) -> Corpus:
+        """The corpus with the tracks of those ``names`` left out."""
+        kept = {part: [track for track in getattr(self, part) if track.name not in names] for part in splits.PARTS}
+        return Corpus(**kept)
 
     @property
     def split(self) -> splits.Split:
@@ -187,7 +197,7 @@ def _require_labels(corpus: Corpus, model: Hybrid | RhythmModel, root: Path) -> 
 
 def read_corpus(data: DataSettings, model: Hybrid | RhythmModel, group: ProcessGroup) -> Corpus:
     """Find, split and read a run's songs. Features that the cache lacks are computed, by all ranks together."""
-    cache_folder = Path(data.cache) if data.cache else default_folder()
+    cache_folder = data.cache_folder
     reader = _TrackReader(model, cache_folder, group)
 
     root = Path(data.root)

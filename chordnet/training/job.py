@@ -78,7 +78,7 @@ class BaseJob:
         loader = torch.utils.data.DataLoader(
             self.crops(tracks, batches, self.settings.augment if augmented else None),
             batch_size=None,
-            num_workers=trainer.workers,
+            num_workers=trainer.workers or 0,
             pin_memory=trainer.pin_memory and device.type == "cuda",
             worker_init_fn=signals.ignore_ctrl_c,
         )

@@ -22,6 +22,7 @@ from chordnet.model.named import find_model
 from chordnet.model.rhythm import RhythmModel
 from chordnet.ranks import job_rank
 from chordnet.training import distributed, validation
+from chordnet.training.checking import check_labels
 from chordnet.training.config import Config
 from chordnet.training.datasets import Corpus, read_corpus
 from chordnet.training.distributed import ProcessGroup
@@ -33,6 +34,7 @@ from chordnet.training.rhythm import RhythmJob, RhythmStage
 from chordnet.training.run_folder import FORMAT_VERSION, RunFolder, as_begun, differences, read_record
 from chordnet.training.settings import RunSettings
 from chordnet.training.signals import Signals
+from chordnet.training.song_scores import write_song_scores
 from chordnet.training.stages import Scores, stages_of
 
 Metrics = dict[str, Any]
@@ -89,6 +91,8 @@ def train_in_folder(
                 group.on_rank_zero(lambda: _announce_device(folder, settings, model, group.size))
 
                 corpus = read_corpus(settings.data, model, group)
+                if isinstance(model, Hybrid):
+                    corpus = check_labels(corpus, settings.data, model, folder, group)
                 group.on_rank_zero(lambda: folder.record_split(corpus.split, corpus.fingerprint))
 
                 job = _make_job(model, corpus, settings, group)
@@ -197,13 +201,14 @@ def _finish(job: Job, folder: RunFolder, trainer: Trainer, config: Config) -> Me
     if has_language:
         stages["language"] = dict(valid)
 
+    test_scores = job.score(job.corpus.test, METRICS) if job.settings.trainer.test else {}
     metrics: Metrics = {
         "format_version": FORMAT_VERSION,
         "stages": stages,
         "valid": valid,
         "objective": job.settings.trainer.objective(valid),
         "calibration_error": validation.calibration_errors(outcomes, model.calibration),
-        "test": overall(job.score(job.corpus.test, METRICS).values()) if job.settings.trainer.test else {},
+        "test": overall(test_scores.values()),
     }
     if job.start:
         metrics["before"] = _scores_before_fine_tuning(job, job.start)
@@ -212,6 +217,7 @@ def _finish(job: Job, folder: RunFolder, trainer: Trainer, config: Config) -> Me
     model.about = job.summary | {"chroma_files": chroma_files, "valid": valid}
 
     history = trainer.progress.history
+    job.group.on_rank_zero(lambda: write_song_scores(folder.path, song_scores, test_scores))
     job.group.on_rank_zero(lambda: _write_results(job, folder, config, metrics, history, song_scores))
     return metrics
 

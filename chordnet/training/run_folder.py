@@ -31,7 +31,10 @@ _FREE_KEYS = {
     "run_dir",
     "device",
     "data.cache",
+    "data.check",  # if it changes the songs or their labels, their fingerprint shows that
     "trainer.workers",
+    "trainer.corpus_memory",
+    "trainer.compile",
     "trainer.pin_memory",
     "trainer.accumulate",
     "trainer.checkpoint_seconds",
@@ -182,6 +185,8 @@ class RunFolder:
     def open(self, config: Config) -> None:
         """Take the folder for this process and write the config to it, if it is new or holds this very run."""
         self._acquire()
+        if (self.path / "ranking.txt").exists():
+            raise UsageError(f"{self.path} holds a sweep or a grid; choose another run_dir")
 
         record = read_record(self.path / "run.json")
         if record is None:

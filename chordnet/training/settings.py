@@ -11,10 +11,12 @@ import dataclasses
 import typing
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any, TypeVar
 
 from chordnet import registry
 from chordnet.data.augment import Augmentation
+from chordnet.data.cache import default_folder
 from chordnet.errors import UsageError, one_of, suggest, within
 from chordnet.evaluation.metrics import COMPARISONS
 
@@ -163,7 +165,8 @@ class TrainerSettings:
         warmup: The share of a stage in which the learning rate rises.
         clip: The largest norm of the gradient; 0 for no limit.
         precision: The network's: ``auto``, ``fp32``, ``bf16`` or ``fp16``.
-        workers: The processes that load batches. With 0, the training process loads its own.
+        workers: The processes that load batches from the cache. With 0 the training process loads its own, and with
+            None their number is chosen automatically.
         pin_memory: Whether batches that go to a CUDA device are loaded into pinned memory.
         monitor: The metrics whose mean picks the best epoch.
         min_delta: A gain must be larger than this to renew a stage's patience.
@@ -171,6 +174,8 @@ class TrainerSettings:
         tensorboard: Whether to write TensorBoard's files.
         test: Whether to score the test songs at the end.
         report: Whether to write report.html.
+        corpus_memory: The most MB of features to keep on the device, or None to choose automatically.
+        compile: Whether the loss is compiled with ``torch.compile``.
     """
 
     batch_size: int
@@ -183,7 +188,7 @@ class TrainerSettings:
     warmup: float
     clip: float
     precision: str
-    workers: int
+    workers: int | None
     pin_memory: bool
     monitor: list[str]
     min_delta: float
@@ -191,12 +196,16 @@ class TrainerSettings:
     tensorboard: bool
     test: bool
     report: bool
+    corpus_memory: int | None = None
+    compile: bool = False
 
     def __post_init__(self) -> None:
         for name in ("batch_size", "crop_seconds"):
             within(name, getattr(self, name), 1)
-        for name in ("min_steps", "weight_decay", "clip", "workers", "min_delta", "checkpoint_seconds"):
+        for name in ("min_steps", "weight_decay", "clip", "min_delta", "checkpoint_seconds"):
             within(name, getattr(self, name), 0)
+        for name in ("workers", "corpus_memory"):
+            within(name, getattr(self, name) or 0, 0)
         within("accumulate", self.accumulate, 1, self.batch_size)
         within("warmup", self.warmup, 0, 0.9)
 
@@ -230,6 +239,7 @@ class DataSettings:
         clips: The number of synthetic clips.
         seconds: The length of each synthetic clip.
         match_features: Whether chroma files in the data switch ``features.kind=chroma`` to their own, NNLS chroma.
+        check: What becomes of songs whose labels do not fit: ``warn``, ``fix`` or ``skip``; or ``off`` for no check.
     """
 
     kind: str
@@ -246,10 +256,12 @@ class DataSettings:
     clips: int = 3
     seconds: float = 2.0
     match_features: bool = False
+    check: str = "off"
 
     def __post_init__(self) -> None:
         one_of("kind", self.kind, ("folder", "synthetic"))
         one_of("group", self.group, ("song", "artist"))
+        one_of("check", self.check, ("warn", "fix", "skip", "off"))
         within("split_seed", self.split_seed, 0)
         within("clips", self.clips, 3)
         within("seconds", self.seconds, 2, 600)
@@ -264,6 +276,11 @@ class DataSettings:
             within("extra_weights", weight, 1e-6, 1000)
         if self.extra_weights and len(self.extra_weights) != len(self.extra):
             raise UsageError(f"extra_weights has {len(self.extra_weights)} values for {len(self.extra)} folders")
+
+    @property
+    def cache_folder(self) -> Path:
+        """The folder that ``cache`` stands for."""
+        return Path(self.cache) if self.cache else default_folder()
 
 
 @dataclass(frozen=True)
@@ -370,6 +387,8 @@ def _parse_value(key: str, value: Any, annotation: Any) -> Any:
         return value
     if annotation is float and type(value) is int:
         return float(value)
+    if annotation is str and value is False:
+        return "off"  # YAML reads a bare off as false
 
     if container is list:
         wanted = "a list, like [a,b]"

@@ -3,6 +3,7 @@ root: ???
 extra: []
 extra_weights: []
 match_features: true
+check: warn
 cache: null
 split_seed: 0
 valid_share: 0.1

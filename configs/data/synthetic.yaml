@@ -1,6 +1,7 @@
 kind: synthetic
 clips: 240
 seconds: 20.0
+check: "off"
 cache: null
 split_seed: 0
 valid_share: 0.1

@@ -19,7 +19,9 @@ import chordnet
 @pytest.mark.parametrize(("release", "experiment"), cases("configs.yaml"))
 def test_config_keys_and_their_defaults(release, experiment, capsys):
     assert cli("train", "--show", f"experiment={experiment}", "run_dir=run") == 0
-    assert_contains(yaml.safe_load(capsys.readouterr().out), stored(release, "configs.yaml")[experiment])
+    config = yaml.safe_load(capsys.readouterr().out)
+    config["trainer"]["workers"] = 0  # by default they are now chosen automatically, which changes no result
+    assert_contains(config, stored(release, "configs.yaml")[experiment])
 
 
 @pytest.mark.parametrize("release", RELEASES)

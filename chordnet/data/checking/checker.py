@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from chordnet.data.cache import Entry, FeatureCache
+from chordnet.data.tracks import Track
 from chordnet.inference.analyst import Analyst
 from chordnet.inference.fit.agreement import Heard, Match, heard_in
 from chordnet.inference.fit.placement import Passage, Placement
@@ -98,6 +99,13 @@ class LabelChecker:
         if screen:
             method.update(_model_digest(screen))
         self._verdicts = cache_folder / "checks" / method.hexdigest()[:16]
+
+    def entry_of(self, track: Track) -> Entry:
+        """A track's entry in ``features``. If it was loaded with other features, these are computed from its source."""
+        if Path(track.features.path).parent == self.features.folder:
+            return track.features
+        assert track.source is not None
+        return self.features.get(track.source)
 
     def hear(self, features: Entry) -> Heard:
         """What the model hears in a song, from its entry in ``features``."""

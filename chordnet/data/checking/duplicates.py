@@ -82,10 +82,10 @@ def _best_correlation(excerpt: np.ndarray, song: np.ndarray) -> float:
     return float((products / spreads).max())
 
 
-def _is_same_recording(one: np.ndarray, other: np.ndarray, hop: float) -> bool:
+def _is_same_recording(one: Entry, other: Entry, extractor: Extractor) -> bool:
     """Whether most excerpts of the shorter song are found in the longer."""
-    shorter, longer = sorted((one, other), key=len)
-    length = min(round(_EXCERPT_SECONDS / hop), len(shorter))
+    shorter, longer = sorted((_chroma(extractor, one), _chroma(extractor, other)), key=len)
+    length = min(round(_EXCERPT_SECONDS / one.hop), len(shorter))
     starts = np.linspace(0, len(shorter) - length, _EXCERPTS + 2)[1:-1].astype(int)
     correlations = [_best_correlation(shorter[start : start + length], longer) for start in starts]
     return bool(np.median(correlations) >= _LEAST_CORRELATION)
@@ -99,9 +99,20 @@ def _equal_pairs(keys: Mapping[str, Hashable]) -> Iterator[tuple[str, str]]:
         yield from itertools.combinations(names, 2)
 
 
-def find_duplicates(tracks: Sequence[Track], extractor: Extractor) -> list[Duplicate]:
-    """Find the pairs of ``tracks`` that are one song. Their features must be those of ``extractor``."""
+def find_duplicates(
+    tracks: Sequence[Track], extractor: Extractor, across: Mapping[str, str] | None = None
+) -> list[Duplicate]:
+    """Find the pairs of tracks that are one song.
+
+    Args:
+        tracks: Their features must be those of ``extractor``.
+        extractor: It knows where the features hold the chroma.
+        across: The set that each name belongs to. If it is given, only pairs from two sets are sought.
+    """
     tracks = sorted(tracks, key=lambda track: track.name)
+
+    def is_sought(first: str, second: str) -> bool:
+        return across is None or across[first] != across[second]
 
     # A cache entry is named after the content of its file.
     kinds = dict.fromkeys(_equal_pairs({track.name: track.features.path for track in tracks}), SAME_FILE)
@@ -110,12 +121,13 @@ def find_duplicates(tracks: Sequence[Track], extractor: Extractor) -> list[Dupli
     for first_index, second_index in _near_pairs(signatures):
         first = tracks[first_index]
         second = tracks[second_index]
-        chromas = [_chroma(extractor, track.features) for track in (first, second)]
-        if _is_same_recording(chromas[0], chromas[1], first.features.hop):
+        if is_sought(first.name, second.name) and _is_same_recording(first.features, second.features, extractor):
             kinds.setdefault((first.name, second.name), SAME_RECORDING)
 
     annotations = {track.name: track.annotation for track in tracks if len(track.labels) >= _FEWEST_LABELS}
     for pair in _equal_pairs(annotations):
         kinds.setdefault(pair, SAME_LABELS)
 
-    return [Duplicate(first, second, kind) for (first, second), kind in sorted(kinds.items())]
+    return [
+        Duplicate(first, second, kind) for (first, second), kind in sorted(kinds.items()) if is_sought(first, second)
+    ]

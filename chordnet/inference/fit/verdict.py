@@ -52,6 +52,12 @@ class Fit(NamedTuple):
     before: Match
     after: Match
 
+    def describe(self) -> str:
+        """Say what is wrong with the labels, or nothing if they are ok."""
+        if self.verdict == MISMATCH:
+            return "they fit at no time, speed or key, and may be another song's"
+        return self.placement.describe()
+
 
 def _mean_shift(written: Written, placement: Placement) -> float:
     """By how many seconds a placement in one passage moves the labels, on average."""
