@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from chordnet.errors import ChordnetError, InputError, UsageError, one_of, warn
+from chordnet.errors import ChordnetError, InputError, UsageError, one_of
 from chordnet.evaluation.form import mean_scores, score_form
 from chordnet.evaluation.metrics import (
     COMPARISONS,
@@ -23,7 +23,10 @@ from chordnet.evaluation.metrics import (
 )
 from chordnet.io.annotations import Annotations, annotations_of, has_annotations
 from chordnet.io.labels import read_labels
-from chordnet.io.songs import find_labels, find_songs, pair_names
+from chordnet.io.pairing.kinds import Kind
+from chordnet.io.pairing.matching import exact_pairs, match_names, nearest_names
+from chordnet.io.pairing.pairs import LabelFiles
+from chordnet.io.songs import find_songs, warn_left_out
 from chordnet.theory.beats import Beats
 from chordnet.theory.segments import Segment
 
@@ -99,23 +102,31 @@ def _estimated_form(analysis: Analysis) -> Annotations:
     return Annotations(beats, keys, analysis.sections or [])
 
 
-def _label_files(path: Path) -> dict[str, Path]:
-    """The label files of a folder, or the one file, by name."""
-    files = {path.stem: path} if path.is_file() else find_labels(path)
-    if not files:
+def _label_files(path: Path) -> tuple[dict[str, Path], dict[str, Path]]:
+    """The chord files of a folder, and all its files that are named like labels, each by name. A file gives itself."""
+    if path.is_file():
+        return {path.stem: path}, {path.stem: path}
+
+    files = LabelFiles(path)
+    if not files.kinds:
         problem = "there are no label files in it" if path.exists() else "no such folder"
         raise InputError(f"{path}: {problem}")
-    return files
+    return files.for_chords(), files.holding(*Kind)
 
 
-def _holds_labels(path: Path) -> bool:
-    """Whether a file is meant for labels. A folder of references may also have notes and licences in it."""
-    if path.suffix.lower() in (".lab", ".jams"):
-        return True
-    try:
-        return bool(read_labels(path))
-    except InputError:
-        return False
+def _references_and_estimates(reference: Path, estimate: Path) -> tuple[dict[str, Path], dict[str, Path]]:
+    """The files to score, by name. Keys, beats, sections and notes are passed over.
+
+    A file with the very name of a chord file on the other side is kept whatever it holds, so that it fails aloud.
+    """
+    references, named_like_references = _label_files(reference)
+    estimates, named_like_estimates = _label_files(estimate)
+
+    kept_references = {name: path for name, path in named_like_references.items() if name in estimates}
+    kept_estimates = {name: path for name, path in named_like_estimates.items() if name in references}
+    if not references and not kept_references:
+        raise InputError(f"{reference}: none of its files holds chords with times")
+    return kept_references | references, kept_estimates | estimates
 
 
 def score_files(reference: Path, estimate: Path, annotations: Path | None = None) -> SystemScore:
@@ -126,20 +137,22 @@ def score_files(reference: Path, estimate: Path, annotations: Path | None = None
         estimate: A folder of estimates, which are matched with the references by name, or one file.
         annotations: A folder with the references' beats, keys or sections, if they are not beside the labels.
     """
-    references = _label_files(reference)
-    estimates = _label_files(estimate)
-    if reference.is_file() and estimate.is_file():
-        pairs = {reference.stem: estimate.stem}
-    else:
-        pairs = pair_names(references, estimates)
+    references, estimates = _references_and_estimates(reference, estimate)
+    are_single = reference.is_file() and estimate.is_file()
+    settled = {reference.stem: estimate.stem} if are_single else exact_pairs(references, estimates)
+    pairs, ambiguous = match_names(references, estimates, settled)
 
-    if unused := sorted(estimates.keys() - pairs.values()):
-        warn(f"left out, having no reference: {', '.join(unused[:50])}")
+    unused = sorted(estimates.keys() - pairs.values())
+    warn_left_out(unused, "having no reference")
+    nearest = nearest_names(references.keys() - pairs.keys(), unused)
 
     def score(name: str) -> _Scored:
         reference_file = references[name]
+        if name in ambiguous:
+            raise InputError(f"{reference_file}: its estimate is in doubt; it may be {' or '.join(ambiguous[name])}")
         if name not in pairs:
-            raise InputError(f"{reference_file}: there is no estimate for it in {estimate}")
+            hint = f" (nearest: {nearest[name][0]})" if nearest[name] else ""
+            raise InputError(f"{reference_file}: there is no estimate for it in {estimate}{hint}")
         estimate_file = estimates[pairs[name]]
 
         true_chords = read_labels(reference_file)
@@ -148,8 +161,7 @@ def score_files(reference: Path, estimate: Path, annotations: Path | None = None
         estimated_chords = read_labels(estimate_file, true_chords[-1].end)
         return _Scored(score_track(true_chords, estimated_chords), score_form(true_form, estimated_form))
 
-    names = [name for name, path in references.items() if name in pairs or _holds_labels(path)]
-    return _score_each(names, score)
+    return _score_each(references, score)
 
 
 def score_model(
@@ -159,6 +171,7 @@ def score_model(
     *,
     form: bool = False,
     annotations: Path | None = None,
+    labels: Path | None = None,
 ) -> SystemScore:
     """Recognise the songs of a folder, and score the results against their labels.
 
@@ -168,8 +181,9 @@ def score_model(
         vocabulary: A smaller one for it to decode in.
         form: Whether to score beats, keys and sections too, where the references have them.
         annotations: A folder with the references' beats, keys or sections, if they are not beside the labels.
+        labels: The folder of labels, if they are not below ``reference``.
     """
-    songs = {song.name: song for song in sorted(find_songs(reference))}
+    songs = {song.name: song for song in find_songs(reference, labels=labels, most_must_pair=False)}
     scores_form = form and any(has_annotations(_annotated_at(song.labels, annotations)) for song in songs.values())
 
     sources = [song.source for song in songs.values()]
@@ -180,13 +194,13 @@ def score_model(
         if isinstance(analysis, ChordnetError):
             raise InputError(str(analysis))
 
-        labels = songs[name].labels
-        true_chords = read_labels(labels, analysis.segments[-1].end)
+        label_file = songs[name].labels
+        true_chords = read_labels(label_file, analysis.segments[-1].end)
         chord_scores = score_track(true_chords, analysis.segments)
         if not scores_form:
             return _Scored(chord_scores, {})
 
-        true_form = annotations_of(_annotated_at(labels, annotations))
+        true_form = annotations_of(_annotated_at(label_file, annotations))
         return _Scored(chord_scores, score_form(true_form, _estimated_form(analysis)))
 
     return _score_each(songs, score)
@@ -236,6 +250,7 @@ def evaluate(
     metric: str = "majmin",
     device: Any = None,
     annotations: str | os.PathLike[str] | None = None,
+    labels: str | os.PathLike[str] | None = None,
 ) -> dict[str, Any]:
     """Score estimates or models against reference labels, as ``chordnet evaluate --json`` does.
 
@@ -247,6 +262,7 @@ def evaluate(
         metric: The one on which several systems are compared.
         device: For the models that are loaded here.
         annotations: A folder with the references' beats, keys or sections, if they are not beside the labels.
+        labels: The folder of the reference labels, if ``reference`` holds only the audio or chroma.
 
     Returns:
         For one system, ``overall`` and ``tracks`` with each metric from 0 to 1, ``by_quality``, ``seconds``,
@@ -271,10 +287,14 @@ def evaluate(
     if annotation_folder and not annotation_folder.is_dir():
         raise UsageError(f"there is no folder of annotations {annotation_folder}")
 
-    scores = [score_files(Path(reference), Path(folder), annotation_folder) for folder in estimates]
+    label_folder = None if labels is None else Path(labels)
+    scores = [score_files(label_folder or Path(reference), Path(folder), annotation_folder) for folder in estimates]
     for one_model in models:
         recognizer = _recognizer(one_model, device)
-        scores.append(score_model(Path(reference), recognizer, vocabulary, form=True, annotations=annotation_folder))
+        score = score_model(
+            Path(reference), recognizer, vocabulary, form=True, annotations=annotation_folder, labels=label_folder
+        )
+        scores.append(score)
 
     systems = dict(zip(_names([*estimates, *models]), scores, strict=True))
     for name, system in systems.items():

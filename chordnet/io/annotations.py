@@ -22,6 +22,12 @@ _DOCUMENT_SUFFIXES = (".jams", ".json")  # in order of preference
 _KEY_SUFFIX = ".key.txt"
 _SECTIONS_SUFFIX = ".sections.txt"
 
+# Keys are major or minor here, so a mode counts as the one that has its third.
+_MODES = {
+    **dict.fromkeys(("ionian", "lydian", "mixolydian"), "major"),
+    **dict.fromkeys(("dorian", "phrygian", "aeolian", "locrian"), "minor"),
+}
+
 
 class Annotations(NamedTuple):
     """What is annotated of a song besides its chords. Times are in seconds, and what is not annotated is None.
@@ -55,12 +61,19 @@ def _read_spans(path: Path) -> list[Segment]:
 
 
 def _as_keys(spans: list[Segment]) -> list[Segment]:
-    """Spell the keys in one way, and drop the spans that have none. Isophonics writes ``Key E`` and ``Silence``."""
+    """Spell the keys in one way, and drop the spans that have none.
+
+    Isophonics writes ``Key E``, ``Key D:aeolian`` and ``Silence``.
+    """
     keys = []
     for span in spans:
         name = span.label.removeprefix("Key ")
-        if name not in ("N", "Silence"):
-            keys.append(span._replace(label=str(Key.parse(name))))
+        if name in ("N", "Silence"):
+            continue
+
+        tonic, _, mode = name.replace(" ", ":").partition(":")
+        key = Key.parse(f"{tonic} {_MODES[mode]}" if mode in _MODES else name)
+        keys.append(span._replace(label=str(key)))
     return keys
 
 

@@ -19,7 +19,7 @@ from chordnet.theory.metre import Metre, positions, usual_bar
 _NO_BEATS = "# no beats"  # the whole file, for music without a pulse
 _METRE_COMMENT = re.compile(r"^# *metre: *(\S+)", re.MULTILINE)
 _EARLIEST = -0.1  # seconds; a time between this and 0 is taken for rounding
-_BEAT_SUFFIXES = (".beats.txt", ".beats", ".beat", ".beats.csv")  # in order of preference
+BEAT_SUFFIXES = (".beats.txt", ".beats", ".beat", ".beats.csv")  # in order of preference
 
 
 def _check_range(table: Table, times: np.ndarray) -> None:
@@ -79,6 +79,6 @@ def format_beats(beats: Beats, metre: Metre | None) -> str:
 
 def beats_beside(song: Path) -> Path | None:
     """Find the beat file for a song's audio or labels: song.beats.txt and the like, or Billboard's ../bars/song.txt."""
-    candidates = [song.with_suffix(suffix) for suffix in _BEAT_SUFFIXES]
+    candidates = [song.with_suffix(suffix) for suffix in BEAT_SUFFIXES]
     candidates.append(song.parent / f"../bars/{song.stem}.txt")
     return next((path for path in candidates if path.is_file()), None)

@@ -103,6 +103,11 @@ def _marked_downbeats(column: Column) -> np.ndarray | None:
     return None
 
 
+def marks_beats(column: Column) -> bool:
+    """Whether a column tells downbeats from other beats, by words, flags or positions in the bar."""
+    return _marked_downbeats(column) is not None
+
+
 def _counts_bars_in_fractions(numbers: np.ndarray) -> bool:
     """Whether the numbers are bars with a fraction for the beat, as in 7.0, 7.25, 7.5."""
     steps = np.diff(numbers)
