@@ -78,13 +78,18 @@ def _says_key(column: Column) -> bool:
     return any(_ISOPHONICS_KEY.match(cell) for cell in column.filled)
 
 
+def _has_times(column: Column) -> bool:
+    """Whether most rows have a number here. Prose has a few, such as the years in a licence."""
+    return column.is_numeric and bool(np.isfinite(column.numbers).mean() > 0.5)
+
+
 def _is_about_beats(column: Column) -> bool:
     """The words for beats and downbeats include b, d and db, which in capitals are chords."""
     return marks_beats(column) and not any(cell[0].isupper() and _is_chord(cell) for cell in column.filled)
 
 
 def _kind_of_table(table: Table, name: str) -> Kind:
-    if not any(column.is_numeric for column in table.columns):
+    if not any(_has_times(column) for column in table.columns):
         return Kind.NO_LABELS
 
     text_columns = [column for column in table.columns if column.filled and not column.is_numeric]
