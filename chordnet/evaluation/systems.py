@@ -21,6 +21,7 @@ from chordnet.evaluation.metrics import (
     quality_confusion,
     score_track,
 )
+from chordnet.evaluation.misfits import describe_misfit, warn_of_misfits
 from chordnet.io.annotations import Annotations, annotations_of, has_annotations
 from chordnet.io.labels import read_labels
 from chordnet.io.pairing.kinds import Kind
@@ -63,10 +64,16 @@ class SystemScore(NamedTuple):
 
 
 class _Scored(NamedTuple):
-    """One track's scores: of its chords, and of any beats, keys and sections."""
+    """One track's scores: of its chords, and of any beats, keys and sections. ``misfit`` is usually empty."""
 
     chords: TrackScore
     form: dict[str, float]
+    misfit: str
+
+
+def _scored(reference: list[Segment], estimate: list[Segment], form: dict[str, float]) -> _Scored:
+    chords = score_track(reference, estimate)
+    return _Scored(chords, form, describe_misfit(reference, estimate, chords))
 
 
 def _score_each(names: Iterable[str], score: Callable[[str], _Scored]) -> SystemScore:
@@ -74,6 +81,7 @@ def _score_each(names: Iterable[str], score: Callable[[str], _Scored]) -> System
     tracks = {}
     failures = []
     form = {}
+    misfits = {}
     for name in sorted(names):
         try:
             scored = score(name)
@@ -84,6 +92,10 @@ def _score_each(names: Iterable[str], score: Callable[[str], _Scored]) -> System
         tracks[name] = scored.chords
         if scored.form:
             form[name] = scored.form
+        if scored.misfit:
+            misfits[name] = scored.misfit
+
+    warn_of_misfits(misfits, len(tracks))
     return SystemScore(tracks, failures, form)
 
 
@@ -159,7 +171,7 @@ def score_files(reference: Path, estimate: Path, annotations: Path | None = None
         true_form = annotations_of(_annotated_at(reference_file, annotations))
         estimated_form = annotations_of(estimate_file)
         estimated_chords = read_labels(estimate_file, true_chords[-1].end)
-        return _Scored(score_track(true_chords, estimated_chords), score_form(true_form, estimated_form))
+        return _scored(true_chords, estimated_chords, score_form(true_form, estimated_form))
 
     return _score_each(references, score)
 
@@ -196,12 +208,11 @@ def score_model(
 
         label_file = songs[name].labels
         true_chords = read_labels(label_file, analysis.segments[-1].end)
-        chord_scores = score_track(true_chords, analysis.segments)
         if not scores_form:
-            return _Scored(chord_scores, {})
+            return _scored(true_chords, analysis.segments, {})
 
         true_form = annotations_of(_annotated_at(label_file, annotations))
-        return _Scored(chord_scores, score_form(true_form, _estimated_form(analysis)))
+        return _scored(true_chords, analysis.segments, score_form(true_form, _estimated_form(analysis)))
 
     return _score_each(songs, score)
 

@@ -6,6 +6,7 @@
 from __future__ import annotations
 
 import json
+import os
 from collections import Counter
 from collections.abc import Collection, Sequence
 from pathlib import Path
@@ -30,11 +31,13 @@ __all__ = [
     "find_songs_with_beats",
     "find_sources",
     "find_unlabelled",
+    "has_faulty_labels",
     "is_source",
     "pair_names",
     "pair_songs",
     "song_name",
     "warn_left_out",
+    "warn_of_faulty_corpus",
 ]
 
 # What `chordnet data` leaves in a folder: the first when it has finished, and the second until then.
@@ -92,11 +95,29 @@ def corpus_record(root: Path) -> dict[str, Any] | None:
     return json.loads(path.read_text(encoding="utf-8"))
 
 
+def has_faulty_labels(record: dict[str, Any]) -> bool:
+    """Whether a corpus's record is that of the POP909 of release 0.2, whose converter mistimed a fifth of the songs."""
+    return record["name"] == "pop909" and record["format_version"] < 2
+
+
+def warn_of_faulty_corpus(folder: Path) -> None:
+    """Warn if ``folder`` is a corpus with faulty labels, or a part of one such as its train/."""
+    for root in (folder, Path(os.path.abspath(folder)).parent):
+        record = corpus_record(root)
+        if record and has_faulty_labels(record):
+            warn(
+                f"{root} was made by chordnet 0.2, which put the chords of a fifth of POP909's songs at the wrong "
+                f'times. To rebuild it, run: chordnet data pop909 "{root}". Then make again any clips and models '
+                "that came from it"
+            )
+
+
 def check_corpus(root: Path) -> None:
-    """Refuse a corpus that is half made, and warn of one that lacks songs."""
+    """Refuse a corpus that is half made, and warn of one that lacks songs or has faulty labels."""
     record = corpus_record(root)
     if record is None and (root / UNFINISHED).exists():
         raise InputError(f"{root}: chordnet data has not finished it; run that command again")
+    warn_of_faulty_corpus(root)
 
     if record and record["missing"]:
         missing = record["missing"]

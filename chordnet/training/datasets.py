@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 from chordnet.data import splits
 from chordnet.data.beat_tracks import load_beat_tracks
 from chordnet.data.cache import FeatureCache
+from chordnet.data.rendered import audible
 from chordnet.data.tracks import load_tracks
 from chordnet.errors import InputError, warn
 from chordnet.inference.analyst import Analyst
@@ -19,13 +20,11 @@ from chordnet.inference.form.harmony import read_rhythm_features
 from chordnet.inference.inputs import MEL
 from chordnet.inference.request import Request
 from chordnet.io.files import content_hash
-from chordnet.io.midi import MIDI_SUFFIXES
 from chordnet.io.songs import Song, find_songs, find_songs_with_beats
 from chordnet.model.hybrid import Hybrid
 from chordnet.model.named import BUNDLED, find_model
 from chordnet.model.rhythm import RhythmModel
-from chordnet.synth import tools
-from chordnet.synth.generate import as_written, generate
+from chordnet.synth.generate import generate
 from chordnet.synth.material import Material
 from chordnet.theory.vocabulary import UNSCORED
 from chordnet.training.distributed import ProcessGroup
@@ -84,21 +83,11 @@ def _synthesise(cache_folder: Path, clips: int, seconds: float) -> Path:
 
 
 def _audible(songs: Iterable[Song], cache_folder: Path) -> Iterator[Song]:
-    """MIDI files are played as they are written, once, into the cache."""
     for song in songs:
-        if song.source.suffix.lower() not in MIDI_SUFFIXES:
-            yield song
-            continue
-
-        soundfonts = tools.installed_soundfonts()[:1]
-        player = soundfonts[0].stem if soundfonts else "built-in"
         try:
-            out = cache_folder / "rendered" / player / content_hash(song.source)[:32]
-            [audio] = as_written(out, material=Material([(song.source, song.labels)]), soundfonts=soundfonts)
+            yield audible(song, cache_folder)
         except InputError as error:
             warn(f"skipping {song.name}: {error}")
-        else:
-            yield song._replace(source=audio)
 
 
 class _TrackReader:
@@ -115,8 +104,10 @@ class _TrackReader:
             read = partial(read_rhythm_features, find_model(None).to(model.device))
             self.cache = FeatureCache(cache_folder, read, {"rhythm": content_hash(BUNDLED)})
 
-    def find(self, root: Path) -> list[Song]:
-        return find_songs(root, or_midi=True) if self.for_chords else find_songs_with_beats(root)
+    def find(self, root: Path, labels: Path | None = None, *, most_must_pair: bool = True) -> list[Song]:
+        if not self.for_chords:
+            return find_songs_with_beats(root, labels=labels)
+        return find_songs(root, labels=labels, or_midi=True, most_must_pair=most_must_pair)
 
     def read(self, songs: list[Song]) -> dict[str, Any]:
         """The tracks by name, in order. The ranks share the work."""
@@ -131,7 +122,7 @@ class _TrackReader:
 
 
 def _main_corpus(root: Path, data: DataSettings, reader: _TrackReader) -> Corpus:
-    tracks = reader.read(reader.find(root))
+    tracks = reader.read(reader.find(root, Path(data.labels) if data.labels else None))
     if not tracks:
         raise InputError(f"{root}: none of its songs could be read")
 
@@ -150,7 +141,7 @@ def _main_corpus(root: Path, data: DataSettings, reader: _TrackReader) -> Corpus
 
 def _extra_corpus(number: int, data: DataSettings, reader: _TrackReader) -> Corpus:
     """All of an extra folder trains, unless it has a split of its own. Its test songs are never used."""
-    songs = reader.find(Path(data.extra[number]))
+    songs = reader.find(Path(data.extra[number]), most_must_pair=False)
     names = [song.name for song in songs]
     split = splits.given_split(names) or {"train": names}
     weight = data.extra_weights[number] if data.extra_weights else 1.0

@@ -11,7 +11,7 @@ from hydra.core.override_parser.types import Quote, QuotedString
 
 from chordnet.errors import UsageError
 
-_PATH_KEYS = ("run_dir", "init_from", "data.root", "data.cache", "language.arpa")
+_PATH_KEYS = ("run_dir", "init_from", "data.root", "data.labels", "data.split", "data.cache", "language.arpa")
 _PATH_LIST_KEYS = ("data.extra",)
 
 # These take their keys and defaults from a constructor, so the YAML files list only what differs.

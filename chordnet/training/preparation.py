@@ -24,7 +24,7 @@ from chordnet.training.config import Config
 from chordnet.training.settings import DataSettings, RunSettings, parse
 
 # These are recorded as absolute paths, so that a run can be resumed from another working directory.
-_ABSOLUTE_PATHS = (("data", "root"), ("language", "arpa"))
+_ABSOLUTE_PATHS = (("data", "root"), ("data", "labels"), ("language", "arpa"))
 
 
 def prepare(config: Config) -> tuple[RunSettings, Any, Config]:
@@ -53,7 +53,7 @@ def prepare(config: Config) -> tuple[RunSettings, Any, Config]:
 
 
 def _require_data_folders(data: DataSettings) -> None:
-    for folder in (data.root, *data.extra):
+    for folder in (data.root, data.labels or data.root, *data.extra):
         if not folder or not Path(folder).is_dir():
             raise UsageError(f"there is no data folder {folder!r}")
 

@@ -239,6 +239,7 @@ class DataSettings:
         clips: The number of synthetic clips.
         seconds: The length of each synthetic clip.
         match_features: Whether chroma files in the data switch ``features.kind=chroma`` to their own, NNLS chroma.
+        labels: The folder of the labels of ``root``, or None if they lie beside its songs.
         check: What becomes of songs whose labels do not fit: ``warn``, ``fix`` or ``skip``; or ``off`` for no check.
     """
 
@@ -256,6 +257,7 @@ class DataSettings:
     clips: int = 3
     seconds: float = 2.0
     match_features: bool = False
+    labels: str | None = None
     check: str = "off"
 
     def __post_init__(self) -> None:

@@ -1,5 +1,6 @@
 kind: folder
 root: ???
+labels: null
 extra: []
 extra_weights: []
 match_features: true

@@ -9,15 +9,17 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from functools import lru_cache
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from chordnet.inference.analysis import Analysis
 from chordnet.inference.fit.placement import Passage, Placement
 from chordnet.theory import chords
 from chordnet.theory.segments import Segment, segment_at
 from chordnet.theory.vocabulary import Vocabulary, triad
+
+if TYPE_CHECKING:  # scoring label files needs no torch
+    from chordnet.inference.analysis import Analysis
 
 CLASSES = 25
 NO_CHORD_CLASS = 24
