@@ -90,7 +90,6 @@ SHEETS = {
     "Road\n(C)Walking down the (G)road (oh yeah)\n(Am) and so on": "C G Am",
     "{C}Walking {G}on": "C G",
     "<A>Walking <Em>on": "A Em",
-    "C  G\nsing it (A) and (B) too\nF\nla la": "C G F",
     "[V1]\n.C     G\n Walking on\n.F\n the road": "C G F",
     "\\beginverse\n\\[C]Walking \\[B&]on\n\\endverse": "C Bb",
     "## Verse\n**Am**   **F**\nSing it": "Am F",
@@ -146,6 +145,11 @@ def test_the_user_names_the_notation():
 def test_what_cannot_be_read_is_named(text, message):
     with pytest.raises(InputError, match=message):
         parse_sheet(text, "sheet")
+
+
+def test_a_few_chords_in_round_brackets_are_named_and_not_played():
+    with pytest.warns(ChordnetWarning, match="line 2: not played.*'B'"):
+        assert parse_sheet("C  G\nsing it (A) and (B) too\nF\nla la", "sheet").labels == ["C:maj", "G:maj", "F:maj"]
 
 
 def test_a_slip_among_lyrics_is_named_and_passed_over():

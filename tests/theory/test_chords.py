@@ -56,10 +56,31 @@ def test_any_text_is_refused_or_becomes_a_label_that_mir_eval_takes(text):
         *[("F7M", "F:maj7"), ("E7(5+)", "E:aug(b7)"), ("Dh7", "D:hdim7"), ("Dadd(9)", "D:maj(9)"), ("(Em)", "E:min")],
         *[("D:7/9", "D:7/9"), ("D7/3", "D:7/3"), ("F7M(9)", "F:maj9"), ("Dm(7M)", "D:minmaj7"), ("E7(9-)", "E:7(b9)")],
         *[("E7/9/13", "E:9(13)"), ("E7(9/13)", "E:9(13)"), ("Dm7/5-", "D:hdim7"), ("Dm/maj7", "D:minmaj7")],
+        *[("DonF#", "D:maj/3"), ("Em7(onA)", "E:min7/4"), ("Dm7/5b", "D:hdim7"), ("D7M(6)", "D:maj7(13)")],
+        *[("Em+7", "E:minmaj7"), ("Ｄ＃ｍ７", "D#:min7"), ("D4/7", "D:sus4(b7)"), ("D7(4/9)", "D:sus4(b7,9)")],
+        *[("D7(4)(9)", "D:sus4(b7,9)"), ("Dm7(4)", "D:min7(11)"), ("Dsus7", "D:sus4(b7)"), ("D9/7", "D:9")],
+        *[("F#5+", "F#:aug"), ("D7(9b)", "D:7(b9)"), ("D7(b9,#9)", "D:7(b9,#9)"), ("DSus4", "D:sus4")],
     ],
 )
 def test_symbols_as_musicians_type_them(typed, harte):
     assert to_harte(typed) == harte
+
+
+@pytest.mark.parametrize(
+    ("typed", "english", "brazilian"),
+    [
+        ("D7+", "D:aug(b7)", "D:maj7"),
+        ("Dm7+(9)", "D:1(b3,#5,b7,9)", "D:minmaj7(9)"),
+        ("D7+5", "D:aug(b7)", "D:aug(b7)"),
+        ("D9/F#", "D:9/3", "D:maj(9)/3"),
+        ("D7(9)", "D:9", "D:9"),
+        ("Dº", "D:dim", "D:dim7"),
+        ("D/9", "D:maj/9", "D:maj(9)"),
+    ],
+)
+def test_brazil_means_other_chords_by_some_suffixes(typed, english, brazilian):
+    assert to_harte(typed) == english
+    assert to_harte(typed, "brazilian") == brazilian
 
 
 @pytest.mark.parametrize("text", ["H7", "am", "Chorus", "Bridge", "C:", "C/H", "C:maj(", "", "Add"])
