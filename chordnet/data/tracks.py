@@ -36,6 +36,7 @@ class Track:
         is_chroma_file: Whether its source is precomputed chroma, and not audio.
         source: The file that its features came from.
         other_features: For a held-out track, the features that recognition needs beside the model's own, by name.
+        label_file: The file that holds these very labels, or None if they were mended or made.
     """
 
     name: str
@@ -48,6 +49,7 @@ class Track:
     is_chroma_file: bool = False
     source: Path | None = None
     other_features: Mapping[str, Entry] = field(default_factory=dict)
+    label_file: Path | None = None
 
     @property
     def segments(self) -> list[Segment]:
@@ -75,6 +77,7 @@ class Track:
             times=np.array([(segment.start, segment.end) for segment in segments]).T.copy(),
             labels=tuple(sys.intern(segment.label) for segment in segments),
             key=key.number if key else 0,
+            label_file=None,
         )
 
     def as_input(self) -> DecodedInput:
@@ -106,4 +109,5 @@ def load_tracks(songs: Iterable[Song], cache: FeatureCache) -> Iterator[Track]:
             warn(f"skipping {song.name}: {error}")
             continue
 
-        yield unlabelled_track(song.name, song.source, entry).with_labels(segments)
+        track = unlabelled_track(song.name, song.source, entry).with_labels(segments)
+        yield replace(track, label_file=song.labels)

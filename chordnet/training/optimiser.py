@@ -94,6 +94,7 @@ class Optimiser:
         rates: Each parameter group of those, with its peak learning rate.
         half: The 16-bit type that the network computes in, or None for full precision.
         scaler: It scales the loss under float16, and otherwise does nothing.
+        gradient_norm: That of the latest step, before clipping, as a scalar on the device.
     """
 
     def __init__(
@@ -103,6 +104,7 @@ class Optimiser:
         self.parameters = [*trained, *others]
         self.device = self.parameters[0].device
         self.loop = loop
+        self.gradient_norm = torch.zeros((), device=self.device)
 
         decays = _matrices_and_kernels(network)
         weights = [parameter for parameter in trained if parameter in decays]
@@ -157,8 +159,9 @@ class Optimiser:
         gradients = self._fill_in_gradients()
         for optimiser in self.optimisers:
             self.scaler.unscale_(optimiser)
+        self.gradient_norm = nn.utils.get_total_norm(gradients)
         if self.loop.clip:
-            nn.utils.clip_grad_norm_(self.parameters, self.loop.clip)
+            nn.utils.clip_grads_with_norm_(self.parameters, self.loop.clip, self.gradient_norm)
 
         share = schedule(self.loop.schedule, self.loop.warmup, done)
         for group, peak_rate in self.rates:

@@ -138,12 +138,15 @@ class RhythmStage(BaseStage):
         """Return the rhythm model's logits by name, each (B, T, width)."""
         return self.job.model(batch.features, batch.lengths)
 
-    def optimiser(self) -> Optimiser:
-        """Build the optimiser. In fine-tuning, ``joint.fine_tune_factor`` multiplies its learning rate."""
+    def learning_rates(self) -> dict[str, float]:
+        """Return the network's peak learning rate. In fine-tuning, ``joint.fine_tune_factor`` multiplies it."""
         settings = self.job.settings
         factor = settings.joint.fine_tune_factor if settings.init_from else 1.0
-        rate = factor * settings.rhythm.learning_rate
-        return Optimiser(self.job.model, rate, others=[], other_rate=0, loop=self.loop)
+        return {"network": factor * settings.rhythm.learning_rate}
+
+    def optimiser(self) -> Optimiser:
+        """Build the optimiser."""
+        return Optimiser(self.job.model, self.learning_rates()["network"], others=[], other_rate=0, loop=self.loop)
 
     def loss(self, batch: Batch, outputs: Outputs) -> Tensor:
         """Return ``rhythm_loss``, summed over the batch's frames."""
