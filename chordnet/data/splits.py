@@ -2,34 +2,37 @@
 
 from __future__ import annotations
 
-import csv
-import io
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
 
-from chordnet.errors import InputError, warn
+from chordnet.data.published_splits import PARTS, Placement, Split, place_songs
+from chordnet.errors import InputError, UsageError, warn
+from chordnet.io.songs import warn_left_out
+from chordnet.io.split_files import PublishedSplit, read_split
+from chordnet.io.tabular.records import Record, read_records
 from chordnet.io.text import read_text
 
-PARTS = ("train", "valid", "test")
-_PART_OF_FOLDER = {"train": "train", "valid": "valid", "val": "valid", "validation": "valid", "test": "test"}
-_MOST_NAMED = 50  # songs in one warning
+__all__ = ["PARTS", "Split", "artists", "given_split", "make_split", "split_songs"]
 
-Split = dict[str, list[str]]  # the names of the songs in each of PARTS
+_INDEX = "index.csv"
+_PART_OF_FOLDER = {"train": "train", "valid": "valid", "val": "valid", "validation": "valid", "test": "test"}
+_MOST_UNKNOWN_NAMED = 10  # of the names in a published split that match no song
+
 _Group = list[str]  # songs that must stay in one set, such as those of one artist
 
 
-def _listed_artists(index: Path) -> dict[str | None, str | None]:
-    if not index.exists():
-        return {}
-    rows = csv.DictReader(io.StringIO(read_text(index)))
-    return {row.get("id"): row.get("artist") for row in rows}
+def _index_records(root: Path, *headings: str) -> list[Record]:
+    """The rows of a folder's index.csv, if it has one with all these headings."""
+    if not (root / _INDEX).is_file():
+        return []
+    return read_records(read_text(root / _INDEX), lambda header: set(headings) <= set(header))
 
 
 def artists(root: Path, names: Sequence[str]) -> dict[str, str]:
     """Find each song's artist: in the ``id`` and ``artist`` columns of index.csv, or else as its outermost folder."""
-    listed = _listed_artists(root / "index.csv")
+    listed = {record.cells["id"]: record.cells["artist"] for record in _index_records(root, "id", "artist")}
     found = {}
     for name in names:
         *folders, stem = name.split("/")
@@ -55,8 +58,8 @@ def given_split(names: Sequence[str]) -> Split | None:
     if not any(parts.values()):
         return None
 
-    if outside := [name for name, part in parts.items() if part is None]:
-        warn(f"left out, being in none of train/, valid/ and test/: {', '.join(outside[:_MOST_NAMED])}")
+    outside = [name for name, part in parts.items() if part is None]
+    warn_left_out(outside, "being in none of train/, valid/ and test/")
     return {part: [name for name in names if parts[name] == part] for part in PARTS}
 
 
@@ -134,4 +137,109 @@ def make_split(
         split["train"] = _songs_of(groups)
     else:
         split["train"], split["valid"] = _hold_out_validation(groups, valid)
+    return split
+
+
+def _warn_of_unused_index(root: Path, names: Sequence[str]) -> None:
+    """A split column beside folders for the sets is taken to repeat them, as Billboard's does."""
+    has_set_folders = any(_part_by_folder(name) for name in names)
+    for heading in ("fold",) if has_set_folders else ("fold", "split"):
+        if _index_records(root, heading):
+            index = root / _INDEX
+            warn(f"the column {heading!r} of {index} is not used. To split the songs by it, give data.split={index}")
+
+
+def _unknown_names(placement: Placement) -> str:
+    """List the first few names that match no song, beginning with those that are near one."""
+    unknown = placement.unknown
+    shown = sorted(unknown, key=lambda name: not unknown[name])[:_MOST_UNKNOWN_NAMED]
+    described = [f"{name} (nearest: {unknown[name][0]})" if unknown[name] else name for name in shown]
+    more = f" and {len(unknown) - len(shown)} more" if len(unknown) > len(shown) else ""
+    return ", ".join(described) + more
+
+
+def _require_matches(placement: Placement, path: Path, names: Sequence[str]) -> None:
+    """Stop if most songs and most listed names are both left over. Either alone may be meant, to use a subset."""
+    placed = sum(len(songs) for songs in placement.split.values())
+    left_over = min(len(placement.omitted), len(placement.unknown)) + len(placement.ambiguous) + len(placement.in_two)
+    if placed and left_over <= placed:
+        return
+
+    message = f"{path}: it places only {placed} of the {len(names)} songs, whose names are like {names[0]!r}."
+    if placement.unknown:
+        message += f" These names in it match no song: {_unknown_names(placement)}"
+    _warn_of_doubts(placement, path)
+    raise InputError(message)
+
+
+def _warn_of_doubts(placement: Placement, path: Path) -> None:
+    in_doubt = [f"{song} (perhaps {' or '.join(listed)})" for song, listed in placement.ambiguous.items()]
+    warn_left_out(in_doubt, f"as it is not sure which name in {path} is its own")
+
+    in_two = [f"{song} ({' and '.join(parts)})" for song, parts in placement.in_two.items()]
+    warn_left_out(in_two, f"being in more than one set of {path}")
+
+
+def _published_split(published: PublishedSplit, names: Sequence[str], fold: int | None) -> Split:
+    """The sets that the file gives, with a warning for all that does not fit."""
+    path = published.path
+    placement = place_songs(published, names, fold)
+    _require_matches(placement, path, names)
+
+    _warn_of_doubts(placement, path)
+    if placement.unknown:
+        warn(f"{len(placement.unknown)} names in {path} match no song: {_unknown_names(placement)}")
+    if fold is None and published.folds:
+        warn(f"the folds of {path} are not used, since it gives the sets too. To use them, choose one with data.fold")
+
+    lists_only_held_out = not published.folds and not any(song.place.part == "train" for song in published.songs)
+    if lists_only_held_out:
+        warn(f"{path} lists no songs to train on, so the {len(placement.omitted)} songs that it omits are used")
+        return placement.split | {"train": placement.omitted}
+
+    warn_left_out(placement.omitted, f"being in no set of {path}")
+    return placement.split
+
+
+def split_songs(
+    root: Path,
+    names: Sequence[str],
+    group: Mapping[str, str],
+    *,
+    published: Path | None = None,
+    seed: int,
+    valid: float,
+    test: float,
+    folds: int = 0,
+    fold: int | None = None,
+) -> Split:
+    """Divide a folder's songs into the three sets, by a published split or else as ``make_split`` does.
+
+    A published split overrides folders such as train/. If it has no songs for validation, they are drawn from its
+    training songs. Test songs are never drawn for it. Each song that is left out is named in a warning.
+
+    Args:
+        root: The folder.
+        names: The songs' paths below it. There is at least one.
+        group: The group of each song that has one, such as its artist. A group is drawn as a whole.
+        published: The file or the folder of lists that holds the split, if there is one.
+        seed: The seed of the draws.
+        valid: The share of the training groups that validate, if no songs are given for that.
+        test: The share of the groups that test, if no split is given at all.
+        folds: The number of folds to deal, or 0 for none. With a published split it must be 0 or its number of folds.
+        fold: The fold that tests: counted from 0, or as a published split numbers it. There the next one validates.
+    """
+    if published is None:
+        _warn_of_unused_index(root, names)
+        return make_split(names, group, seed=seed, valid=valid, test=test, folds=folds, fold=fold or 0)
+
+    listed = read_split(published)
+    if folds and folds != len(listed.folds):
+        raise UsageError(f"data.folds is {folds}, but {published} has {len(listed.folds) or 'no'} folds")
+
+    split = _published_split(listed, names, fold)
+    if not split["train"]:
+        raise InputError(f"{published}: none of the songs of {root} is left to train on")
+    if not split["valid"]:
+        split["train"], split["valid"] = _hold_out_validation(_shuffled_groups(split["train"], group, seed), valid)
     return split
