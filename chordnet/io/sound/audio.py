@@ -34,10 +34,12 @@ AUDIO_SUFFIXES = frozenset(
 _TAG_BYTES = 8192  # room for padding, and for tags of other kinds, at the end of a file
 _UNKNOWN_FRAMES = 2**61  # a stream of unknown length claims more than this: the largest count there is
 _PIPE_BYTES = 0x7F000000  # a header that was written to a pipe claims at least this
+_PROBED_BYTES = 1 << 22  # of samples, which is more than the digital silence before a song
 _COMPLETE_SHARE = 0.99  # of the frames that a file claims; with fewer, it is cut short
 
 # libsndfile's note on a WAV or AIFF file whose length it has corrected: "data : 88200 (should be 41000)"
 _CORRECTED_LENGTH = re.compile(r"(?:data|SSND) : (?P<claimed>\d+) \(should be (?P<present>\d+)")
+_WIDTH_OF_24 = re.compile(r"Bit Width +: 24")  # its note of the bits that the header states
 
 
 class _SequentialFile(soundfile.SoundFile):
@@ -83,8 +85,25 @@ class _BlockReader:
         return "lacks an end-of-stream" in file.extra_info
 
 
-def _decode_unfinished_wav(path: Path, sinks: Sequence[Sink]) -> None:
-    """Read to the file's end, since a recorder that crashes leaves a header that claims no samples."""
+def _is_unfinished_wav(file: soundfile.SoundFile, size: int) -> bool:
+    """A recorder that crashes leaves a header that claims no samples."""
+    return file.frames == 0 and file.format in ("WAV", "WAVEX") and size > _TAG_BYTES
+
+
+def _is_padded_wav(path: Path, file: soundfile.SoundFile) -> bool:
+    """Whether a WAV has 24 bits in the lower three of four bytes, as arecord writes. libsndfile reads them as 32."""
+    if file.format != "WAV" or file.subtype != "PCM_32" or not _WIDTH_OF_24.search(file.extra_info):
+        return False
+
+    with path.open("rb") as raw:
+        Pipe(str(path), raw.read, Layout())  # reads past the header
+        # Samples in the upper three bytes, which libsndfile reads well, leave every lowest byte at zero.
+        first_samples = raw.read(_PROBED_BYTES)
+    return any(first_samples[::4])
+
+
+def _decode_as_pipe(path: Path, sinks: Sequence[Sink]) -> None:
+    """Decode a WAV that libsndfile would misread."""
     with path.open("rb") as file:
         pipe = Pipe(str(path), file.read, Layout())
         feed_sinks(path, map(as_floats, pipe.blocks()), pipe.layout.sample_rate, sinks)
@@ -135,8 +154,8 @@ def decode_file(path: Path, sinks: Sequence[Sink]) -> None:
             return
 
         with file:
-            if file.frames == 0 and file.format in ("WAV", "WAVEX") and size > _TAG_BYTES:
-                _decode_unfinished_wav(path, sinks)
+            if _is_unfinished_wav(file, size) or _is_padded_wav(path, file):
+                _decode_as_pipe(path, sinks)
                 return
 
             known_frames = file.frames if file.frames < _UNKNOWN_FRAMES else 0

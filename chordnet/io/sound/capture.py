@@ -74,7 +74,8 @@ class Microphone:
     """An input device of the sound system. It records only while ``blocks`` is being read.
 
     Args:
-        device: The device's number or a part of its name. By default it is the system's choice.
+        device: The device's number or a part of its name. By default it is the system's choice. Windows lists a
+            microphone once for each of its sound systems, and a name then means the one in the default system.
 
     Attributes:
         name: The device's full name.
@@ -83,11 +84,9 @@ class Microphone:
 
     def __init__(self, device: str | None = None) -> None:
         self._library = _sounddevice()
-        self._device: int | str | None = device or None
-        if device and device.isdigit():
-            self._device = int(device)
+        self._device = self._find_device(device)
 
-        description = self._describe_device()
+        description = self._library.query_devices(self._device, "input")
         self.name = description["name"]
         self.sample_rate = round(description["default_samplerate"])
         self._channels = min(2, description["max_input_channels"])
@@ -96,14 +95,36 @@ class Microphone:
         self._has_lost_audio = False
         self._last_warning = -math.inf
 
-    def _describe_device(self) -> dict[str, Any]:
+    def _is_usable(self, device: int | str | None) -> bool:
         try:
-            return self._library.query_devices(self._device, "input")
+            self._library.query_devices(device, "input")
         except (self._library.PortAudioError, ValueError):
-            names = [repr(device["name"]) for device in self._library.query_devices() if device["max_input_channels"]]
-            if names:
-                raise ChordnetError(f"choose one microphone with --microphone NAME: {', '.join(names)}") from None
-            raise ChordnetError("there is no microphone. Plug one in, or pipe WAV or raw PCM to this command") from None
+            return False
+        return True
+
+    def _find_device(self, wanted: str | None) -> int | str | None:
+        """What sounddevice calls the microphone: a number, a name that only it has, or None for the default."""
+        device = int(wanted) if wanted and wanted.isdecimal() else wanted or None
+        if self._is_usable(device):
+            return device
+
+        devices = enumerate(self._library.query_devices())
+        inputs = {number: found for number, found in devices if found["max_input_channels"]}
+        if not inputs:
+            raise ChordnetError("there is no microphone. Plug one in, or pipe WAV or raw PCM to this command")
+
+        if isinstance(device, str):
+            named = [number for number, found in inputs.items() if device.casefold() in found["name"].casefold()]
+            default_system = self._library.default.hostapi
+            in_default_system = [number for number in named if inputs[number]["hostapi"] == default_system]
+            if len(in_default_system) == 1:
+                return in_default_system[0]
+
+        lines = ["choose one microphone with --microphone NUMBER:"]
+        for number, found in inputs.items():
+            system = self._library.query_hostapis(found["hostapi"])["name"]
+            lines.append(f"  {number}: {found['name']} ({system})")
+        raise ChordnetError("\n".join(lines))
 
     def _receive(self, block: np.ndarray, _count: int, _times: object, status: Any) -> None:
         """Queue a block. This runs on the sound system's thread, which must never wait."""

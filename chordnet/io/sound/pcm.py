@@ -16,7 +16,17 @@ from chordnet.errors import InputError
 from chordnet.io.sound.mixing import check_limits
 
 # numpy's type for each of ffmpeg's names. numpy has no integer of three bytes, so those are widened to four.
-ENCODINGS = {"s16le": "<i2", "s24le": "V3", "s32le": "<i4", "f32le": "<f4", "f64le": "<f8", "u8": "u1"}
+# ffmpeg has no name for ALSA's S24_LE, which has 24 bits in the lower three of four bytes.
+_PADDED_24_BITS = "s24in32le"
+ENCODINGS = {
+    "s16le": "<i2",
+    "s24le": "V3",
+    _PADDED_24_BITS: "<i4",
+    "s32le": "<i4",
+    "f32le": "<f4",
+    "f64le": "<f8",
+    "u8": "u1",
+}
 Read = Callable[[int], bytes]
 
 # WAV's format tags, and the encoding for each tag and number of bits.
@@ -82,6 +92,7 @@ class Pipe:
         self.name = name
         self._read = read
         self._bytes_left = math.inf
+        self._fills_top_byte = False
 
         head = self._read_exactly(_RIFF_HEAD_BYTES)
         if not head:
@@ -124,13 +135,30 @@ class Pipe:
                 layout = self._layout_of(content)
 
     def _layout_of(self, format_chunk: bytes) -> Layout:
-        tag, channels, rate, _, _, bits = _FORMAT_CHUNK.unpack_from(format_chunk)
+        tag, channels, rate, _, frame_bytes, bits = _FORMAT_CHUNK.unpack_from(format_chunk)
         if tag == _EXTENSIBLE:
             tag = int.from_bytes(format_chunk[24:26], "little")
 
         if (tag, bits) not in _WAV_ENCODINGS or not channels:
             raise InputError(f"{self.name}: this WAV is not plain PCM (format {tag}, {bits} bits)")
-        return Layout(rate, channels, _WAV_ENCODINGS[tag, bits])
+
+        # Some programs understate the size of a frame, which does no harm. A larger one means padded samples.
+        sample_bytes, odd_bytes = divmod(frame_bytes, channels)
+        if odd_bytes or 8 * sample_bytes <= bits:
+            return Layout(rate, channels, _WAV_ENCODINGS[tag, bits])
+        if (tag, bits, sample_bytes) == (_INTEGER, 24, 4):
+            return Layout(rate, channels, _PADDED_24_BITS)
+        raise InputError(f"{self.name}: this WAV is not plain PCM ({bits} bits in {sample_bytes} bytes)")
+
+    def _without_padding(self, samples: np.ndarray) -> np.ndarray:
+        """Move 24 bits to the top of their int32, unless the stream has shown that they are there already.
+
+        ALSA pads the top byte with zeros or with the sign. Other programs pad the lowest, under the same header.
+        """
+        top_bytes = samples >> 24
+        if ((top_bytes != 0) & (top_bytes != -1)).any():
+            self._fills_top_byte = True
+        return samples if self._fills_top_byte else samples << 8
 
     def blocks(self) -> Iterator[np.ndarray]:
         """Yield blocks (frames, channels) as they come, in the encoding's own type. ``as_floats`` scales them."""
@@ -144,6 +172,8 @@ class Pipe:
                 samples = np.frombuffer(data[:whole_bytes], dtype)
                 if dtype.itemsize == 3:
                     samples = _widen_24_bits(samples)
+                elif self.layout.encoding == _PADDED_24_BITS:
+                    samples = self._without_padding(samples)
                 yield samples.reshape(-1, self.layout.channels)
 
             wanted = int(min(self._bytes_left, _READ_BYTES))
