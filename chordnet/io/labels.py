@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 from chordnet.errors import InputError, warn
 from chordnet.io import limits
+from chordnet.io.tabular.chord_names import END
 from chordnet.io.tabular.columns import fits_audio
 from chordnet.io.tabular.label_columns import MAX_OVERLAP, chord_rows
 from chordnet.io.tabular.tables import read_table
@@ -63,7 +64,7 @@ def _region_at(time: float, regions: list[_Entry]) -> _Entry | None:
 
 def _end_of_last_point(point: _Entry, duration: float | None) -> float:
     """The last point lasts until the audio ends. If that is not known, it gets no length."""
-    if duration is None and point.label not in (NO_CHORD, UNKNOWN):
+    if duration is None and point.label not in (NO_CHORD, UNKNOWN, END):
         warn(f"{point.where}: the last chord has no end and is left out; close the list with an N")
     return max(duration or 0, point.start)
 
@@ -135,7 +136,8 @@ def read_labels(path: Path, duration: float | None = None) -> list[Segment]:
         At least one segment, timed in seconds and labelled in Harte's syntax. They are sorted and do not overlap.
     """
     entries = _read_entries(path, duration)
-    segments = _as_segments(_points_as_regions(entries, duration))
+    regions = _points_as_regions(entries, duration)
+    segments = _as_segments([region for region in regions if region.label != END])
     if not segments:
         raise InputError(f"{path}: no chord in it lasts any time")
 

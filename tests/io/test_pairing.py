@@ -55,6 +55,7 @@ def paired(songs, label_root):
         ("structure/a.txt", "0 A\n20 B\n45 A'\n70 C\n", Kind.SECTIONS),
         ("a.txt", "Row the boat\nover the sea\n", Kind.NO_LABELS),
         ("a.txt", "2003 A Person\nAll rights are kept\nAsk first\nAnd say thanks\n", Kind.NO_LABELS),
+        ("a.txt", "Copyright 2003 by one of our many authors\n" * 3, Kind.NO_LABELS),
         ("a.lab", "", Kind.BROKEN_LABELS),
         ("a.json", '{"title": ', Kind.UNREADABLE),
     ],

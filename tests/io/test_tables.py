@@ -43,6 +43,7 @@ LABELS = {
     "onsets with colons": "0.0s: D\n1.5s: Bm\n4.0s: G7\n",
     "tuples": "".join(f"{row}\n" for row in SONG),
     "arff": "% x\n@ATTRIBUTE bar REAL\n@ATTRIBUTE 'Start time' REAL\n@ATTRIBUTE chord STRING\n1,0,D\n2,1.5,Bm\n7,4,G7",
+    "a last row that says end": "0 D\n1.5 Bm\n4 G7\n5.5 END\n",
     "sonic visualiser": LAYER.format("".join(f'<point frame="{int(44100 * a)}" label="{x}"/>' for a, _, x in SONG)),
 }
 TIMES, BARS = [0.5 * n + 0.25 for n in range(11)], [n % 4 == 1 for n in range(11)]
@@ -74,6 +75,31 @@ def file(tmp_path_factory):
 @pytest.mark.filterwarnings("error")
 def test_labels(file, form):
     assert [segment[:3] for segment in read_labels(file(LABELS[form]), 5.5)] == SONG
+
+
+@pytest.mark.parametrize("duration", [None, 7])
+@pytest.mark.filterwarnings("error")
+def test_a_last_point_called_end_closes_the_last_chord(file, duration):
+    points = [(start, label) for start, _, label in SONG] + [(5.5, "end")]
+    layer = LAYER.format("".join(f'<point frame="{int(44100 * time)}" label="{label}"/>' for time, label in points))
+    assert [segment[:3] for segment in read_labels(file(layer), duration)] == SONG
+
+    with pytest.raises(InputError, match="line 2"):
+        read_labels(file("0 D\n1 end\n2 G\n3 N\n"))
+
+
+@pytest.mark.parametrize("read", [read_labels, read_beats])
+def test_jaah_s_json_is_refused_by_name(file, read):
+    chorus = {"name": "A", "beats": [0.5, 1, 1.5, 2], "chords": ["|Eb:7 |"]}
+    with pytest.raises(InputError, match="JAAH's own JSON"):
+        read(file(json.dumps({"metre": "4/4", "parts": [{"name": "Head", "parts": [chorus]}]})))
+
+
+@pytest.mark.filterwarnings("error")
+def test_of_two_columns_of_times_the_one_called_beats_is_read(file):
+    rows = [f"{time + 0.02};{time};{place}\n" for time, (_, place) in zip(TIMES, PLACES, strict=True)]
+    beats = read_beats(file("drums;Beats;metre\n" + "".join(rows)))
+    assert beats.times.tolist() == TIMES and beats.downbeat.tolist() == BARS
 
 
 def test_a_bass_may_be_a_note_or_a_column(file):

@@ -21,6 +21,7 @@ from chordnet.theory.symbols import other_notation, read_symbol
 _SAMPLED_LINES = 40  # from the top of a text file; reading all of them would double the time to load a corpus
 _MIN_CHORD_SHARE = 0.5  # of the labels; a few sections are lettered, and a few chords are mistyped
 _LONG_LABEL_SECONDS = 12.0  # on average; chords hardly ever last so long, and keys and sections usually do
+_MOST_WORDS = 5  # in a row of labels with no header
 _LONGEST_SONG = 3600  # seconds; later times are more likely in milliseconds or samples
 
 _ISOPHONICS_KEY = re.compile(r"Key\b")  # "Key E", or "Key" in a column of its own
@@ -83,13 +84,20 @@ def _has_times(column: Column) -> bool:
     return column.is_numeric and bool(np.isfinite(column.numbers).mean() > 0.5)
 
 
+def _is_prose(table: Table) -> bool:
+    """Whether the rows are sentences that were split at their spaces."""
+    unnamed = [column for column in table.columns if not column.name and not column.is_numeric]
+    words_in_most_rows = sum(len(column.filled) > len(column.cells) / 2 for column in unnamed)
+    return words_in_most_rows > _MOST_WORDS
+
+
 def _is_about_beats(column: Column) -> bool:
     """The words for beats and downbeats include b, d and db, which in capitals are chords."""
     return marks_beats(column) and not any(cell[0].isupper() and _is_chord(cell) for cell in column.filled)
 
 
 def _kind_of_table(table: Table, name: str) -> Kind:
-    if not any(_has_times(column) for column in table.columns):
+    if _is_prose(table) or not any(_has_times(column) for column in table.columns):
         return Kind.NO_LABELS
 
     text_columns = [column for column in table.columns if column.filled and not column.is_numeric]

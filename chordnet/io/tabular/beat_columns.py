@@ -171,6 +171,9 @@ def _time_column(table: Table) -> Column:
     ends = [column for column in rising if any(_holds_ends_of(column, starts) for starts in rising)]
     rising = columns.prefer(rising, lambda column: column not in ends)
 
+    # A heading such as "beats" usually stands over positions in the bar, but over times if they rise.
+    rising = columns.prefer(rising, lambda column: (column.name or "").lower() in ("beat", "beats"))
+
     if len(rising) > 1:
         raise InputError(
             f"{table.path}: the beats' times are {columns.either(map(str, rising))}. "

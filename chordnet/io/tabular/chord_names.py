@@ -12,6 +12,9 @@ from chordnet.io.tabular.tables import Column, Table
 from chordnet.theory.chords import NO_CHORD, UNKNOWN
 from chordnet.theory.symbols import read_symbol, to_harte
 
+END = "end"  # the label of a last row that only closes the chord before it, as in Sonic Visualiser's layers
+_END_WORDS = ("end", "ende", "fin", "fine", "stop")
+
 _NOTE = re.compile(r"[A-G][b#♭♯]*")
 _WORD_BREAK = re.compile(r"[\s_-]+(?=[^\W\d]|7)")  # before a letter or a 7, as in "minor-major 7"
 _NUMBERED_QUALITIES = ("5", "6", "7", "9", "11", "13", "69")
@@ -146,13 +149,21 @@ def _label(chord: str, parts: dict[str, str], notation: str | None) -> str:
 
 
 def harte_labels(table: Table, chord: Column, parts: dict[str, Column]) -> list[str]:
-    """Give each row's label in Harte's syntax. A cell that is no chord raises ``InputError`` with its line."""
+    """Give each row's label in Harte's syntax. A last row that says "end" gets ``END``.
+
+    Raises:
+        InputError: A cell is no chord. The message has its line.
+    """
     # "Do" is a diminished chord in English and C in solfège, and N is the same in both, so neither tells which it is.
     is_english = any(read_symbol(cell) and cell[:2] not in ("Do", "N") for cell in chord.filled)
     notation = "english" if is_english else None
 
     labels = []
     for row, cell in enumerate(chord.cells):
+        if row == len(chord.cells) - 1 and cell.lower().strip(".()[]<>") in _END_WORDS:
+            labels.append(END)
+            continue
+
         part_cells = {role: column.cells[row] for role, column in parts.items()}
         try:
             labels.append(_label(cell, part_cells, notation))

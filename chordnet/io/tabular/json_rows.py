@@ -121,10 +121,22 @@ def _listed_downbeats(document: dict[str, Any]) -> list[Any] | None:
     return None
 
 
+def _is_jaah(document: dict[str, Any]) -> bool:
+    """The Jazz Audio-Aligned Harmony dataset gives beats and bars of chords for each part of a song."""
+    parts = document.get("parts")
+    if not isinstance(parts, list) or "metre" not in document:
+        return False
+    return any(isinstance(part, dict) and ("beats" in part or "parts" in part) for part in parts)
+
+
 def _part_with_rows(path: Path, document: Any, kind: str) -> Any:
     """The part of a document that holds the rows, which may be the whole of it."""
     if not isinstance(document, dict):
         return document
+
+    if _is_jaah(document):
+        advice = " Use the .lab files that JAAH publishes with it, in labs.zip" if kind == "chord" else ""
+        raise InputError(f"{path}: this is JAAH's own JSON, which chordnet does not read.{advice}")
 
     annotations = document.get("annotations")
     if isinstance(annotations, list) and all("namespace" in annotation for annotation in annotations):
