@@ -14,6 +14,7 @@ from chordnet.io.output.midi import as_midi
 from chordnet.io.output.musicxml import as_musicxml
 from chordnet.io.output.results import Result, as_jams, as_json
 from chordnet.io.salami import read_salami
+from chordnet.io.sheets import examine_sheet
 from chordnet.theory import chords
 from chordnet.theory.beats import Beats
 from chordnet.theory.keys import Key
@@ -128,8 +129,20 @@ def test_chordpro(song):
         "{key: D}",
         "{comment: B}",
         "{start_of_grid: 3x4}",
-        "| D . . . | Bm7b5 . N.C. . | F#7(b9) . . . |",
+        "| D . . . | Bm7b5 . N.C. . | F#7b9 . . . |",
     ]
+
+
+@pytest.mark.parametrize("write", [as_chart, as_chordpro])
+@pytest.mark.parametrize("has_beats", [True, False])
+def test_charts_read_back_without_a_doubt(song, write, has_beats, tmp_path):
+    song = song._replace(title="G7 blues.mp3", beats=song.beats if has_beats else None)
+    (tmp_path / "chart.txt").write_text(write(song))
+    reading = examine_sheet(tmp_path / "chart.txt")
+
+    played = [segment.label for segment in song.segments if segment.label != "N"]
+    assert [label for label in reading.sheet.labels if label != "N"] == played
+    assert reading.doubts == []
 
 
 def test_music21_reads_the_musicxml(song):

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from chordnet.io.output.bars import Bar, in_bars, in_lines, metre_of, opening_key
 from chordnet.io.output.results import Result
+from chordnet.io.songbook.chordpro_names import chordpro_definitions, chordpro_name
 from chordnet.io.text import clock
 from chordnet.theory.chords import NO_CHORD, UNKNOWN
 from chordnet.theory.keys import Key, roman_with_bass
@@ -24,6 +25,7 @@ class _FreeLine(NamedTuple):
 
     start: float
     names: list[str]
+    labels: list[str]
 
 
 def _chord_name(label: str, numeral_key: Key | None) -> str:
@@ -36,13 +38,14 @@ def _chord_name(label: str, numeral_key: Key | None) -> str:
 def _free_lines(result: Result, numeral_key: Key | None = None) -> list[_FreeLine]:
     played = [segment for segment in result.segments if segment.label != NO_CHORD]
     if not played:
-        return [_FreeLine(0.0, [to_symbol(NO_CHORD)])]
+        return [_FreeLine(0.0, [to_symbol(NO_CHORD)], [NO_CHORD])]
 
     lines = []
     for first in range(0, len(played), _CHORDS_A_LINE):
         segments = played[first : first + _CHORDS_A_LINE]
-        names = [_chord_name(segment.label, numeral_key) for segment in segments]
-        lines.append(_FreeLine(segments[0].start, names))
+        labels = [segment.label for segment in segments]
+        names = [_chord_name(label, numeral_key) for label in labels]
+        lines.append(_FreeLine(segments[0].start, names, labels))
     return lines
 
 
@@ -139,7 +142,7 @@ def as_chart(result: Result, *, roman: bool = False) -> str:
 
 def _grid_bar(bar: Bar) -> str:
     """A bar of a grid has a cell for each beat, and a dot holds the chord."""
-    return " ".join(to_symbol(chord.label) + " ." * (chord.beats - 1) for chord in bar.chords)
+    return " ".join(chordpro_name(chord.label) + " ." * (chord.beats - 1) for chord in bar.chords)
 
 
 def _grid(lines: list[list[Bar]]) -> list[str]:
@@ -181,6 +184,7 @@ def as_chordpro(result: Result) -> str:
         rows.append(f"{{key: {key.symbol}}}")
     if result.capo:
         rows.append(f"{{capo: {result.capo}}}")
+    rows += chordpro_definitions(segment.label for segment in result.segments)
 
     if result.beats:
         rows.append(f"{{time: {metre_of(result)}}}")
@@ -189,5 +193,5 @@ def as_chordpro(result: Result) -> str:
     else:
         rows.append("{comment: Free time}")
         for line in _free_lines(result):
-            rows.append(" ".join(f"[{symbol}]" for symbol in line.names))
+            rows.append(" ".join(f"[{chordpro_name(label)}]" for label in line.labels))
     return "\n".join([*rows, ""])
