@@ -12,7 +12,7 @@ from chordnet.io.files import find_files
 from chordnet.io.labels import LABEL_SUFFIXES, read_labels
 from chordnet.io.midi import MIDI_SUFFIXES, read_midi
 from chordnet.io.sheets import SHEET_SUFFIXES, read_labels_or_sheet
-from chordnet.io.songs import check_corpus, find_labels
+from chordnet.io.songs import check_corpus, find_labels, warn_of_faulty_corpus
 from chordnet.io.sound.audio import AUDIO_SUFFIXES
 
 
@@ -82,6 +82,8 @@ def gather(inputs: Sequence[Path], drums: Path | None) -> tuple[Material, list[s
     files = []
     for source in inputs:
         files += _files_in(source) if source.is_dir() else [source]
+    for folder in {source.parent for source in inputs if source.is_file()}:
+        warn_of_faulty_corpus(folder)
 
     songs = []
     chord_files = []

@@ -1,11 +1,15 @@
 """`chordnet data`, against a loopback server with small archives in the publishers' layouts."""
 
+import email.utils
 import hashlib
+import http.client
 import http.server
 import io
 import json
+import ssl
 import tarfile
 import threading
+import types
 import zipfile
 
 import mido
@@ -15,16 +19,18 @@ import soundfile
 from helpers import PROGRESSION, SHARED, cli, needs_shared, play, same_chords, timed
 
 import chordnet
-from chordnet.data.corpora import billboard, pop909
+from chordnet.data.corpora import billboard, download, pop909, rwc
 from chordnet.data.corpora.corpus import Source, split_of
-from chordnet.errors import ChordnetWarning
+from chordnet.errors import ChordnetError, ChordnetWarning
+from chordnet.io.beats import read_beats
 from chordnet.io.labels import format_lab, read_labels
 from chordnet.io.midi import Note, midi_bytes
 from chordnet.io.songs import find_songs
 from chordnet.synth.material import find_voices
 from chordnet.theory import chords
+from chordnet.theory.segments import Segment
 
-FAST = ["experiment=gaussian_hmm", "trainer.report=false"]
+FAST = ["experiment=gaussian_hmm", "trainer.report=false", "data.check=off"]  # the songs here are copies of one
 
 
 class Handler(http.server.BaseHTTPRequestHandler):
@@ -38,17 +44,46 @@ class Handler(http.server.BaseHTTPRequestHandler):
         return content[first:]
 
     def do_GET(self):
+        if self.server.refusals:
+            status, headers = self.server.refusals.pop(0)
+            self.send_response(status)
+            for name, value in headers.items():
+                self.send_header(name, value)
+            self.end_headers()
+            return
         self.wfile.write(self.do_HEAD()[: self.server.most_bytes])
 
     def log_message(self, *_):
         pass
 
 
+NOW = 1_800_000_000
+
+
+@pytest.fixture(autouse=True)
+def pauses(monkeypatch):
+    """The seconds that downloads would have waited. Any address but the loopback's fails the test."""
+    real_open = download._open
+
+    def open_loopback(url, *arguments, **headers):
+        assert url.startswith("http://127.0.0.1:")
+        return real_open(url, *arguments, **headers)
+
+    pauses = []
+    monkeypatch.setattr(download, "_open", open_loopback)
+    monkeypatch.setattr(download, "time", types.SimpleNamespace(sleep=pauses.append, time=lambda: NOW))
+    return pauses
+
+
 @pytest.fixture
 def server(monkeypatch):
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     with http.server.HTTPServer(("127.0.0.1", 0), Handler) as server:
-        server.files, server.log, server.ranges, server.most_bytes = {}, [], True, None
+        server.files = {}
+        server.log = []
+        server.ranges = True
+        server.most_bytes = None  # of each answer, before the connection breaks
+        server.refusals = []  # the status and the headers of the next answers
 
         def offer(content):
             name = hashlib.md5(content).hexdigest()
@@ -127,14 +162,71 @@ def test_billboard_is_announced_downloaded_and_trained_on(mcgill, server, tmp_pa
 
 
 @pytest.mark.parametrize("ranges", [True, False])
-def test_a_broken_download_resumes_and_is_no_corpus_meanwhile(mcgill, server, tmp_path, capsys, ranges):
-    server.most_bytes, server.ranges = 100, ranges
+def test_a_broken_download_resumes_and_is_no_corpus_meanwhile(mcgill, server, tmp_path, monkeypatch, capsys, ranges):
+    server.ranges = ranges
+    server.most_bytes = 100
+    if ranges:  # or the download would creep to its end
+        monkeypatch.setattr(download, "_PAUSES", ())
     assert cli("data", "billboard", tmp_path) == 1 and "goes on" in capsys.readouterr().err
     with pytest.raises(chordnet.InputError, match="has not finished"):
         find_songs(tmp_path)
     server.most_bytes, server.log[:] = None, []
     assert cli("data", "billboard", tmp_path) == 0 and len(find_songs(tmp_path)) == 3
     assert any(first for _, _, first in server.log) == ranges
+
+
+@pytest.fixture
+def source(server):
+    return Source("file", *server.offer(bytes(range(250)) * 4))
+
+
+def test_a_download_goes_on_for_as_long_as_it_gets_further(server, source, tmp_path, pauses):
+    server.most_bytes = 100
+    assert download.download(source, tmp_path).read_bytes() == server.files[source.checksum]
+    assert [first for _, _, first in server.log] == list(range(0, 1000, 100))
+    assert pauses == [1] * 9
+
+
+def test_a_download_that_only_starts_again_is_given_up(server, source, tmp_path, pauses):
+    server.most_bytes = 100
+    server.ranges = False
+    with pytest.raises(ChordnetError, match="broke off"):
+        download.download(source, tmp_path)
+    assert pauses == [1, 2, 4, 8]
+
+
+def test_a_download_waits_as_long_as_the_server_asks(server, source, tmp_path, pauses):
+    date = email.utils.formatdate(NOW + 45, usegmt=True)
+    server.refusals = [(429, {"Retry-After": "30"}), (503, {"Retry-After": date}), (503, {"Retry-After": "soon"})]
+    said = []
+    assert download.download(source, tmp_path, said.append).exists()
+    assert pauses == [30, 45, 4]
+    assert said[0] == "file: 429 Too Many Requests; trying again in 30 s"
+
+
+@pytest.mark.parametrize(
+    ("refusal", "message"), [((404, {}), "404 Not Found"), ((429, {"Retry-After": "7200"}), "wait for 120 minutes")]
+)
+def test_a_hopeless_download_fails_at_once(server, source, tmp_path, pauses, refusal, message):
+    server.refusals = [refusal]
+    with pytest.raises(ChordnetError, match=message):
+        download.download(source, tmp_path)
+    assert not pauses
+
+
+def test_an_ssl_error_while_reading_is_tried_again(server, source, tmp_path, monkeypatch):
+    real_read = http.client.HTTPResponse.read
+    reads = []
+
+    def read(response, size):
+        reads.append(size)
+        if len(reads) == 2:
+            raise ssl.SSLError("decryption failed or bad record mac")
+        return real_read(response, 400)
+
+    monkeypatch.setattr(http.client.HTTPResponse, "read", read)
+    assert download.download(source, tmp_path).read_bytes() == server.files[source.checksum]
+    assert [first for _, _, first in server.log] == [0, 400]
 
 
 def test_a_wrong_checksum_is_refused(mcgill, server, tmp_path, capsys):
@@ -163,28 +255,204 @@ def test_own_archives_packed_or_not_and_songs_that_are_missing(mcgill, server, t
     assert "has no song of pop909" in capsys.readouterr().err
 
 
-def test_pop909_is_converted_and_trains_as_it_is(server, tmp_path, monkeypatch, capsys):
-    voicings = [(48, 52, 55), (48, 52, 57), (53, 57, 60), (55, 59, 62, 65)]
-    notes = [Note(2 * bar, 2 * bar + 2, pitch, 90) for bar, pitches in enumerate(voicings) for pitch in pitches]
-    slower = [note._replace(start=1.5 * note.start, end=1.5 * note.end) for note in notes]
-    files = {
-        "beat_midi.txt": "".join(f"{0.75 * n} 1.0 {n % 4 == 0:.1f}\n" for n in range(16)),
-        "key_audio.txt": "0 9 C",
-    }
-    split, first, second = {"002": "train", "020": "valid"}, {}, {}
-    for song in split:
-        first |= {f"top/POP909/{song}/{name}": x for name, x in (files | {f"{song}.mid": midi_bytes(slower)}).items()}
-        second[f"top/POP909_chord_annotated_cleaned/{song}.mid"] = midi_bytes(notes)
-    sources = [Source(f"{n}.zip", server.offer(zipped(x))[0], None) for n, x in enumerate((first, second))]
-    monkeypatch.setattr(pop909.Pop909, "sources", lambda _: sources)
+VOICINGS = [(48, 52, 55), (48, 52, 57), (53, 57, 60), (55, 59, 62, 65)]
+POP_CHORDS = ["C:maj", "A:min/b3", "F:maj", "G:7"]
+
+
+def bars(beat_seconds, first_beat=0):
+    """The four chords, each held for four beats."""
+    return [
+        Note((first_beat + 4 * bar) * beat_seconds, (first_beat + 4 * bar + 4) * beat_seconds, pitch, 90)
+        for bar, pitches in enumerate(VOICINGS)
+        for pitch in pitches
+    ]
+
+
+def chord_file(score, chord_notes):
+    """As POP909-CL has it, at two beats a second: a copy of the score, and then the chords."""
+    tracks = [mido.MidiFile(file=io.BytesIO(midi_bytes(notes))).tracks[0] for notes in (score, chord_notes)]
+    buffer = io.BytesIO()
+    mido.MidiFile(tracks=tracks).save(file=buffer)
+    return buffer.getvalue()
+
+
+ARRANGEMENT = midi_bytes(bars(0.75))
+
+
+@pytest.fixture
+def offer_pop909(server, monkeypatch):
+    """Offer two songs. The chord file of 020 is given, and has a space in its name as that of 043 does."""
+    split = {"002": "train", "020": "valid"}
     monkeypatch.setattr(pop909, "split_of", lambda _: split)
-    assert cli("data", "pop909", tmp_path / "d") == 1 and "checksum" in capsys.readouterr().err
-    monkeypatch.setattr(pop909, "_MIDI_SHA256", hashlib.sha256(2 * midi_bytes(slower)).hexdigest())
+    monkeypatch.setattr(pop909, "_MIDI_SHA256", hashlib.sha256(2 * ARRANGEMENT).hexdigest())
+    beats = "".join(f"{0.75 * n} 1.0 {n % 4 == 0:.1f}\n" for n in range(16))
+    plain = chord_file(bars(0.5), bars(0.5))
+
+    def offer(chords_of_020=plain):
+        songs = {}
+        for song in split:
+            files = {f"{song}.mid": ARRANGEMENT, "beat_midi.txt": beats, "key_audio.txt": "0 9 C"}
+            songs |= {f"top/POP909/{song}/{name}": content for name, content in files.items()}
+        folder = "top/POP909_chord_annotated_cleaned"
+        chord_files = {f"{folder}/002.mid": plain, f"{folder}/020 .mid": chords_of_020}
+        sources = [Source(f"{n}.zip", server.offer(zipped(x))[0], None) for n, x in enumerate((songs, chord_files))]
+        monkeypatch.setattr(pop909.Pop909, "sources", lambda _: sources)
+
+    return offer
+
+
+def assert_labels(path, expected):
+    assert read_labels(path) == [pytest.approx(segment, abs=1e-3) for segment in expected]
+
+
+def test_pop909_is_converted_and_trains_as_it_is(offer_pop909, tmp_path, capsys):
+    offer_pop909()
     assert cli("data", "pop909", tmp_path / "d") == 0
-    assert read_labels(tmp_path / "d/valid/020.lab") == timed(["C:maj", "A:min/b3", "F:maj", "G:7"], 3)
+    assert_labels(tmp_path / "d/valid/020.lab", timed(POP_CHORDS, 3))
     assert cli("train", *FAST, f"data.root={tmp_path / 'd'}", f"run_dir={tmp_path / 'r'}") == 0
     assert json.loads((tmp_path / "r/metrics.json").read_text())["valid"]["majmin"] > 0.8
     assert "warning" not in capsys.readouterr().err
+
+
+def test_pop909_of_another_version_is_refused(offer_pop909, tmp_path, monkeypatch, capsys):
+    offer_pop909()
+    monkeypatch.setattr(pop909, "_MIDI_SHA256", "0" * 64)
+    assert cli("data", "pop909", tmp_path) == 1
+    assert "checksum" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("first_beat", [0.5, 1, 3, 24])
+def test_pop909s_chords_are_timed_by_all_the_notes(offer_pop909, tmp_path, first_beat):
+    stray_first_note = Note(0, 0.2, 48, 90)
+    notes = bars(0.5, first_beat)
+    offer_pop909(chord_file([stray_first_note, *notes], notes))
+    assert cli("data", "pop909", tmp_path) == 0
+    assert_labels(tmp_path / "valid/020.lab", timed(POP_CHORDS, 3))
+
+
+def test_pop909s_chord_notes_may_overlap_or_have_no_length(offer_pop909, tmp_path):
+    midi = mido.MidiFile(file=io.BytesIO(chord_file(bars(0.5), bars(0.5))))
+    for place, kinds, pitch in [(5, ("note_on", "note_off"), 48), (5, ("note_off", "note_on"), 62)]:
+        midi.tracks[-1][place:place] = [mido.Message(kind, note=pitch) for kind in kinds]
+    buffer = io.BytesIO()
+    midi.save(file=buffer)
+    offer_pop909(buffer.getvalue())
+    assert cli("data", "pop909", tmp_path) == 0
+    assert_labels(tmp_path / "valid/020.lab", timed(POP_CHORDS, 3))
+
+
+def test_pop909_names_a_chord_file_of_another_score(offer_pop909, tmp_path, capsys):
+    other_score = [Note(n / 4, n / 4 + 0.2, 48 + n, 90) for n in range(20)]
+    offer_pop909(chord_file(other_score, bars(0.5)))
+    assert cli("data", "pop909", tmp_path) == 0
+    assert "020 .mid: its notes are not those of" in capsys.readouterr().err
+    assert not (tmp_path / "valid").exists()
+
+
+def test_a_converter_names_the_songs_that_do_not_fit_their_notes(offer_pop909, tmp_path, capsys):
+    offer_pop909(chord_file(bars(0.5), bars(0.5, first_beat=2)))
+    assert cli("data", "pop909", tmp_path) == 0
+    assert "valid/020: its chords fit better 1.5 s earlier" in capsys.readouterr().err
+    assert list(json.loads((tmp_path / ".corpus.json").read_text())["misfits"]) == ["valid/020"]
+
+
+@pytest.fixture
+def old_pop909(offer_pop909, tmp_path):
+    """As release 0.2 left it, with late labels. The user has added a file."""
+    folder = tmp_path / "old"
+    offer_pop909()
+    assert cli("data", "pop909", folder) == 0
+    record = {"format_version": 1, "name": "pop909", "credit": "", "licence": "MIT", "songs": 2, "missing": []}
+    (folder / ".corpus.json").write_text(json.dumps(record))
+    (folder / "valid/020.lab").write_text(format_lab(timed(["N", *POP_CHORDS[:3]], 3)))
+    (folder / "valid/notes.md").write_text("mine")
+    return folder
+
+
+@pytest.mark.parametrize("part", ["", "valid", "valid/020.mid"])
+def test_synth_warns_of_an_old_pop909(old_pop909, tmp_path, capsys, part):
+    assert cli("synth", old_pop909 / part, "--as-written", "--built-in", "--out", tmp_path / "out") == 0
+    assert f'chordnet data pop909 "{old_pop909}"' in capsys.readouterr().err
+
+
+def test_an_old_pop909_gets_a_warning_until_it_is_rebuilt(old_pop909, tmp_path, capsys):
+    assert cli("train", *FAST, f"data.root={old_pop909}", f"run_dir={tmp_path / 'r'}") == 0
+    assert f'chordnet data pop909 "{old_pop909}"' in capsys.readouterr().err
+
+    assert cli("data", "pop909", old_pop909) == 0
+    assert_labels(old_pop909 / "valid/020.lab", timed(POP_CHORDS, 3))
+    assert (old_pop909 / "valid/notes.md").read_text() == "mine"
+    assert "warning" not in capsys.readouterr().err
+
+    assert cli("data", "pop909", old_pop909) == 0
+    assert "already made" in capsys.readouterr().err
+
+
+def test_a_rebuild_that_lacks_songs_changes_nothing(old_pop909, offer_pop909, capsys):
+    before = {path: path.read_bytes() for path in old_pop909.rglob("*.*") if path.is_file()}
+    offer_pop909(b"no MIDI")
+    assert cli("data", "pop909", old_pop909) == 1
+    assert "was left as it is" in capsys.readouterr().err
+    assert {path: path.read_bytes() for path in before} == before
+
+
+def test_a_billboard_passage_that_runs_backwards_is_unlabelled(mcgill, server, tmp_path, capsys):
+    rows = [(0, 2, "C:maj"), (2, 1, "D:7"), (1, 0, "E:7"), (0, 0, "A:7"), (0, 1.5, "B:7"), (1.5, 6, "D:7")]
+    text = format_lab([Segment(*row) for row in rows] + timed()[3:])
+    server.stand_in(mcgill["annotation_lab"], tarred({f"{song}/full.lab": text for song in ("0003", "0010", "0012")}))
+    assert cli("data", "billboard", tmp_path) == 0
+    assert read_labels(tmp_path / "train/0003.lab") == [Segment(0, 2, "C:maj"), Segment(2, 6, "X"), timed()[3]]
+    assert "run backwards at 2.0 s, so it has no labels until 6.0 s" in capsys.readouterr().err
+
+
+@pytest.fixture
+def rwc_archives(server, monkeypatch):
+    """Two songs in the layout of RWC 2.0. The chords of the second are two semitones too high."""
+    monkeypatch.setattr(rwc, "split_of", lambda _: {"RWC_P001": "train", "RWC_P002": "test"})
+    top = "rwc-annotations-2b84581"
+    metadata = "RWCID;Title;Artist\nRWC_P001;One;Somebody\nRWC_P002;Two;Another\nRWC_J001;Three;Nobody\n"
+    annotations = {f"{top}/metadata.csv": metadata}
+    for song, steps in (("RWC_P001", 0), ("RWC_P002", 2)):
+        tables = {
+            "chords": [
+                "t_start;t_end;chord",
+                *(f"{s.start};{s.end};{chords.transpose(s.label, steps)}" for s in timed()),
+            ],
+            "beats": ["t;beat", *(f"{n / 2:.3f};{n % 4 + 1}" for n in range(16))],
+            "melody": ["t;f0", "0.0;220.0"],
+        }
+        for kind, rows in tables.items():
+            annotations[f"{top}/01_annotations_preprocessed/{kind}/RWC-P/{song}.csv"] = "\n".join(rows)
+
+    archives = {"_ANNOTATIONS": zipped(annotations), "_AUDIO": zipped({f"RWC-P/RWC_P00{n}.wav": wav() for n in (1, 2)})}
+    for name, content in archives.items():
+        url, checksum = server.offer(content)
+        monkeypatch.setattr(rwc, name, getattr(rwc, name)._replace(url=url, checksum=checksum))
+    return archives
+
+
+def test_rwc_shows_its_licence_and_is_checked_against_its_audio(rwc_archives, tmp_path, capsys):
+    assert cli("data", "rwc", tmp_path) == 0
+    err = capsys.readouterr().err
+    assert err.index("CC BY-NC 4.0") < err.index("to download")
+    assert "1 of the 2 songs" in err
+    assert "test/RWC_P002: its chords fit better transposed by -2" in err
+
+    assert [song.name for song in find_songs(tmp_path)] == ["test/RWC_P002", "train/RWC_P001"]
+    assert read_labels(tmp_path / "train/RWC_P001.lab") == timed()
+    beats = read_beats(tmp_path / "train/RWC_P001.beats.txt")
+    assert beats.times[beats.downbeat].tolist() == [0, 2, 4, 6]
+    assert (tmp_path / "index.csv").read_text().splitlines()[1:] == [
+        "RWC_P001,train,Somebody,One",
+        "RWC_P002,test,Another,Two",
+    ]
+
+
+def test_rwc_with_ones_own_audio_downloads_the_annotations_alone(rwc_archives, server, tmp_path):
+    (tmp_path / "RWC-P.zip").write_bytes(rwc_archives["_AUDIO"])
+    assert cli("data", "rwc", tmp_path / "d", "--from", tmp_path / "RWC-P.zip") == 0
+    assert len(find_songs(tmp_path / "d")) == 2
+    assert {name for _, name, _ in server.log} == {rwc._ANNOTATIONS.checksum}
 
 
 def test_groove_and_guitarset(server, tmp_path):
@@ -236,6 +504,97 @@ def test_another_corpus_of_mirdatas_with_ones_own_audio(server, tmp_path, capsys
     assert [same_chords(read_labels(song.labels), PROGRESSION) for song in find_songs(tmp_path / "d")] == [True] * 3
     assert cli("data", "ikala", tmp_path / "e") == cli("data", "bilboard", tmp_path / "e") == 2
     assert "Did you mean 'billboard'" in capsys.readouterr().err
+
+
+def md5(text):
+    return hashlib.md5(text.encode()).hexdigest()
+
+
+@pytest.fixture
+def queen_audio(server, tmp_path):
+    """The user's audio of four tracks. The index says that track 3 never had chords."""
+    from mirdata.datasets import queen
+
+    tracks = {}
+    (tmp_path / "own/audio").mkdir(parents=True)
+    for track in "0123":
+        (tmp_path / f"own/audio/{track}.wav").write_bytes(wav())
+        chord_file = [None, None] if track == "3" else [f"annotations/chordlab/{track}.lab", md5(format_lab(timed()))]
+        tracks[track] = {
+            "audio": [f"audio/{track}.wav", None],
+            "chords": chord_file,
+            "keys": [None, None],
+            "sections": [f"annotations/seglab/{track}.lab", None],
+        }
+    server.stand_in(queen.INDEXES["1.0"].remote, json.dumps({"tracks": tracks}).encode())
+    server.stand_in(queen.REMOTES["annotations"], tarred({f"chordlab/{n}.lab": format_lab(timed()) for n in "012"}))
+    return tmp_path / "own"
+
+
+def test_tracks_that_never_had_chords_are_not_missing(queen_audio, tmp_path, capsys):
+    assert cli("data", "queen", tmp_path / "d", "--from", queen_audio) == 0
+    assert "warning" not in capsys.readouterr().err
+    assert len(find_songs(tmp_path / "d")) == 3
+
+
+def test_chord_files_are_checked_in_place_of_their_archive(queen_audio, server, tmp_path, capsys):
+    from mirdata.datasets.queen import REMOTES
+
+    files = {f"chordlab/{n}.lab": format_lab(timed()) for n in "01"} | {"chordlab/2.lab": format_lab(timed()[:3])}
+    server.files[REMOTES["annotations"].checksum] = tarred(files)
+    assert cli("data", "queen", tmp_path / "d", "--from", queen_audio) == 0
+    assert "checksums in mirdata's index: annotations/chordlab/2.lab\n" in capsys.readouterr().err
+
+
+def test_a_damaged_download_is_fetched_again(queen_audio, server, tmp_path, capsys):
+    from mirdata.datasets.queen import REMOTES
+
+    name = REMOTES["annotations"].checksum
+    archive = server.files[name]
+    server.files[name] = b"<html>Please log in to this network</html>"
+    assert cli("data", "queen", tmp_path / "d", "--from", queen_audio) == 1
+    assert "damaged archive" in capsys.readouterr().err
+
+    server.files[name] = archive
+    assert cli("data", "queen", tmp_path / "d", "--from", queen_audio) == 0
+
+
+@pytest.mark.parametrize("has_chords", [True, False])
+@pytest.mark.parametrize(
+    "keys",
+    [
+        ("metadata", "annotations_beat", "annotations_sections", "annotations_vocal_act", "annotations_chords"),
+        ("audio", "annotation"),
+    ],
+    ids=["mirdata 1.0", "its successor"],
+)
+def test_only_what_the_user_lacks_is_downloaded(server, tmp_path, monkeypatch, keys, has_chords):
+    """Mirdata has listed the archives of rwc_popular in two ways. In both, the last here has the chords."""
+    from mirdata.datasets import queen, rwc_popular
+    from mirdata.download_utils import RemoteFileMetadata
+
+    chord_files = {f"chords/{n}.lab": format_lab(timed()) for n in range(3)}
+    contents = {key: zipped(chord_files if key == keys[-1] else {key: ""}) for key in keys}
+    remotes = {key: RemoteFileMetadata(f"{key}.zip", *server.offer(content)) for key, content in contents.items()}
+    monkeypatch.setattr(rwc_popular, "REMOTES", remotes)
+    monkeypatch.setattr(rwc_popular, "load_chords", queen.load_chords)  # a reader of .lab files in every version
+
+    others = {kind: [None, None] for kind in ("beats", "sections", "voca_inst", "melody", "midi")}
+    tracks = {str(n): {"audio": [f"{n}.wav", None], "chords": [f"chords/{n}.lab", None], **others} for n in range(3)}
+    index = rwc_popular.INDEXES[rwc_popular.INDEXES["default"]].remote
+    server.stand_in(index, json.dumps({"tracks": tracks}).encode())
+
+    own = tmp_path / "own"
+    (own / "chords").mkdir(parents=True)
+    for n in range(3):
+        (own / f"{n}.wav").write_bytes(wav())
+        if has_chords:
+            (own / f"chords/{n}.lab").write_text(format_lab(timed()))
+
+    assert cli("data", "rwc_popular", tmp_path / "d", "--from", own) == 0
+    assert len(find_songs(tmp_path / "d")) == 3
+    fetched = {name for _, name, _ in server.log} - {index.checksum}
+    assert fetched == (set() if has_chords else {remotes[keys[-1]].checksum})
 
 
 @needs_shared

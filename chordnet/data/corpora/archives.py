@@ -2,54 +2,82 @@
 
 from __future__ import annotations
 
+import contextlib
 import lzma
 import posixpath
 import shutil
 import tarfile
 import zipfile
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator
 from functools import partial
 from pathlib import Path, PurePosixPath, PureWindowsPath
-from typing import IO
+from typing import IO, NamedTuple
 
 from chordnet.errors import InputError
 
 _SUFFIXES = (".zip", ".tar", ".tar.gz", ".tgz", ".tar.xz", ".tar.bz2")
+_DAMAGE = (tarfile.TarError, zipfile.BadZipFile, EOFError, zlib.error, lzma.LZMAError)
+
 Opener = Callable[[], IO[bytes] | None]
 
 
+class _Member(NamedTuple):
+    """A path that an archive refers to, and how to read it if it is a plain file."""
+
+    name: str
+    opener: Opener | None = None
+
+
 def is_archive(path: Path) -> bool:
+    """Whether ``path`` is a file that is named like a zip or tar archive."""
     return path.is_file() and path.name.lower().endswith(_SUFFIXES)
 
 
-def _leaves(name: str) -> bool:
+def _leaves_folder(name: str) -> bool:
     as_windows = PureWindowsPath(name)  # it knows both kinds of slash, and drives
     return bool(as_windows.anchor) or ".." in as_windows.parts
 
 
-def _members(archive: Path) -> Iterator[tuple[str, Opener | None]]:
-    """Each path that unpacking would touch, and how to read it if it is a plain file."""
-    if archive.suffix.lower() == ".zip":
-        with zipfile.ZipFile(archive) as zipped:
-            for item in zipped.infolist():
-                yield item.filename, None if item.is_dir() else partial(zipped.open, item)
-        return
+def _zip_members(archive: Path) -> Generator[_Member, None, None]:
+    with zipfile.ZipFile(archive) as zipped:
+        for item in zipped.infolist():
+            yield _Member(item.filename, None if item.is_dir() else partial(zipped.open, item))
+
+
+def _tar_members(archive: Path) -> Generator[_Member, None, None]:
+    """A link is followed by its target, so that the target is checked too."""
     with tarfile.open(archive) as tarred:
-        for member in tarred:
-            yield member.name, partial(tarred.extractfile, member) if member.isfile() else None
-            if member.issym() or member.islnk():
-                yield posixpath.normpath(posixpath.join(posixpath.dirname(member.name), member.linkname)), None
+        for item in tarred:
+            yield _Member(item.name, partial(tarred.extractfile, item) if item.isfile() else None)
+            if item.issym() or item.islnk():
+                target = posixpath.join(posixpath.dirname(item.name), item.linkname)
+                yield _Member(posixpath.normpath(target))
+
+
+def _extract(member: _Member, folder: Path) -> None:
+    source = member.opener() if member.opener else None
+    if source is None:
+        return
+    target = folder / member.name
+    target.parent.mkdir(parents=True, exist_ok=True)
+    with source, target.open("wb") as file:
+        shutil.copyfileobj(source, file)
 
 
 def unpack(archive: Path, folder: Path, wants: Callable[[PurePosixPath], bool]) -> None:
+    """Write those files of ``archive`` to ``folder`` for whose paths ``wants`` is true.
+
+    An archive that is damaged, or that has an entry or a link outside ``folder``, raises ``InputError``.
+    """
+    members = _zip_members(archive) if archive.suffix.lower() == ".zip" else _tar_members(archive)
     try:
-        for name, opener in _members(archive):
-            if _leaves(name):
-                raise InputError(f"{archive} is refused: its entry {name!r} would lie outside the folder")
-            if opener and wants(PurePosixPath(name)) and (source := opener()):
-                (folder / name).parent.mkdir(parents=True, exist_ok=True)
-                with source, (folder / name).open("wb") as file:
-                    shutil.copyfileobj(source, file)
-    except (tarfile.TarError, zipfile.BadZipFile, EOFError, zlib.error, lzma.LZMAError) as error:
-        raise InputError(f"{archive}: a damaged archive ({' '.join(str(error).split())[:200]})") from None
+        with contextlib.closing(members):
+            for member in members:
+                if _leaves_folder(member.name):
+                    raise InputError(f"{archive} is refused: its entry {member.name!r} would lie outside the folder")
+                if wants(PurePosixPath(member.name)):
+                    _extract(member, folder)
+    except _DAMAGE as error:
+        reason = " ".join(str(error).split())[:200]
+        raise InputError(f"{archive}: a damaged archive ({reason})") from None

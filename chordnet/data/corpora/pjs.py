@@ -17,25 +17,36 @@ _PAGE = "https://sites.google.com/site/shinnosuketakamichi/research-topics/pjs_c
 _RATE = 22050
 
 
+def _as_flac(recording: Path) -> bytes:
+    audio = read_audio(recording, _RATE).clip(-1, 1)
+    buffer = io.BytesIO()
+    soundfile.write(buffer, audio, _RATE, format="FLAC")
+    return buffer.getvalue()
+
+
 class Pjs(Corpus):
+    """Short Japanese songs by one singer, each with the MIDI file of its tune."""
+
     name = "pjs"
     credit = "PJS: phoneme-balanced Japanese singing-voice corpus, version 1.1 (Koguchi and Takamichi 2020)"
     licence = "CC BY-SA 4.0"
     archive_stems = ("pjs",)
 
     def sources(self) -> list[Source]:
+        """Raise an error that says where a person can get the archive."""
         raise UsageError(f"PJS has no address that a program can fetch. Get it from {_PAGE} and give it with --from")
 
     def wants(self, member: PurePosixPath) -> bool:
+        """Whether it is a tune or a sung take. The spoken takes are left out."""
         return member.suffix == ".mid" or member.name.endswith("_song.wav")
 
     def convert(self, folders: Sequence[Path], out: Path) -> Converted:
+        """Write each song as a FLAC file at 22,050 Hz, beside its MIDI file."""
         files = index_files(folders, ".mid", ".wav")
 
         def convert_song(song: str) -> None:
-            tune, buffer = files[f"{song}.mid"], io.BytesIO()
-            soundfile.write(buffer, read_audio(files[f"{song}_song.wav"], _RATE).clip(-1, 1), _RATE, format="FLAC")
-            write_file(out / f"{song}.flac", buffer.getvalue())
+            tune = files[f"{song}.mid"]
+            write_file(out / f"{song}.flac", _as_flac(files[f"{song}_song.wav"]))
             write_file(out / f"{song}.mid", tune.read_bytes())
 
         return convert_each(split_of("pjs"), convert_song)
