@@ -20,6 +20,7 @@ nav:
       - guides/labelling.md
       - guides/live.md
       - guides/training.md
+      - guides/checking.md
       - guides/sweeps.md
       - guides/public-data.md
       - guides/clusters.md
@@ -30,6 +31,7 @@ nav:
   - Reference:
       - reference/configuration.md
       - reference/formats.md
+      - reference/sheets.md
       - reference/api.md
       - reference/method.md
       - reference/hmm.md
@@ -43,6 +45,7 @@ nav:
       - results/index.md
       - results/model-card.md
       - results/training.md
+      - results/check.md
       - results/decoder.md
       - results/systems.md
       - results/language-models.md

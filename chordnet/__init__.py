@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     import torch
 
     from chordnet.data.batches import Batch
+    from chordnet.evaluation.checking import check
     from chordnet.evaluation.systems import evaluate
     from chordnet.features.extractor import Extractor
     from chordnet.inference.analysis import Analysis
@@ -48,6 +49,7 @@ __all__ = [
     "Stream",
     "Transitions",
     "UsageError",
+    "check",
     "evaluate",
     "load",
     "register",
@@ -70,6 +72,7 @@ _LAZY = {
     "Segment": "theory.segments",
     "Stream": "inference.streaming.stream",
     "Transitions": "model.transitions",
+    "check": "evaluation.checking",
     "evaluate": "evaluation.systems",
     "register": "registry",
     "sweep": "training.search.entry",

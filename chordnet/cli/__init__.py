@@ -9,11 +9,26 @@ import warnings
 from collections.abc import Sequence
 
 from chordnet import __version__
-from chordnet.cli import align, data, edit, evaluate, export, info, listen, predict, sheet, shell, sweep, synth, train
+from chordnet.cli import (
+    align,
+    check,
+    data,
+    edit,
+    evaluate,
+    export,
+    info,
+    listen,
+    predict,
+    sheet,
+    shell,
+    sweep,
+    synth,
+    train,
+)
 from chordnet.cli.common import add_command, command_name, complain
 from chordnet.errors import ChordnetError, ChordnetWarning, Interrupted, UsageError
 
-_COMMANDS = (predict, listen, sheet, align, edit, evaluate, train, sweep, data, synth, export, info)
+_COMMANDS = (predict, listen, sheet, align, edit, check, evaluate, train, sweep, data, synth, export, info)
 
 
 def _show_warning(message: Warning | str, *_details: object, **_more: object) -> None:

@@ -28,6 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--model", action="extend", nargs="+", default=[], help="a model file, run folder or name; may be repeated"
     )
+    parser.add_argument("--labels", metavar="DIR", help="the reference labels, if they are not beside the audio")
     parser.add_argument("--annotations", metavar="DIR", help="beats, keys or sections (default: beside the labels)")
     parser.add_argument("--vocabulary", metavar="V", help="for --model: decode in a smaller vocabulary")
     parser.add_argument("--metric", default="majmin", help="the one on which systems are compared (default: majmin)")
@@ -90,6 +91,7 @@ def run(options: argparse.Namespace) -> int:
         metric=options.metric,
         device=options.device,
         annotations=options.annotations,
+        labels=options.labels,
     )
     is_comparison = "systems" in result
     summaries = result["systems"].values() if is_comparison else [result]

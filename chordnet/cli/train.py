@@ -49,7 +49,7 @@ def _score_rows(metrics: dict[str, Any]) -> dict[str, dict[str, float]]:
     for stage, scores in metrics["stages"].items():
         if stage != "pretrain":
             rows[f"valid, after {stage}"] = scores
-    for number, fold in enumerate(metrics.get("folds", [])):
+    for number, fold in zip(metrics.get("fold_numbers", []), metrics.get("folds", []), strict=True):
         rows[f"test, fold {number}"] = fold["test"]
     if not rows:
         rows["valid"] = metrics["valid"]

@@ -14,7 +14,7 @@ from chordnet.io.split_files import PublishedSplit, read_split
 from chordnet.io.tabular.records import Record, read_records
 from chordnet.io.text import read_text
 
-__all__ = ["PARTS", "Split", "artists", "given_split", "make_split", "split_songs"]
+__all__ = ["PARTS", "Split", "artists", "given_split", "make_split", "sets_of_songs", "split_songs"]
 
 _INDEX = "index.csv"
 _PART_OF_FOLDER = {"train": "train", "valid": "valid", "val": "valid", "validation": "valid", "test": "test"}
@@ -243,3 +243,23 @@ def split_songs(
     if not split["valid"]:
         split["train"], split["valid"] = _hold_out_validation(_shuffled_groups(split["train"], group, seed), valid)
     return split
+
+
+def sets_of_songs(names: Sequence[str], published: Path | None = None) -> dict[str, str]:
+    """Say which set, or which fold, a published split or the folders train/, valid/ and test/ give to each song.
+
+    Nothing is drawn at random, so a song that has no given place is left out.
+    """
+    if published is None:
+        return {name: part for name in names if (part := _part_by_folder(name))}
+
+    listed = read_split(published)
+    if not listed.needs_fold:
+        split = _published_split(listed, names, fold=None)
+        return {name: part for part, songs in split.items() for name in songs}
+
+    placements = {fold: place_songs(listed, names, fold) for fold in listed.folds}
+    first = placements[listed.folds[0]]
+    _require_matches(first, published, names)
+    _warn_of_doubts(first, published)
+    return {name: f"fold {fold}" for fold, placement in placements.items() for name in placement.split["test"]}

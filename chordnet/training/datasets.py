@@ -21,6 +21,7 @@ from chordnet.inference.inputs import MEL
 from chordnet.inference.request import Request
 from chordnet.io.files import content_hash
 from chordnet.io.songs import Song, find_songs, find_songs_with_beats
+from chordnet.io.split_files import read_split
 from chordnet.model.hybrid import Hybrid
 from chordnet.model.named import BUNDLED, find_model
 from chordnet.model.rhythm import RhythmModel
@@ -127,12 +128,14 @@ def _main_corpus(root: Path, data: DataSettings, reader: _TrackReader) -> Corpus
         raise InputError(f"{root}: none of its songs could be read")
 
     names = list(tracks)
-    split = splits.make_split(
+    split = splits.split_songs(
+        root,
         names,
         splits.artists(root, names) if data.group == "artist" else {},
+        published=Path(data.split) if data.split else None,
         seed=data.split_seed,
         folds=data.folds,
-        fold=data.fold or 0,
+        fold=data.fold,
         valid=data.valid_share,
         test=data.test_share,
     )
@@ -184,6 +187,17 @@ def _require_labels(corpus: Corpus, model: Hybrid | RhythmModel, root: Path) -> 
                 raise InputError(f"{root}: no {name} song has any beats")
         elif all(model.vocabulary.index(label) == UNSCORED for track in tracks for label in track.labels):
             raise InputError(f"{root}: no {name} label is in the {model.vocabulary.name} vocabulary")
+
+
+def folds_to_train(data: DataSettings) -> list[int]:
+    """The numbers of the folds that a run cross-validates over. For a run that trains one model there are none."""
+    if data.fold is not None:
+        return []
+    if data.split is None:
+        return list(range(data.folds))
+
+    published = read_split(Path(data.split))
+    return published.folds if published.needs_fold or data.folds else []
 
 
 def read_corpus(data: DataSettings, model: Hybrid | RhythmModel, group: ProcessGroup) -> Corpus:

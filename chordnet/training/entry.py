@@ -36,7 +36,8 @@ class Run:
     def recognizer(self) -> Recognizer:
         """The trained model, ready to predict. A rhythm model comes with the bundled chord model."""
         if "folds" in self.metrics:
-            raise UsageError(f"cross-validation leaves a model for each fold; load one, such as {self.path / 'fold0'}")
+            first_fold = self.path / f"fold{self.metrics['fold_numbers'][0]}"
+            raise UsageError(f"cross-validation leaves a model for each fold; load one, such as {first_fold}")
         if "rhythm" in self.metrics["stages"]:
             return load_recognizer(None, self.device, rhythm=self.path)
         return load_recognizer(self.path, self.device)

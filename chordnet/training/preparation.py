@@ -24,7 +24,7 @@ from chordnet.training.config import Config
 from chordnet.training.settings import DataSettings, RunSettings, parse
 
 # These are recorded as absolute paths, so that a run can be resumed from another working directory.
-_ABSOLUTE_PATHS = (("data", "root"), ("data", "labels"), ("language", "arpa"))
+_ABSOLUTE_PATHS = (("data", "root"), ("data", "labels"), ("data", "split"), ("language", "arpa"))
 
 
 def prepare(config: Config) -> tuple[RunSettings, Any, Config]:
@@ -56,6 +56,8 @@ def _require_data_folders(data: DataSettings) -> None:
     for folder in (data.root, data.labels or data.root, *data.extra):
         if not folder or not Path(folder).is_dir():
             raise UsageError(f"there is no data folder {folder!r}")
+    if data.split and not Path(data.split).exists():
+        raise UsageError(f"there is no split {data.split!r}; data.split takes a file or a folder of lists")
 
 
 def _full_config(config: Config, settings: RunSettings, model_sections: Config) -> Config:

@@ -24,7 +24,7 @@ from chordnet.ranks import job_rank
 from chordnet.training import distributed, validation
 from chordnet.training.checking import check_labels
 from chordnet.training.config import Config
-from chordnet.training.datasets import Corpus, read_corpus
+from chordnet.training.datasets import Corpus, folds_to_train, read_corpus
 from chordnet.training.distributed import ProcessGroup
 from chordnet.training.job import Job
 from chordnet.training.loop import Listener, Trainer
@@ -81,8 +81,8 @@ def train_in_folder(
                 _, metrics = train_in_folder(fold_config, listeners, resume_dir=resume_dir, alone=alone)
                 return metrics
 
-            if settings.data.folds and settings.data.fold is None:
-                return folder.path, _cross_validate(config | {"run_dir": run_dir}, group, train_fold)
+            if folds := folds_to_train(settings.data):
+                return folder.path, _cross_validate(config | {"run_dir": run_dir}, folds, group, train_fold)
 
             hint = f"the same command with run_dir={resume_dir} resumes" if group.is_rank_zero else ""
             gpus = [device] if device.type == "cuda" else []
@@ -274,11 +274,13 @@ def _write_results(
 # Cross-validation
 
 
-def _cross_validate(config: Config, group: ProcessGroup, train_fold: Callable[[Config], Metrics]) -> Metrics:
+def _cross_validate(
+    config: Config, numbers: Sequence[int], group: ProcessGroup, train_fold: Callable[[Config], Metrics]
+) -> Metrics:
     """Train each fold in ``run_dir/foldN``, and write the means of their scores to ``run_dir``."""
     root = Path(config["run_dir"])
     folds = []
-    for number in range(config["data"]["folds"]):
+    for number in numbers:
         fold_config = config | {"run_dir": str(root / f"fold{number}"), "data": config["data"] | {"fold": number}}
         folds.append(train_fold(fold_config))
 
@@ -286,6 +288,7 @@ def _cross_validate(config: Config, group: ProcessGroup, train_fold: Callable[[C
         "format_version": FORMAT_VERSION,
         "stages": {},
         "folds": folds,
+        "fold_numbers": list(numbers),
         "valid": _mean_over_folds([fold["valid"] for fold in folds]),
         "test": _mean_over_folds([fold["test"] for fold in folds]),
         "objective": float(np.mean([fold["objective"] for fold in folds])),

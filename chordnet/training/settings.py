@@ -231,7 +231,7 @@ class DataSettings:
         valid_share: The share of the songs that is held out for validation.
         test_share: The share of the songs that is held out for the test.
         folds: The number of folds for cross-validation; 0 for none.
-        fold: The one fold to train, counted from 0, or None for all of them.
+        fold: The one fold to train, counted from 0 or as ``split`` numbers it, or None for all of them.
         root: The main folder of songs.
         extra: More folders. Transitions, language models and calibration are fitted on ``root`` alone.
         extra_weights: How often each extra folder is heard in an epoch. If it is empty, each is heard once.
@@ -240,6 +240,7 @@ class DataSettings:
         seconds: The length of each synthetic clip.
         match_features: Whether chroma files in the data switch ``features.kind=chroma`` to their own, NNLS chroma.
         labels: The folder of the labels of ``root``, or None if they lie beside its songs.
+        split: The file or the folder of lists that holds a published split of ``root``, or None for none.
         check: What becomes of songs whose labels do not fit: ``warn``, ``fix`` or ``skip``; or ``off`` for no check.
     """
 
@@ -258,6 +259,7 @@ class DataSettings:
     seconds: float = 2.0
     match_features: bool = False
     labels: str | None = None
+    split: str | None = None
     check: str = "off"
 
     def __post_init__(self) -> None:
@@ -270,7 +272,7 @@ class DataSettings:
 
         for name in ("valid_share", "test_share"):
             within(name, getattr(self, name), 0, 0.9)
-        if self.folds or self.fold is not None:
+        if self.split is None and (self.folds or self.fold is not None):
             within("folds", self.folds, 2, 100)
             within("fold", self.fold or 0, 0, self.folds - 1)
 

@@ -1,6 +1,7 @@
 kind: folder
 root: ???
 labels: null
+split: null
 extra: []
 extra_weights: []
 match_features: true

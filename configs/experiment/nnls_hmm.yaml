@@ -6,5 +6,9 @@ defaults:
   - override /emissions: template
   - override /transitions: uniform
 
+features:
+  lookahead: 0.0  # that shift suits networks that learnt from Billboard's chroma, and would make these changes early
+frontend:
+  power: 0.5
 decoder:
-  scale: 3.0
+  scale: 5.0

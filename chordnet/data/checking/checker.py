@@ -124,5 +124,13 @@ class LabelChecker:
         return fit_of_record(record)
 
     def _judge(self, features: Entry, labels: Sequence[Segment]) -> Fit:
-        quick_fit = plain_fit(_hear(self._screen, features), labels) if self._screen else None
-        return quick_fit or fit_labels(self.hear(features), labels)
+        return self._quick_fit(features, labels) or fit_labels(self.hear(features), labels)
+
+    def _quick_fit(self, features: Entry, labels: Sequence[Segment]) -> Fit | None:
+        if self._screen is None:
+            return None
+
+        # Each extractor dates the frames of audio in its own way. Those of a chroma file keep the file's times.
+        if features.start == self._analyst.model.features.start:
+            features = features._replace(start=self._screen.model.features.start)
+        return plain_fit(_hear(self._screen, features), labels)
