@@ -13,7 +13,7 @@ from chordnet.hmm.estimation import baum_welch, count_transitions, expected_coun
 from chordnet.hmm.events import Events, best_events
 from chordnet.hmm.gaussian import GaussianMixture, Tying
 from chordnet.hmm.online import FilterState, OnlineFilter
-from chordnet.hmm.structure import Dense, factored, sparse, stay_or_switch
+from chordnet.hmm.structure import Dense, factored, sparse, stack, stay_or_switch
 
 __all__ = [
     "BestPath",
@@ -34,6 +34,7 @@ __all__ = [
     "path_score",
     "posteriors",
     "sparse",
+    "stack",
     "stay_or_switch",
     "viterbi",
 ]

@@ -1,86 +1,42 @@
 """The layer's public functions.
 
-All take ``log_emission`` (B, T, S), ``log_transition`` (S, S) as [from, to] or a structured form,
-``log_initial`` (S,) and ``lengths`` (B,), each from 1 to T. Frames past a length are ignored. -inf forbids,
-and nothing has to be normalised. Results are float32, or float64 for float64 emissions.
+A batch has B sequences of up to T frames, and the model has S states. All scores are natural logarithms, -inf
+forbids, and nothing has to be normalised. The functions share these arguments:
 
-``backend`` overrides the choice by device. Wrong shapes raise ValueError. So do NaN, +inf and impossible
-lengths or labels, which takes a look at the values. ``check=False`` skips that wait for the device: then
-NaN and +inf give a NaN score, and lengths and labels are clamped.
+- ``log_emission`` (B, T, S) scores each state in each frame.
+- ``log_transition`` is a matrix (S, S), [from, to], or a structured form.
+- ``log_initial`` (S,) or (B, S) is added at the first frame.
+- ``lengths`` (B,) are each from 1 to T. Frames past a length are ignored.
+- ``log_entry`` broadcasts to (B, T, S), and is added when a path enters state s at frame t > 0 from another state.
+- ``log_final`` (S,) or (B, S) is added at each sequence's last frame.
+- ``backend`` overrides the choice of a back end by the device.
+
+Results are float32, or float64 for float64 emissions. Wrong shapes raise ValueError. So do NaN, +inf and impossible
+lengths or labels, which takes a look at the values. ``check=False`` skips that wait for the device: then NaN and
++inf give a NaN score, and lengths and labels are clamped.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import torch
 from torch import Tensor
 
-from chordnet.hmm import backends
-from chordnet.hmm.expectation import Posteriors
-from chordnet.hmm.numerics import NEG_INF, full_precision, widest
-from chordnet.hmm.structure import MIXING_RANGE, Dense, Staged, Structure
-from chordnet.hmm.trellis import BestPath, LogLikelihood, TrellisOptions
-
-Lengths = Tensor | Sequence[int] | None
-
-
-def _integers(name: str, values: Tensor, shape: tuple[int, ...], low: int, high: int, check: bool) -> Tensor:
-    if values.shape != shape or values.is_floating_point() or values.dtype == torch.bool:
-        raise ValueError(f"{name} must be integers of shape {shape}, not {values.dtype} of shape {tuple(values.shape)}")
-    clamped = values.long().clamp(low, high)
-    if check and bool((clamped != values).any()):
-        raise ValueError(f"{name} must lie from {low} to {high}, not {values[clamped != values][0].item()}")
-    return clamped
+from chordnet.hmm import operators
+from chordnet.hmm.checks import checked
+from chordnet.hmm.inputs import Inputs, Lengths, checked_inputs, integers
+from chordnet.hmm.numerics import NEG_INF, last_frames, real_frames, result_type, widest
+from chordnet.hmm.planning import with_known_mixing
+from chordnet.hmm.structure import Structure
+from chordnet.hmm.trellis import BestPath
 
 
 def validate(
     emission: Tensor, transition: Tensor | Structure, initial: Tensor, lengths: Lengths, check: bool
 ) -> tuple[Structure, Tensor | None]:
-    structure = transition if isinstance(transition, Dense | Staged) else Dense(transition)
-    for name, tensor in (
-        ("log_emission", emission),
-        ("log_transition", structure.weights[0]),
-        ("log_initial", initial),
-    ):
-        if not isinstance(tensor, Tensor) or not tensor.is_floating_point():
-            raise ValueError(f"{name} must be a floating-point tensor, not {getattr(tensor, 'dtype', type(tensor))!r}")
-        if tensor.device != emission.device:
-            raise ValueError(f"{name} is on {tensor.device} but log_emission is on {emission.device}")
-    if emission.ndim != 3 or emission.numel() == 0:
-        raise ValueError(f"log_emission must have a non-empty shape (B, T, S), not {tuple(emission.shape)}")
-    batch, frames, states = emission.shape
-    shape = tuple(structure.matrix.shape) if isinstance(structure, Dense) else (structure.states,) * 2
-    if shape != (states, states):
-        raise ValueError(f"log_transition must have shape {(states, states)}, not {shape}")
-    if initial.shape != (states,):
-        raise ValueError(f"log_initial must have shape {(states,)}, not {tuple(initial.shape)}")
-    if isinstance(structure, Dense) and structure.mixing is not False and (check or emission.device.type == "cpu"):
-        low, high = structure.matrix.detach().aminmax()
-        structure = Dense(structure.matrix, bool(high - low <= MIXING_RANGE))
-    if lengths is None:
-        return structure, None
-    return structure, _integers("lengths", torch.as_tensor(lengths), (batch,), 1, frames, check).to(emission.device)
-
-
-def _prepared(
-    emission: Tensor,
-    transition: Tensor | Structure,
-    initial: Tensor,
-    lengths: Lengths,
-    backend: str | None,
-    check: bool,
-) -> tuple[TrellisOptions, Tensor, Tensor]:
-    """The settings, emissions and initial distribution, on the device that will do the work."""
-    structure, sizes = validate(emission, transition, initial, lengths, check)
-    if backends.runs_on_host(backend, emission.device, structure):
-        emission, initial = emission.cpu(), initial.cpu()
-        structure, sizes = validate(emission, structure.cpu(), initial, sizes, check)
-    return (
-        TrellisOptions(structure, sizes, backends.choose(backend, emission.device, structure), check),
-        emission,
-        initial,
-    )
+    """Check a model's shapes. Returns its transitions, which now know whether they are mixing, and its lengths."""
+    inputs = checked_inputs(emission, transition, initial, lengths, None, None, check)
+    structure, _ = with_known_mixing(inputs.transition, None, check)
+    return structure, inputs.lengths
 
 
 def log_likelihood(
@@ -91,11 +47,15 @@ def log_likelihood(
     *,
     backend: str | None = None,
     check: bool = True,
+    log_entry: Tensor | None = None,
+    log_final: Tensor | None = None,
 ) -> Tensor:
-    """(B,) the log of the sum over all paths; differentiable once. With no possible path: -inf, gradient 0."""
-    settings, emission, initial = _prepared(log_emission, log_transition, log_initial, lengths, backend, check)
-    with full_precision(emission.device):
-        return LogLikelihood.apply(settings, emission, initial, *settings.transition.weights).to(log_emission.device)
+    """The log of the sum over all paths, as (B,). It can be differentiated once.
+
+    A sequence with no possible path gives -inf, and a gradient of 0.
+    """
+    inputs = checked_inputs(log_emission, log_transition, log_initial, lengths, log_entry, log_final, check)
+    return operators.log_likelihood(operators.call_of(inputs, backend, check))
 
 
 def posteriors(
@@ -107,18 +67,19 @@ def posteriors(
     backend: str | None = None,
     check: bool = True,
     differentiable: bool = False,
+    log_entry: Tensor | None = None,
+    log_final: Tensor | None = None,
 ) -> Tensor:
-    """(B, T, S) state probabilities. Zero past each length, and with no possible path.
+    """The probability of each state in each frame, as (B, T, S). It is 0 past each length, and with no possible path.
 
-    With ``differentiable``, they have a first-order gradient, as a minimum Bayes risk criterion needs.
+    With ``differentiable``, the result has a first-order gradient, as a minimum Bayes risk criterion needs.
     """
-    settings, emission, initial = _prepared(log_emission, log_transition, log_initial, lengths, backend, check)
-    with full_precision(emission.device):
-        if differentiable:
-            return Posteriors.apply(settings, emission, initial, *settings.transition.weights).to(log_emission.device)
-        trellis = settings.trellis(emission, initial)
-        trellis.forward()
-        return trellis.smooth(None, transitions=False, last=True)[0].to(log_emission.device, trellis.dtype)
+    inputs = checked_inputs(log_emission, log_transition, log_initial, lengths, log_entry, log_final, check)
+    call = operators.call_of(inputs, backend, check)
+    if differentiable:
+        return operators.differentiable_posteriors(*call)
+    with torch.no_grad():
+        return operators.hmm_posteriors(*call)
 
 
 @torch.no_grad()
@@ -130,25 +91,48 @@ def viterbi(
     *,
     backend: str | None = None,
     check: bool = True,
+    log_entry: Tensor | None = None,
+    log_final: Tensor | None = None,
 ) -> BestPath:
-    """The best path and its score, without a gradient. With no possible path: all -1, and -inf."""
-    transition = log_transition.for_viterbi() if isinstance(log_transition, Staged) else log_transition
-    settings, emission, initial = _prepared(log_emission, transition, log_initial, lengths, backend, check)
-    with full_precision(emission.device):
-        path, score = settings.trellis(emission, initial, best=True).best_path()
-    return BestPath(path.to(log_emission.device), score.to(log_emission.device))
+    """The best path (B, T) and its score (B,), without a gradient. With no possible path they are -1 and -inf.
+
+    With ``log_entry``, a path stays in its state where entering it would score just the same.
+    """
+    inputs = checked_inputs(log_emission, log_transition, log_initial, lengths, log_entry, log_final, check)
+    inputs = inputs._replace(transition=inputs.transition.for_viterbi())
+    path, score = operators.hmm_viterbi(*operators.call_of(inputs, backend, check))
+    return BestPath(path, score)
 
 
-def _real_frames(emission: Tensor, lengths: Tensor | None) -> Tensor:
-    time = torch.arange(emission.shape[1], device=emission.device).expand(emission.shape[:2])
-    return time < (emission.shape[1] if lengths is None else lengths[:, None])
+def _states(name: str, values: Tensor, inputs: Inputs, lowest: int, check: bool) -> Tensor:
+    """Require (B, T) states from ``lowest`` up. Whatever stands past the lengths becomes 0."""
+    batch, frames, states = inputs.emission.shape
+    values = values.to(inputs.emission.device)
+    if inputs.lengths is not None and values.shape == (batch, frames):
+        values = values.masked_fill(~real_frames(values, inputs.lengths), 0)
+    return integers(name, values, (batch, frames), lowest, states - 1, check)
 
 
-def _states(name: str, values: Tensor, emission: Tensor, real: Tensor, low: int, check: bool) -> Tensor:
-    """Validate (B, T) states, whatever stands past the lengths."""
-    values = values.to(emission.device)
-    values = values.masked_fill(~real, 0) if values.shape == real.shape else values
-    return _integers(name, values, tuple(real.shape), low, emission.shape[2] - 1, check)
+def _along(scores: Tensor, path: Tensor) -> Tensor:
+    """(B, T) the ``scores`` (B, T, S) of the states of ``path`` (B, T)."""
+    return scores.gather(2, path[..., None])[..., 0]
+
+
+def _step_scores(inputs: Inputs, path: Tensor, dtype: torch.dtype) -> Tensor:
+    """(B, T - 1) the transition and entry scores of each step of ``path`` (B, T)."""
+    before = path[:, :-1]
+    after = path[:, 1:]
+    pairs = before * inputs.emission.shape[2] + after
+
+    matrix = inputs.transition.dense()
+    if matrix.ndim == 3:  # each sequence has its own
+        scores = matrix.flatten(1).gather(1, pairs).to(dtype)
+    else:
+        scores = matrix.flatten().index_select(0, pairs.flatten()).view_as(pairs).to(dtype)
+
+    if inputs.entry is None:
+        return scores
+    return scores + _along(inputs.entry, path)[:, 1:].masked_fill(before == after, 0)
 
 
 def path_score(
@@ -159,18 +143,27 @@ def path_score(
     lengths: Lengths = None,
     *,
     check: bool = True,
+    log_entry: Tensor | None = None,
+    log_final: Tensor | None = None,
 ) -> Tensor:
-    """(B,) the differentiable score of ``path`` (B, T). A forbidden path: -inf, gradient 0."""
-    structure, sizes = validate(log_emission, log_transition, log_initial, lengths, check)
-    real, wide = _real_frames(log_emission, sizes), widest(log_emission.device)
-    path = _states("path", path, log_emission, real, 0, check)
-    pairs = path[:, :-1] * structure.states + path[:, 1:]
-    steps = structure.dense().flatten().index_select(0, pairs.flatten()).view_as(pairs)
-    moves = torch.cat([log_initial[path[:, :1]].to(wide), steps.to(wide)], 1)
-    score = (log_emission.gather(2, path[..., None])[..., 0] + moves).masked_fill(~real, 0).sum(1)
-    if check and not bool((score < torch.inf).all()):
-        raise ValueError("the path passes through NaN or +inf")
-    return score.masked_fill(score == NEG_INF, NEG_INF).to(torch.promote_types(log_emission.dtype, torch.float32))
+    """The differentiable score (B,) of ``path`` (B, T). A forbidden path gives -inf, and a gradient of 0."""
+    inputs = checked_inputs(log_emission, log_transition, log_initial, lengths, log_entry, log_final, check)
+    path = _states("path", path, inputs, 0, check)
+    wide = widest(log_emission.device)
+
+    start = inputs.initial.gather(1, path[:, :1]).to(wide)
+    by_frame = _along(log_emission, path) + torch.cat([start, _step_scores(inputs, path, wide)], 1)
+    if inputs.lengths is not None:
+        by_frame = by_frame.masked_fill(~real_frames(path, inputs.lengths), 0)
+    score = by_frame.sum(1)
+
+    if inputs.final is not None:
+        last_state = last_frames(path[..., None], inputs.lengths)
+        score = score + inputs.final.gather(1, last_state)[:, 0]
+
+    if check:
+        score = checked(score, ~(score < torch.inf), "the path passes through NaN or +inf")
+    return score.masked_fill(score == NEG_INF, NEG_INF).to(result_type(log_emission))  # the mask stops the gradient
 
 
 def labelled_log_likelihood(
@@ -182,15 +175,22 @@ def labelled_log_likelihood(
     *,
     backend: str | None = None,
     check: bool = True,
+    log_entry: Tensor | None = None,
+    log_final: Tensor | None = None,
 ) -> Tensor:
-    """(B,) the log of the sum over the paths that agree with ``labels``.
+    """The log of the sum over the paths that agree with ``labels``, as (B,).
 
     ``labels`` is (B, T) states, with -1 for frames that are summed over, or (B, T, S) of bool that marks
     the states allowed in each frame.
     """
-    _, sizes = validate(log_emission, log_transition, log_initial, lengths, check)
-    if labels.dtype != torch.bool or labels.shape != log_emission.shape:
-        states = _states("labels", labels, log_emission, _real_frames(log_emission, sizes), -1, check)[..., None]
-        labels = (states < 0) | (states == torch.arange(log_emission.shape[2], device=states.device))
-    allowed = torch.where(labels, log_emission, NEG_INF)
-    return log_likelihood(allowed, log_transition, log_initial, sizes, backend=backend, check=check)
+    inputs = checked_inputs(log_emission, log_transition, log_initial, lengths, log_entry, log_final, check)
+
+    if labels.dtype == torch.bool and labels.shape == log_emission.shape:
+        is_allowed = labels
+    else:
+        label = _states("labels", labels, inputs, -1, check)[..., None]
+        state = torch.arange(log_emission.shape[2], device=label.device)
+        is_allowed = (label < 0) | (label == state)
+
+    inputs = inputs._replace(emission=torch.where(is_allowed, log_emission, NEG_INF))
+    return operators.log_likelihood(operators.call_of(inputs, backend, check))

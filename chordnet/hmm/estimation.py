@@ -55,7 +55,13 @@ def count_transitions(labels: Tensor, states: int) -> Tensor:
 
 
 def expected_counts(
-    log_emission: Tensor, log_transition: Tensor, log_initial: Tensor, lengths: Lengths = None
+    log_emission: Tensor,
+    log_transition: Tensor,
+    log_initial: Tensor,
+    lengths: Lengths = None,
+    *,
+    log_entry: Tensor | None = None,
+    log_final: Tensor | None = None,
 ) -> Expected:
     """The E step of Baum-Welch. Its counts are the gradient of the log-likelihood.
 
@@ -64,9 +70,10 @@ def expected_counts(
     emission = log_emission.detach().requires_grad_()
     transition = log_transition.detach().requires_grad_()
     initial = log_initial.detach().requires_grad_()
+    entry = None if log_entry is None else log_entry.detach()
 
     with torch.enable_grad():
-        total = log_likelihood(emission, transition, initial, lengths)
+        total = log_likelihood(emission, transition, initial, lengths, log_entry=entry, log_final=log_final)
         states, transitions, starts = torch.autograd.grad(total.sum(), (emission, transition, initial))
     return Expected(states, transitions, starts, total.detach())
 
@@ -86,15 +93,19 @@ def baum_welch(
     lengths: Lengths = None,
     *,
     iterations: int = 10,
+    log_entry: Tensor | None = None,
+    log_final: Tensor | None = None,
 ) -> Fit:
     """Fit an HMM to unlabelled ``observations`` (B, T, ...), of ``lengths`` (B,) frames.
 
     ``emissions`` is updated in place. ``log_transition`` (S, S) and ``log_initial`` (S,) are the values to begin
-    with, and stay as they are.
+    with, and stay as they are. ``log_entry`` and ``log_final`` are those of ``log_likelihood``, and are not fitted.
     """
     history = []
     for _ in range(iterations):
-        expected = expected_counts(emissions(observations), log_transition, log_initial, lengths)
+        expected = expected_counts(
+            emissions(observations), log_transition, log_initial, lengths, log_entry=log_entry, log_final=log_final
+        )
         history.append(float(expected.log_likelihood.sum()))
 
         statistics = emissions.statistics(observations.flatten(0, 1), expected.states.flatten(0, 1))

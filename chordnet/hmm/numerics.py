@@ -60,3 +60,28 @@ def full_precision(device: torch.device) -> AbstractContextManager[object]:
     if torch.amp.is_autocast_available(device.type):
         return torch.autocast(device.type, enabled=False)
     return contextlib.nullcontext()
+
+
+def nonzero(values: Tensor) -> Tensor:
+    """Replace 0 by 1, for use as a divisor."""
+    return values.masked_fill(values == 0, 1)
+
+
+def result_type(log_emission: Tensor) -> torch.dtype:
+    """The type of the layer's results: float32, or float64 for float64 emissions."""
+    return torch.float64 if log_emission.dtype == torch.float64 else torch.float32
+
+
+def real_frames(values: Tensor, lengths: Tensor | None) -> Tensor:
+    """(B, T) whether each frame of ``values`` (B, T, ...) lies within its sequence's length."""
+    batch, frames = values.shape[:2]
+    if lengths is None:
+        return torch.ones(batch, frames, dtype=torch.bool, device=values.device)
+    return torch.arange(frames, device=values.device) < lengths[:, None]
+
+
+def last_frames(values: Tensor, lengths: Tensor | None) -> Tensor:
+    """(B, S) each sequence's last frame of ``values`` (B, T, S)."""
+    if lengths is None:
+        return values[:, -1]
+    return values[torch.arange(len(values), device=values.device), lengths - 1]

@@ -1,3 +1,4 @@
+import itertools
 import os
 import subprocess
 import sys
@@ -7,9 +8,18 @@ import pytest
 import torch
 from hmm_reference import BACKENDS, device_for, needs_triton, random_model
 from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
 
 from chordnet import ChordnetWarning, hmm
-from chordnet.hmm import backends, torch_backend
+from chordnet.hmm import backends, planning, torch_backend
+from chordnet.hmm.expectation import posterior_gradients
+from chordnet.hmm.inputs import checked_inputs
+from chordnet.hmm.trellis import Trellis
+
+
+def plan(emission, transition, initial, lengths=None, entry=None, final=None, check=True):
+    """What an operator does inside, where a dispatch mode can watch it, and meta tensors can reach it."""
+    return planning.plan(checked_inputs(emission, transition, initial, lengths, entry, final, check), "torch", check)
 
 
 @pytest.mark.parametrize("function", [hmm.log_likelihood, hmm.posteriors, hmm.viterbi])
@@ -45,19 +55,42 @@ def test_unchecked_nan_never_gives_a_path(backend, forbidden):
     assert hmm.log_likelihood(emission, transition, initial, backend=backend, check=False).isnan().tolist() == [1, 0]
 
 
-@pytest.mark.parametrize("frames", [20, 400])
-@pytest.mark.parametrize("mixing", [True, None])
-def test_no_host_synchronisation(frames, mixing):
+class OneDevice(TorchDispatchMode):
+    """Meta kernels let some CPU tensors through that CUDA would refuse."""
+
+    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+        tensors = [x for x in tree_leaves((args, kwargs)) if isinstance(x, torch.Tensor) and x.ndim]
+        assert len({x.device for x in tensors}) < 2, operation
+        return operation(*args, **(kwargs or {}))
+
+
+@pytest.mark.parametrize(
+    ("kind", "frames", "entries"),
+    [
+        *itertools.product(["mixing", "unknown", "factored"], [3], [False, True]),
+        ("mixing", 256, False),  # long enough for chunks
+        ("unknown", 256, True),
+    ],
+)
+def test_no_host_synchronisation(kind, frames, entries):
     """Meta tensors have no values, so any look at one fails."""
-    emission, matrix, initial = (x.to("meta").requires_grad_() for x in random_model(0, 2, frames, 5))
-    model = (emission, hmm.Dense(matrix, mixing), initial, torch.tensor([frames, 3], device="meta"))
-    hmm.log_likelihood(*model, check=False).sum().backward()
-    assert matrix.grad.shape == (5, 5)
-    assert hmm.viterbi(*model, check=False).path.shape == (2, frames)
+    emission, matrix, initial = (x.to("meta") for x in random_model(0, 2, frames, 4))
+    transition = hmm.Dense(matrix, kind == "mixing" or None)
+    if kind == "factored":
+        transition = hmm.factored(matrix[:2, :2], matrix[:2].view(2, 2, 2))
+    lengths = torch.tensor([frames, 2], device="meta")
+
+    with OneDevice():
+        planned = plan(emission, transition, initial, lengths, emission if entries else None, initial, check=False)
+        found = planned.trellis().expectations(entries=entries, transitions=True)
+        assert len(found.counts) == len(transition.weights)
+        assert planned.trellis(best=True).best_path().path.shape == (2, frames)
+        if frames == 3:
+            assert posterior_gradients(Trellis(*planned), emission, entries=entries, transitions=True).emission.is_meta
 
 
-@pytest.mark.parametrize("function", [hmm.posteriors, hmm.viterbi])
-def test_one_long_sequence_takes_far_fewer_launches_than_frames(function):
+@pytest.mark.parametrize("best", [False, True])
+def test_one_long_sequence_takes_far_fewer_launches_than_frames(best):
     class Count(TorchDispatchMode):
         launches = 0
 
@@ -66,8 +99,9 @@ def test_one_long_sequence_takes_far_fewer_launches_than_frames(function):
             return operation(*args, **(kwargs or {}))
 
     with Count() as count:
-        function(*random_model(0, 1, 100_000, 5), backend="torch")
-    assert count.launches < 25_000
+        trellis = plan(*random_model(0, 1, 100_000, 5)).trellis(best=best)
+        trellis.best_path() if best else trellis.expectations()
+    assert 1000 < count.launches < 25_000
 
 
 def test_threads_change_nothing():
@@ -99,7 +133,8 @@ def test_no_operation_that_mps_lacks():
 
     staged, (emission, _, initial) = hmm.factored(torch.randn(2, 2), torch.randn(2, 3, 3)), random_model(0, 2, 300, 6)
     with LikeMps():
-        found = hmm.viterbi(emission, staged, initial, backend="torch")
+        found = plan(emission, staged, initial).trellis(best=True).best_path()
+        plan(emission, staged, initial, entry=emission).trellis().expectations(entries=True, transitions=True)
     torch.testing.assert_close(found, hmm.viterbi(emission, staged.dense(), initial))
 
 
@@ -131,20 +166,26 @@ def test_triton_passes_its_own_check():
 COMPILE = """
 import triton
 from triton.backends.compiler import GPUTarget
-from chordnet.hmm import triton_backend as backend
+from chordnet.hmm import triton_backend, triton_dense
 
-def build(kernel, kind, fixed):
-    types = {"lengths": "*i64", "path": "*i64", "frames": "i32", "states": "i32"} | dict.fromkeys(fixed, "constexpr")
-    source = triton.compiler.ASTSource(kernel, {n: types.get(n, kind) for n in kernel.arg_names}, fixed)
+TYPES = {"lengths": "*i64", "path": "*i64", "frames": "i32", "states": "i32", "entry_width": "i32"}
+
+def build(kernel, kind, **fixed):
+    types = TYPES | dict.fromkeys(fixed, "constexpr")
+    source = triton.compiler.ASTSource(kernel, {name: types.get(name, kind) for name in kernel.arg_names}, fixed)
     print(len(triton.compile(source, target=GPUTarget("cuda", 80, 32)).asm["cubin"]))
 
-for mode, kind, reverse, states in [
-    (0, "*fp32", False, 170), (0, "*fp32", True, 25), (1, "*fp64", True, 25),
-    (2, "*fp32", False, 170), (2, "*fp64", False, 25)
+for mode, kind, reverse, entries, states in [
+    (0, "*fp32", False, False, 170),
+    (0, "*fp32", True, True, 25),
+    (1, "*fp64", False, True, 25),
+    (2, "*fp32", False, True, 25),
+    (2, "*fp64", False, False, 25),
 ]:
-    build(backend.sweep_kernel, kind, {"MODE": mode, "REVERSE": reverse, **backend.block_sizes(states)})
-for kind in ("*fp32", "*fp64"):
-    build(backend.trace_kernel, kind, {"WIDTH": 256})
+    sizes = triton_backend.block_sizes(states)
+    build(triton_dense.sweep_kernel, kind, MODE=mode, REVERSE=reverse, ENTRIES=entries, **sizes)
+for kind, entries in (("*fp32", False), ("*fp64", True)):
+    build(triton_dense.trace_kernel, kind, ENTRIES=entries, WIDTH=256)
 """
 
 
