@@ -4,14 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
-from numpy.random import Generator
+from torch import Tensor
+from torch.nn import functional
 
 from chordnet.data.augment import Augmentation
-from chordnet.data.batches import LENGTH_COLUMN, Batch, lengths_if_padded, stretched_positions
+from chordnet.data.beat_augment import BeatChanges, changed_beat_features, draw_beat_changes
 from chordnet.data.cache import Entry, FeatureCache
+from chordnet.data.crop_reader import Batch, CropReader, Placement, Recipe
 from chordnet.errors import InputError, warn
 from chordnet.features.rhythm import BANDS, HARMONY
 from chordnet.io.beats import read_beats, read_metre
@@ -23,11 +26,6 @@ from chordnet.theory.metre import Metre
 _TARGETS = ("beat", "downbeat", "compound", "interval")
 _UNKNOWN = -1  # a target's value where it is not known, and in the padding
 _BEAT_WIDTH = 0.9  # frames: the standard deviation of the bump that is a beat's target
-
-_WITHOUT_HARMONY = 0.15  # the share of crops with audio whose harmony is left out
-_HISS_POINTS = 6  # the levels, spread evenly over the bands, between which the noise floor is drawn
-_COMPRESSION = 8  # the spectrogram is log(1 + 8 x), so a band's mean is about this before the logarithm
-_QUIETEST = 1e-3  # of a spectrogram that is there; zeros mean that a crop has none
 
 
 @dataclass(frozen=True, slots=True)
@@ -100,56 +98,19 @@ def _targets(track: BeatTrack, positions: np.ndarray, rate: float) -> np.ndarray
     return targets
 
 
-def _interpolated_rows(entry: Entry, positions: np.ndarray) -> np.ndarray:
-    """The features (T, D) at rising ``positions`` (T,), each a mixture of the two frames round it."""
-    below = positions.astype(int).clip(max=entry.count - 1)
-    first = below[0]
-    end = min(below[-1] + 2, entry.count)
-    rows = entry.rows(first, end - first)
-
-    lower = below - first
-    upper = (lower + 1).clip(max=len(rows) - 1)
-    share = (positions - below).astype(np.float32)[:, None]
-    return (1 - share) * rows[lower] + share * rows[upper]
+class _Details(NamedTuple):
+    upper_share: Tensor  # (B, T, 1) the weight of the later of the two frames round each position
+    targets: Tensor  # (4, B, T)
+    changes: BeatChanges | None
 
 
-def _with_hiss(rng: Generator, mel: np.ndarray, noise: float) -> np.ndarray:
-    """Add a noise floor to a log-mel spectrogram (T, bands).
-
-    Records are compressed and dense, so their onsets stand out less than a synthesiser's.
-    """
-    mean_level = _COMPRESSION * noise * rng.random()
-    points = rng.exponential(mean_level, _HISS_POINTS)
-    band_positions = np.linspace(0, _HISS_POINTS - 1, BANDS)
-    floor = np.interp(band_positions, np.arange(_HISS_POINTS), points).astype(np.float32)
-
-    hiss = floor * (0.6 + 0.8 * rng.random(mel.shape, np.float32))
-    return np.log1p((np.expm1(mel) + hiss) / (1 + floor / _COMPRESSION))
+def _interpolated(around: Tensor, upper_share: Tensor) -> Tensor:
+    """Mix the two frames (2, B, T, width) round each position into (B, T, width)."""
+    lower, upper = around
+    return torch.lerp(lower, upper, upper_share)
 
 
-def _augmented(rng: Generator, features: np.ndarray, augmentation: Augmentation) -> np.ndarray:
-    """Change a crop (T, D) of harmony features and, if it came from audio, a log-mel spectrogram."""
-    harmony = features[:, :HARMONY]
-    mel = features[:, HARMONY:]
-
-    by_feature = rng.normal(0, 0.5, HARMONY)
-    by_frame = rng.normal(0, 0.5, (len(features), 1))
-    harmony = harmony * np.exp(augmentation.noise * (by_feature + by_frame))
-    if mel.size == 0 or rng.random() < augmentation.drop_cqt:
-        return harmony
-
-    shift = rng.integers(-augmentation.transpose, augmentation.transpose + 1)
-    mel = mel[:, (np.arange(BANDS) + shift).clip(0, BANDS - 1)]
-    mel = _with_hiss(rng, mel, augmentation.noise)
-
-    contrast = np.exp(rng.normal(0, augmentation.noise / 2))
-    mel = mel.mean(0) + (mel - mel.mean(0)) * contrast
-
-    keeps_harmony = rng.random() > _WITHOUT_HARMONY
-    return np.hstack([harmony * keeps_harmony, mel.clip(_QUIETEST)])
-
-
-class BeatCrops(torch.utils.data.Dataset):
+class BeatCrops(CropReader):
     """Reads the batches of a plan for the rhythm network. Each item is a whole ``Batch``.
 
     Its targets are ``beat``, ``downbeat``, ``compound`` and ``interval``, each (B, T) and -1 where it is not known.
@@ -164,36 +125,34 @@ class BeatCrops(torch.utils.data.Dataset):
     def __init__(
         self, tracks: Sequence[BeatTrack], batches: Sequence[np.ndarray], augmentation: Augmentation | None
     ) -> None:
-        self.tracks = tracks
-        self.batches = batches
-        self.augmentation = augmentation
+        super().__init__(tracks, batches, HARMONY, augmentation)
 
-    def __len__(self) -> int:
-        return len(self.batches)
+    def decide(self, placement: Placement) -> Recipe:
+        """Draw each crop's changes, and find its targets. A stretched crop's frames are mixtures of two."""
+        last_frames = np.array([track.features.count - 1 for track in placement.tracks])[:, None]
+        lower = np.minimum(placement.positions.astype(np.int64), last_frames)
+        upper = np.minimum(lower + 1, last_frames)
+        upper_share = (placement.positions - lower).astype(np.float32)[..., None]
 
-    def _crop(self, track: BeatTrack, first: int, length: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
-        """A crop's features (length, D) and targets (length, 4)."""
-        rng = np.random.default_rng(seed)
-        rate = 1.0
+        targets = np.full((len(_TARGETS), *lower.shape), _UNKNOWN, np.float32)
+        for crop, (track, length) in enumerate(zip(placement.tracks, placement.lengths, strict=True)):
+            targets[:, crop, :length] = _targets(track, placement.positions[crop, :length], placement.rates[crop]).T
+
+        with_mel = np.array([track.features.width > HARMONY for track in placement.tracks])
+        changes = None
         if self.augmentation:
-            rate = float(np.exp(self.augmentation.stretch * rng.uniform(-1, 1)))
-        positions, rate = stretched_positions(first, length, rate, track.features.count)
+            changes, with_mel = draw_beat_changes(self.augmentation, placement.generators, placement.lengths, with_mel)
 
-        features = _interpolated_rows(track.features, positions)
-        if self.augmentation:
-            features = _augmented(rng, features, self.augmentation)
-        return features, _targets(track, positions, rate)
+        details = _Details(torch.from_numpy(upper_share), torch.from_numpy(targets), changes)
+        semitones = np.zeros(len(with_mel), np.int64)
+        return Recipe(np.stack([lower, upper]), with_mel, semitones, details)
 
-    def __getitem__(self, index: int) -> Batch:
-        rows = self.batches[index]
-        longest = rows[:, LENGTH_COLUMN].max()
-        features = np.zeros((len(rows), longest, HARMONY + BANDS), np.float32)
-        targets = np.full((len(rows), longest, len(_TARGETS)), _UNKNOWN, np.float32)
+    def finish(self, values: Tensor, spectrum: Tensor | None, details: _Details, lengths: Tensor | None) -> Batch:
+        """Interpolate and change the harmony (2, B, T, HARMONY) and the log-mel spectrogram (2, B, T, BANDS)."""
+        harmony = _interpolated(values, details.upper_share)
+        mel = None if spectrum is None else _interpolated(spectrum, details.upper_share)
+        if details.changes:
+            harmony, mel = changed_beat_features(harmony, mel, details.changes)
 
-        for row, (track, first, length, seed) in enumerate(rows.tolist()):
-            crop_features, crop_targets = self._crop(self.tracks[track], first, length, seed)
-            features[row, :length, : crop_features.shape[1]] = crop_features
-            targets[row, :length] = crop_targets
-
-        by_name = dict(zip(_TARGETS, torch.from_numpy(targets).unbind(2), strict=True))
-        return Batch(torch.from_numpy(features), by_name, lengths_if_padded(rows))
+        features = functional.pad(harmony, (0, BANDS)) if mel is None else torch.cat([harmony, mel], 2)
+        return Batch(features, dict(zip(_TARGETS, details.targets, strict=True)), lengths)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import math
 from collections.abc import Generator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -19,9 +19,10 @@ from chordnet.data.tracks import Track
 from chordnet.evaluation.metrics import COMPARISONS, TrackScore
 from chordnet.model.file import save_model
 from chordnet.model.hybrid import Hybrid
-from chordnet.training import signals, validation
+from chordnet.training import validation
 from chordnet.training.datasets import Corpus
 from chordnet.training.distributed import ProcessGroup
+from chordnet.training.loading import Loader
 from chordnet.training.settings import RunSettings
 
 
@@ -31,12 +32,16 @@ def _hours(tracks: Sequence[Track]) -> float:
 
 @dataclass(frozen=True)
 class BaseJob:
-    """A model of any kind, with its data, its settings and the processes that train it."""
+    """A model of any kind, with its data, its settings and the processes that train it.
+
+    A copy with other labels, from ``dataclasses.replace``, shares the features that ``loader`` keeps on the device.
+    """
 
     model: Any
     corpus: Corpus
     settings: RunSettings
     group: ProcessGroup
+    loader: Loader = field(default_factory=Loader, kw_only=True, compare=False, repr=False)
 
     @property
     def hop_seconds(self) -> float:
@@ -73,26 +78,9 @@ class BaseJob:
 
         Close the generator when you leave it early: that is what ends its workers.
         """
-        trainer = self.settings.trainer
-        device = self.model.device
-        loader = torch.utils.data.DataLoader(
-            self.crops(tracks, batches, self.settings.augment if augmented else None),
-            batch_size=None,
-            num_workers=trainer.workers or 0,
-            pin_memory=trainer.pin_memory and device.type == "cuda",
-            worker_init_fn=signals.ignore_ctrl_c,
-        )
-
-        with signals.shielding_children() if trainer.workers else contextlib.nullcontext():
-            loaded = iter(loader)  # this starts the workers
-
-        try:
-            for batch in loaded:
-                yield batch.to(device)
-        finally:
-            # An error's traceback would keep the workers alive, and at exit they cannot be terminated.
-            if trainer.workers:
-                loaded._shutdown_workers()  # type: ignore[attr-defined]
+        crops = self.crops(tracks, batches, self.settings.augment if augmented else None)
+        every_track = [*self.corpus.train, *self.corpus.valid, *tracks]
+        yield from self.loader.load(crops, every_track, self.model.device, self.settings.trainer)
 
     def one_pass(self, tracks: Sequence[Track], title: str, hours: float = math.inf) -> Generator[Batch, None, None]:
         """Yield this rank's share of every frame of ``tracks``, or of an even sample of at most about ``hours``.
