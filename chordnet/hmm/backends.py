@@ -12,8 +12,9 @@ from torch import Tensor
 
 from chordnet.errors import one_of, warn
 from chordnet.hmm import torch_backend
+from chordnet.hmm.chain_tables import suits_kernels
 from chordnet.hmm.numerics import Mode, real_frames
-from chordnet.hmm.structure import Dense, Structure
+from chordnet.hmm.structure import Dense, Staged, Structure, stay_or_switch
 
 NAMES = ("auto", "torch", "numba", "triton")
 _FASTEST = {"cpu": "numba", "cuda": "triton"}
@@ -84,7 +85,11 @@ def _agrees_with_torch(backend: Backend, device: torch.device) -> bool:
         entry = random(3, 12, states, dtype=dtype) if has_entries else None
         if not _agree_on(backend, mode, emission, transition, entry):
             return False
-    return True
+
+    emission = random(3, 12, 70, dtype=torch.float64)
+    stay, leave, enter = random(3, 70, dtype=torch.float64)
+    sparse = stay_or_switch(stay, -leave, -enter)
+    return all(_agree_on(backend, mode, emission, sparse, entry=emission) for mode in (Mode.LOG, Mode.MAX))
 
 
 def _load(name: str) -> Backend:
@@ -132,7 +137,9 @@ def choose(name: str | None, device: torch.device, transition: Structure) -> Bac
         raise ValueError(f"the triton back end needs tensors on a CUDA device, not on {device}")
 
     wanted = _FASTEST.get(device.type, "torch") if name == "auto" else name
-    if wanted == "torch" or (wanted == "triton" and not isinstance(transition, Dense)):
+    if wanted == "torch":
+        return torch_backend
+    if wanted == "triton" and isinstance(transition, Staged) and not suits_kernels(transition):
         return torch_backend
 
     may_fall_back = name == "auto" or device.type == "cuda"

@@ -9,9 +9,11 @@ import torch
 import triton
 from torch import Tensor
 
+from chordnet.hmm.chain_tables import chain_tables
 from chordnet.hmm.entry import DenseSplit
 from chordnet.hmm.numerics import Mode
-from chordnet.hmm.structure import Dense, Structure
+from chordnet.hmm.structure import Dense, Staged, Structure
+from chordnet.hmm.triton_chain import chain_sweep_kernel, chain_trace_kernel
 from chordnet.hmm.triton_dense import sweep_kernel, trace_kernel
 
 _TILE_ELEMENTS = 8192
@@ -43,6 +45,22 @@ def _launch(kernel: Any, emission: Tensor, lengths: Tensor | None, entry: Tensor
         )
 
 
+def _matrix_arguments(transition: Dense, mode: Mode, has_entries: bool) -> dict[str, Any]:
+    matrix = transition.matrix
+    stay = matrix  # never read without entry scores
+    if has_entries:
+        split = DenseSplit(transition, mode)
+        matrix = split.moves.matrix
+        stay = split.stay.contiguous()
+    return {"matrix": matrix.contiguous(), "stay": stay, "TILE": block_sizes(transition.states)["TILE"]}
+
+
+def _chain_arguments(transition: Staged, mode: Mode) -> dict[str, Any]:
+    tables = chain_tables(transition, mode)
+    sizes = {"stacked": int(len(tables.stay) > 1), "EDGES": tables.source.shape[1], "HUBS": tables.leave.shape[1]}
+    return tables._asdict() | sizes
+
+
 def sweep(
     mode: Mode,
     emission: Tensor,
@@ -54,29 +72,16 @@ def sweep(
     """Run one recursion, as ``Backend.sweep`` defines it."""
     arriving = torch.zeros_like(emission)
     norm = emission.new_ones(emission.shape[:2])
-    sizes = block_sizes(transition.states)
+    scratch = emission.new_empty(len(emission), block_sizes(transition.states)["WIDTH"])
+    shared = {"arriving": arriving, "norm": norm, "scratch": scratch, "MODE": int(mode), "REVERSE": reverse}
 
-    matrix = (transition.reversed() if reverse else transition).dense()
-    stay = matrix  # never read without entry scores
-    if entry is not None:
-        split = DenseSplit(Dense(matrix), mode)
-        matrix = split.moves.matrix
-        stay = split.stay.contiguous()
-
-    _launch(
-        sweep_kernel,
-        emission,
-        lengths,
-        entry,
-        matrix=matrix.contiguous(),
-        stay=stay,
-        arriving=arriving,
-        norm=norm,
-        scratch=emission.new_empty(len(emission), sizes["WIDTH"]),
-        MODE=int(mode),
-        REVERSE=reverse,
-        TILE=sizes["TILE"],
-    )
+    if reverse:
+        transition = transition.reversed()
+    if isinstance(transition, Dense):
+        matrix = _matrix_arguments(transition, mode, has_entries=entry is not None)
+        _launch(sweep_kernel, emission, lengths, entry, **shared, **matrix)
+    else:
+        _launch(chain_sweep_kernel, emission, lengths, entry, **shared, **_chain_arguments(transition, mode))
     return arriving, norm
 
 
@@ -86,6 +91,11 @@ def best_path(
     """Run Viterbi, as ``Backend.best_path`` defines it."""
     arriving, norm = sweep(Mode.MAX, emission, transition, lengths, False, entry)
     path = torch.zeros_like(norm, dtype=torch.long)
-    into = transition.dense().T.contiguous()
-    _launch(trace_kernel, emission, lengths, entry, into=into, arriving=arriving, path=path)
+
+    if isinstance(transition, Dense):
+        into = transition.matrix.T.contiguous()
+        _launch(trace_kernel, emission, lengths, entry, into=into, arriving=arriving, path=path)
+    else:
+        tables = _chain_arguments(transition, Mode.MAX)
+        _launch(chain_trace_kernel, emission, lengths, entry, arriving=arriving, path=path, **tables)
     return path, norm

@@ -22,8 +22,6 @@ from chordnet.theory.vocabulary import QUALITIES, UNSCORED, Vocabulary, triad
 _TRIAD_SHARE = 0.6  # for the right triad
 _PLAIN_SHARE = 0.5  # for the nearest major or minor chord, when the truth is suspended, diminished or augmented
 
-_LONG = 1 << 16  # frames, beyond which Viterbi's table of scores sets the peak memory, and one of flags takes its place
-
 
 @lru_cache(maxsize=32)
 def agreement(vocabulary: Vocabulary) -> Tensor:
@@ -61,38 +59,22 @@ def expected_agreement(posterior: Tensor, vocabulary: Vocabulary) -> Tensor:
     return posterior @ agreement(vocabulary).to(posterior.device)
 
 
-def steady_paths(gain: Tensor, lengths: Tensor | None, backend: str | None) -> Tensor:
-    """The paths (B, T) through ``gain`` (B, T, C) with the highest sums, less 1 for each change."""
-    batch, frames, chords = gain.shape
-    if batch == 1 and lengths is None and frames > _LONG:
-        path = switching_path(gain[0].cpu().numpy(), np.ones(frames))
-        return torch.from_numpy(path).to(gain.device)[None]
+def steady_paths(gain: Tensor, lengths: Tensor | None, backend: str | None, costs: Tensor | None = None) -> Tensor:
+    """The paths (B, T) through ``gain`` (B, T, C) with the highest sums, less a cost for each change.
 
-    transition = torch.eye(chords, device=gain.device) - 1
-    initial = torch.zeros_like(transition[0])
-    return hmm.viterbi(gain, transition, initial, lengths, backend=backend).path
+    A change into frame t costs ``costs[b, t]``, or 1 by default. Where it would gain nothing, a path stays.
+    """
+    chords = gain.shape[2]
+    free_moves = hmm.Dense(gain.new_zeros(chords, chords), mixing=True)
+    entry = gain.new_full((), -1) if costs is None else -costs[..., None]
+    return hmm.viterbi(gain, free_moves, gain.new_zeros(chords), lengths, backend=backend, log_entry=entry).path
 
 
 def switching_path(gain: np.ndarray, costs: np.ndarray) -> np.ndarray:
-    """The path (N,) through one ``gain`` (N, C) with the highest sum, where a change into step n costs ``costs[n]``.
-
-    This is not left to the HMM layer, whose transitions cannot vary with time.
-    """
-    steps = len(gain)
-    leaders = np.zeros(steps, np.int64)  # the best chord of the step before
-    entered = np.zeros(gain.shape, bool)  # whether the best path to a chord comes from that leader
-
-    best = gain[0]
-    for step in range(1, steps):
-        leaders[step] = best.argmax()
-        behind = best - best[leaders[step]]
-        entered[step] = behind < -costs[step]
-        best = np.maximum(behind, -costs[step]) + gain[step]
-
-    path = np.full(steps, best.argmax())
-    for step in range(steps - 1, 0, -1):
-        path[step - 1] = leaders[step] if entered[step, path[step]] else path[step]
-    return path
+    """The path (N,) through one ``gain`` (N, C) with the highest sum, where a change into step n costs ``costs[n]``."""
+    one_gain = torch.as_tensor(gain)[None]
+    one_cost = torch.as_tensor(costs, dtype=one_gain.dtype)[None]
+    return steady_paths(one_gain, None, None, one_cost)[0].numpy()
 
 
 class Search:

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from chordnet.features.nnls import LOWEST_NOTE, NOTES
+from chordnet.model.time_convolution import convolve_in_time
 
 CHROMA_MEAN = 0.5  # about that of music; taking it away centres the input
 INITIAL_LOGIT = -1.5  # most pitch classes are off most of the time
@@ -67,10 +68,12 @@ class PitchMix(nn.Module):
     Attributes:
         factors: (3, 17, 12) the Fourier transforms of the input, the weights and the output.
         above: (144,) for each pitch class in turn, the 12 pitch classes from it upwards.
+        intervals: (144,) for each pitch class in turn, the semitones from it up to each pitch class.
     """
 
     factors: Tensor
     above: Tensor
+    intervals: Tensor
 
     def __init__(self, inputs: int, outputs: int, gain: float = 1.0) -> None:
         super().__init__()
@@ -78,8 +81,10 @@ class PitchMix(nn.Module):
         self.bias = nn.Parameter(torch.zeros(outputs))
 
         above = (torch.arange(12)[:, None] + torch.arange(12)).flatten() % 12
+        intervals = (torch.arange(12) - torch.arange(12)[:, None]).flatten() % 12
         self.register_buffer("factors", _fourier_factors(), persistent=False)
         self.register_buffer("above", above, persistent=False)
+        self.register_buffer("intervals", intervals, persistent=False)
 
     def step(self, values: Tensor) -> Tensor:
         """Map one frame (12, inputs) to (12, outputs)."""
@@ -94,19 +99,16 @@ class PitchMix(nn.Module):
         by_pitch_class = values.permute(2, 0, 1, 3).flatten(1)
         spectrum = (of_inputs @ by_pitch_class).view(len(weights), -1, channels)
 
-        mixed = of_outputs.T @ torch.bmm(spectrum, weights).flatten(1)
-        return mixed.view(12, batch, frames, -1).permute(1, 2, 0, 3) + self.bias.to(mixed.dtype)
+        # The bias is the same for all pitch classes, so it belongs to frequency 0.
+        bias = functional.pad(12 * self.bias[None, None], (0, 0, 0, 0, 0, len(weights) - 1))
+        mixed = of_outputs.T @ torch.baddbmm(bias, spectrum, weights.contiguous()).flatten(1)
+        return mixed.view(12, batch, frames, -1).permute(1, 2, 0, 3)
 
     def _by_circulant_matrix(self, values: Tensor) -> Tensor:
-        width = self.weight.shape[1]
-        twice = self.weight.repeat(1, 2)
-
         # Each pitch class's rows are the weights, rolled by that many pitch classes.
-        rows = []
-        for pitch_class in range(12):
-            first = (12 - pitch_class) * width // 12
-            rows.append(twice[:, first:][:, :width])
-        matrix = torch.cat(rows)
+        by_interval = self.weight.unflatten(1, (12, -1))
+        rolled = by_interval.index_select(1, self.intervals).unflatten(1, (12, 12))
+        matrix = rolled.transpose(0, 1).flatten(2).flatten(0, 1)
 
         mixed = functional.linear(values.flatten(2), matrix, self.bias.repeat(12))
         return mixed.unflatten(2, (12, -1))
@@ -144,10 +146,7 @@ class Block(nn.Module):
 
     def forward(self, values: Tensor, mask: Tensor | None) -> Tensor:
         """Map (B, T, 12, C) to the same shape. ``mask`` (B, T, 1, 1) is 0 on padding."""
-        kernel = self.weight.view(len(self.weight), 3, 1, -1).permute(0, 3, 1, 2)
-        image = normalised(values, mask).permute(0, 3, 1, 2)
-        padding = 2 * self.dilation if self.causal else self.dilation
-        context = functional.conv2d(image, kernel, self.bias, padding=(padding, 0), dilation=(self.dilation, 1))
+        context = convolve_in_time(normalised(values, mask), self.weight, self.bias, self.dilation, causal=self.causal)
         if self.dropout and self.training:  # whole channels of a crop, which keeps the equivariance
             context = functional.dropout2d(context, self.dropout)
 

@@ -128,17 +128,15 @@ class Optimiser:
         if self.loop.optimizer == "muon" and weight_group["params"]:
             self._matrix_views = [(weight, _make_matrix_view(weight)) for weight in weight_group["params"]]
             matrix_group = weight_group | {"params": [matrix for _, matrix in self._matrix_views]}
-            has_bfloat16 = _half_type("auto", self.device) == torch.bfloat16
-            muon = torch.optim.Muon if has_bfloat16 else FullPrecisionMuon
-            self.optimisers.append(muon([matrix_group], adjust_lr_fn="match_rms_adamw"))
+            self.optimisers.append(FullPrecisionMuon([matrix_group], adjust_lr_fn="match_rms_adamw"))
             groups = groups[1:]
 
         if not groups:
             return
         if self.loop.optimizer == "sgd":
-            self.optimisers.append(torch.optim.SGD(groups, momentum=_SGD_MOMENTUM))
+            self.optimisers.append(torch.optim.SGD(groups, momentum=_SGD_MOMENTUM, foreach=True))
         else:
-            self.optimisers.append(torch.optim.AdamW(groups))
+            self.optimisers.append(torch.optim.AdamW(groups, foreach=True))
 
     def _groups(self) -> list[_ParameterGroup]:
         return [group for optimiser in self.optimisers for group in optimiser.param_groups]
@@ -159,20 +157,19 @@ class Optimiser:
         gradients = self._fill_in_gradients()
         for optimiser in self.optimisers:
             self.scaler.unscale_(optimiser)
-        self.gradient_norm = nn.utils.get_total_norm(gradients)
+        self.gradient_norm = torch.linalg.vector_norm(torch.stack(torch._foreach_norm(gradients)))
         if self.loop.clip:
-            nn.utils.clip_grads_with_norm_(self.parameters, self.loop.clip, self.gradient_norm)
+            nn.utils.clip_grads_with_norm_(self.parameters, self.loop.clip, self.gradient_norm, foreach=True)
 
         share = schedule(self.loop.schedule, self.loop.warmup, done)
         for group, peak_rate in self.rates:
             group["lr"] = peak_rate * share
 
-        if self.scaler.is_enabled() and not all(gradient.isfinite().all() for gradient in gradients):
-            self.scaler.update(self.scaler.get_scale() / 2)  # float16 overflowed: every optimiser skips the step
-        else:
+        # Under float16 this is the step's one wait for the device. After an overflow, every optimiser skips the step.
+        if not self.scaler.is_enabled() or self.gradient_norm.isfinite():
             for optimiser in self.optimisers:
-                self.scaler.step(optimiser)
-            self.scaler.update()
+                optimiser.step()
+        self.scaler.update()
 
         for parameter in self.parameters:
             parameter.grad = None

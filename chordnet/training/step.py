@@ -103,8 +103,10 @@ def gradient_step(
 @torch.no_grad()
 def update_average(average: dict[str, Tensor], weights: Mapping[str, Tensor], share: float) -> None:
     """Move each floating-point tensor of ``average`` by ``share`` of the way to ``weights``, and copy the others."""
+    averaged = [name for name, tensor in weights.items() if name in average and tensor.is_floating_point()]
+    if averaged:
+        torch._foreach_lerp_([average[name] for name in averaged], [weights[name] for name in averaged], share)
+
     for name, tensor in weights.items():
-        if name in average and tensor.is_floating_point():
-            average[name].lerp_(tensor, share)
-        else:
+        if name not in averaged:
             average[name] = tensor.clone()

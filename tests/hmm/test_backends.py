@@ -117,12 +117,22 @@ def test_threads_change_nothing():
 def test_a_gpu_without_a_kernel_hands_the_work_to_the_cpu(monkeypatch):
     monkeypatch.setattr(backends, "_compiled", lambda name, device: backends._load("numba"))  # stands in for Triton
     dense, staged = hmm.Dense(torch.zeros(2, 2)), hmm.factored(torch.randn(2, 2), torch.randn(2, 3, 3))
-    cases = [(None, "mps", dense), (None, "cuda", staged), (None, "cuda", dense), ("torch", "mps", dense)]
+    many_hubs = hmm.factored(torch.randn(9, 9), torch.randn(9, 3, 3))
+    cases = [(None, "mps", dense), (None, "cuda", many_hubs), (None, "cuda", dense), ("torch", "mps", dense)]
     assert [backends.runs_on_host(n, torch.device(d), t) for n, d, t in cases] == [True, True, False, False]
     emission, _, initial = random_model(0, 2, 5, 6)
     expected = hmm.viterbi(emission, staged.dense(), initial, [5, 3])
     monkeypatch.setattr(backends, "runs_on_host", lambda *_: True)
     torch.testing.assert_close(hmm.viterbi(emission, staged, initial, [5, 3]), expected)
+
+
+def test_chains_and_hubs_stay_on_a_gpu(monkeypatch):
+    monkeypatch.setattr(backends, "_compiled", lambda name, device: backends._load("numba"))  # stands in for Triton
+    state = torch.arange(500)
+    chain = hmm.sparse(torch.cat([state, state[:-1]]), torch.cat([state, state[1:]]), torch.zeros(999), 500)
+    hub = hmm.stay_or_switch(torch.zeros(170), -torch.ones(170), -torch.ones(170))
+    for transition in (chain, hub, hmm.stack([chain, hub])):
+        assert not backends.runs_on_host(None, torch.device("cuda"), transition)
 
 
 def test_no_operation_that_mps_lacks():
@@ -166,9 +176,10 @@ def test_triton_passes_its_own_check():
 COMPILE = """
 import triton
 from triton.backends.compiler import GPUTarget
-from chordnet.hmm import triton_backend, triton_dense
+from chordnet.hmm import triton_backend, triton_chain, triton_dense
 
 TYPES = {"lengths": "*i64", "path": "*i64", "frames": "i32", "states": "i32", "entry_width": "i32"}
+TYPES |= {"source": "*i64", "stacked": "i32"}
 
 def build(kernel, kind, **fixed):
     types = TYPES | dict.fromkeys(fixed, "constexpr")
@@ -186,6 +197,10 @@ for mode, kind, reverse, entries, states in [
     build(triton_dense.sweep_kernel, kind, MODE=mode, REVERSE=reverse, ENTRIES=entries, **sizes)
 for kind, entries in (("*fp32", False), ("*fp64", True)):
     build(triton_dense.trace_kernel, kind, ENTRIES=entries, WIDTH=256)
+CHAIN = {"ENTRIES": True, "WIDTH": 256, "EDGES": 2, "HUBS": 1}
+for mode, reverse in ((1, True), (2, False)):
+    build(triton_chain.chain_sweep_kernel, "*fp64", MODE=mode, REVERSE=reverse, **CHAIN)
+build(triton_chain.chain_trace_kernel, "*fp64", **CHAIN)
 """
 
 
@@ -194,4 +209,4 @@ def test_triton_kernels_compile_for_sm_80(tmp_path):
     environment = os.environ | {"TRITON_INTERPRET": "0", "TRITON_CACHE_DIR": str(tmp_path)}
     done = subprocess.run([sys.executable, "-c", COMPILE], env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
-    assert [int(size) > 1000 for size in done.stdout.split()] == [True] * 7
+    assert [int(size) > 1000 for size in done.stdout.split()] == [True] * 10

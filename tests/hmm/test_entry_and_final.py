@@ -178,6 +178,13 @@ def test_each_sequence_with_transitions_of_its_own(backend, seed, kinds, entry_s
         (["mixing"], (2, 3, 4), 1, 0),
         (["mixing"], (2, 3, 1), 15, 0),
         (["wide"], (2, 3, 4), 1000, 0.3),
+        (["chain"], None, 1, 0),
+        (["chain"], (2, 3, 4), 3, 0.3),
+        (["stay_or_switch"], None, 1, 0),
+        (["stay_or_switch"], (2, 3, 1), 1000, 0),
+        (["sheet"], (2, 3, 4), 3, 0.2),
+        (["sheet", "chain"], (2, 3, 4), 3, 0),
+        (["factored"], None, 1, 0),
     ],
 )
 def test_triton(backend, kinds, entry_shape, scale, forbidden):
