@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import concurrent.futures.thread  # noqa: F401  (it cannot be imported once the main thread has returned)
 import importlib
 import os
 from typing import TYPE_CHECKING, Any

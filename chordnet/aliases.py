@@ -22,6 +22,7 @@ ALIASES = {
     "features.spectra": "features.transforms",
     "features.spectral": "features.nnls",
     "features.spectral:SemitoneFeatures": "features.semitones:SemitoneFeatures",
+    "features.tuning:STANDARD_TUNING": "theory.tuning:STANDARD_TUNING",
     "hmm.structure:Stage": "hmm.structure:Edges",
     "hmm.trellis:Settings": "hmm.trellis:TrellisOptions",
     "inference.alignment": "inference.align.alignment",

@@ -10,9 +10,9 @@ import contextlib
 import os
 import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from functools import cache
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch
 
@@ -25,9 +25,22 @@ def _counts_are_per_thread() -> bool:
     return "backend: OpenMP" in torch.__config__.parallel_info()
 
 
+def submit(pool: ThreadPoolExecutor, call: Callable[..., T], *arguments: Any) -> Future[T]:
+    """As ``pool.submit``. Once the main thread has returned, pools take no work, so the caller's thread does it."""
+    with contextlib.suppress(RuntimeError):
+        return pool.submit(call, *arguments)
+
+    future: Future[T] = Future()
+    future.set_result(call(*arguments))
+    return future
+
+
 def _in_new_thread(call: Callable[[], T]) -> T:
-    with ThreadPoolExecutor(1) as pool:
-        return pool.submit(call).result()
+    results = []
+    thread = threading.Thread(target=lambda: results.append(call()))
+    thread.start()
+    thread.join()
+    return results[0]
 
 
 def _set_for_this_thread(count: int) -> None:
@@ -63,4 +76,4 @@ def on_one_thread(call: Callable[[], T]) -> T:
     """As a call under ``limited_threads``, for one so short that setting the count would take as long again."""
     if torch.get_num_threads() == 1 or not _counts_are_per_thread():
         return call()
-    return _limited_pool(os.getpid()).submit(call).result()
+    return submit(_limited_pool(os.getpid()), call).result()

@@ -13,11 +13,11 @@ from torch.nn.utils.rnn import pad_sequence
 
 from chordnet.errors import InputError
 from chordnet.features.transforms import RunningSpectrum, Spectrum
-from chordnet.features.tuning import STANDARD_TUNING
 from chordnet.theory.segments import frame_edges
+from chordnet.theory.tuning import STANDARD_TUNING
 
 _BLOCK_FRAMES = 1024  # that go through ``finish`` at a time
-_SHORTEST_SECONDS = 0.25  # less is too short to hear a chord in, and counts as silence
+SHORTEST_SECONDS = 0.25  # less is too short to hear a chord in, and counts as silence
 _HOP_TOLERANCE = 0.01  # the share by which precomputed chroma's hop may differ before it is resampled
 
 
@@ -135,7 +135,7 @@ class Extractor(nn.Module):
         """Map mono audio (..., N) at ``sample_rate`` to features (..., T, D), differentiably and in one piece."""
         # A tensor, not a branch, so that exported graphs have the rule too.
         length = torch.full((), samples.shape[-1], device=samples.device)
-        is_long_enough = length >= _SHORTEST_SECONDS * self.sample_rate
+        is_long_enough = length >= SHORTEST_SECONDS * self.sample_rate
         spectrum = self.spectrum(samples * is_long_enough)
         return self.finish(spectrum, spectrum.mean(-2))
 
@@ -147,7 +147,7 @@ class Extractor(nn.Module):
         """Stack recordings as (B, N), with silence in place of any that is too short. A single one is not copied."""
         signals = []
         for samples in recordings:
-            is_long_enough = len(samples) / self.sample_rate >= _SHORTEST_SECONDS
+            is_long_enough = len(samples) / self.sample_rate >= SHORTEST_SECONDS
             signals.append(torch.from_numpy(samples if is_long_enough else np.zeros_like(samples)))
 
         if len(signals) == 1:
@@ -174,7 +174,7 @@ class Extractor(nn.Module):
         pages = running.finish()
         length = max(1, running.samples)
         seconds = length / self.sample_rate
-        if seconds < _SHORTEST_SECONDS:
+        if seconds < SHORTEST_SECONDS:
             return self.from_samples(np.zeros(length, np.float32))
 
         count = sum(len(page) for page in pages)

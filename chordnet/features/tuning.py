@@ -6,8 +6,6 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-STANDARD_TUNING = 440.0  # Hz, of the A above middle C
-
 
 def estimate_tuning(mean_spectrum: Tensor) -> Tensor:
     """Estimate the offset (...) in semitones, from -0.5 to 0.5, from a spectrum (..., bins) averaged over time.

@@ -168,6 +168,10 @@ class GaussianMixture(nn.Module):
         if components == 1:
             return torch.addmm(bias, self._terms(observations), weight.T)
 
+        if torch.compiler.is_exporting():  # a traced graph cannot loop over blocks
+            scores = torch.addmm(bias, self._terms(observations), weight.T)
+            return scores.unflatten(1, (components, -1)).logsumexp(1)
+
         densities = []
         for block in observations.split(_block_frames(len(bias), observations.device)):
             scores = torch.addmm(bias[:, None], weight, self._terms(block).T)

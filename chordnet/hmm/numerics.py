@@ -84,4 +84,4 @@ def last_frames(values: Tensor, lengths: Tensor | None) -> Tensor:
     """(B, S) each sequence's last frame of ``values`` (B, T, S)."""
     if lengths is None:
         return values[:, -1]
-    return values[torch.arange(len(values), device=values.device), lengths - 1]
+    return values[torch.arange(values.shape[0], device=values.device), lengths - 1]

@@ -5,7 +5,6 @@ Recognition, validation and the check of an export all take it.
 
 from __future__ import annotations
 
-import math
 import os
 from collections.abc import Sequence
 from dataclasses import replace
@@ -16,14 +15,13 @@ import torch
 from chordnet.errors import InputError, warn
 from chordnet.features.extractor import Extractor
 from chordnet.features.rhythm import LogMel, rhythm_features
-from chordnet.features.tuning import STANDARD_TUNING
 from chordnet.inference import inputs
 from chordnet.inference.analysis import Analysis
 from chordnet.inference.decoding import decode_songs, with_decoding_scores
 from chordnet.inference.form import bars
 from chordnet.inference.form.beats import find_pulse
 from chordnet.inference.form.harmony import gives_harmony, harmony_of
-from chordnet.inference.form.keys import learned_keys
+from chordnet.inference.form.keys import learned_keys_of_songs
 from chordnet.inference.form.sections import find_sections
 from chordnet.inference.inputs import HARMONY, MEL, DecodedInput, beat_synchronous
 from chordnet.inference.request import Request
@@ -38,8 +36,7 @@ from chordnet.model.provenance import warn_of_other_chord_model
 from chordnet.model.rhythm import RhythmModel, find_rhythm_model
 from chordnet.theory.beats import Beats
 from chordnet.theory.metre import Metre, usual_bar
-
-_DOUBTFUL_CENTS = 45  # from here to a quarter tone, the neighbouring semitone fits about as well
+from chordnet.theory.tuning import warn_of_quarter_tone
 
 
 class Analyst:
@@ -79,18 +76,18 @@ class Analyst:
             songs = self._with_outputs(songs)
             songs = [self._with_beats(song, request) for song in songs]
 
-        return [self._with_keys(song) for song in songs]
+        return self._with_keys(songs)
 
     @torch.no_grad()
     def decode(self, songs: Sequence[Song], request: Request, backend: str | None) -> list[Analysis]:
         """The second half of ``analyse``: chords, bars and sections."""
-        songs = [with_decoding_scores(self.model, song, request) for song in songs]
+        songs = with_decoding_scores(self.model, songs, request)
         chords = decode_songs(self.model, songs, request, backend)
 
         analyses = []
         for song, analysis in zip(songs, chords, strict=True):
             if analysis.tuning and not request.tuning:
-                _warn_of_quarter_tone(song.name, analysis.tuning)
+                warn_of_quarter_tone(song.name, analysis.tuning)
 
             analysis = _with_bars(analysis, song.metre)
             if request.sections:
@@ -173,10 +170,11 @@ class Analyst:
             grid=bars.tracked_grid(pulse, song.frames.edges) if request.on_beats else None,
         )
 
-    def _with_keys(self, song: Song) -> Song:
+    def _with_keys(self, songs: list[Song]) -> list[Song]:
         if self.model.decoder.key != "learned":
-            return song
-        return replace(song, local_keys=learned_keys(self.form.keys, song.harmony))
+            return songs
+        keys = learned_keys_of_songs(self.form.keys, [song.harmony for song in songs])
+        return [replace(song, local_keys=own) for song, own in zip(songs, keys, strict=True)]
 
 
 def _check_beats_fit(song: Song, beats: Beats) -> None:
@@ -197,16 +195,3 @@ def _with_bars(analysis: Analysis, metre: Metre | None) -> Analysis:
     beats = bars.with_bars(analysis.beats, analysis.segments)
     assert beats.downbeat is not None
     return analysis.having(beats=beats, metre=metre or Metre(usual_bar(beats.downbeat)))
-
-
-def _warn_of_quarter_tone(name: str, tuning: float) -> None:
-    cents = 1200 * math.log2(tuning / STANDARD_TUNING)
-    if abs(cents) < _DOUBTFUL_CENTS:
-        return
-
-    other_tuning = tuning * 2 ** (-math.copysign(1, cents) / 12)
-    side = "high" if cents < 0 else "low"
-    warn(
-        f"{name}: it is tuned about a quarter tone from A = 440 Hz ({cents:+.0f} cents), so every chord may be a "
-        f"semitone too {side}. If so, give the tuning {other_tuning:.0f} Hz"
-    )

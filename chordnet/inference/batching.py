@@ -13,13 +13,18 @@ import torch
 from chordnet.device import OutOfMemory, on_out_of_memory
 from chordnet.errors import ChordnetError, InputError
 from chordnet.model.hybrid import Hybrid
-from chordnet.threads import limited_threads
+from chordnet.threads import limited_threads, submit
 
 Input = TypeVar("Input")
 Song = TypeVar("Song")
 Result = TypeVar("Result")
 
-_WINDOW = 4  # batches' worth of songs are sorted by length at a time; more would pad less, and answer later
+# Songs are sorted by length within a window of the inputs. A longer window pads less, but answers later and holds more
+# audio in the host's memory. So the first is about one song, and each is twice the last, up to these limits.
+_FIRST_WINDOW_FRAMES = 2_000
+_WINDOW_BATCHES = 4
+_WINDOW_BYTES = 512 * 2**20
+
 _FRAME_BYTES = 24_000  # a generous figure for one frame's features and a network's activations
 _STATE_BYTES = 64  # likewise for the HMM, for each state in each frame
 _SHARE_OF_FREE_MEMORY = 0.25
@@ -28,11 +33,12 @@ _DEFAULT_MEMORY = 1024  # MB, for a device that does not say what is free
 
 @dataclass(frozen=True)
 class _Waiting(Generic[Song]):
-    """A song that has been read, with its name for messages and its length in frames."""
+    """A song that has been read, with its name for messages, its length in frames and its bytes on the host."""
 
     name: str
     song: Song
     frames: int
+    nbytes: int
 
 
 def frame_budget(model: Hybrid, memory: float | None) -> int | None:
@@ -79,7 +85,7 @@ def in_pool(work: Callable[[Input], Result], inputs: Iterable[Input], workers: i
     pending: collections.deque[Future[Result | ChordnetError]] = collections.deque()
     try:
         for item in inputs:
-            pending.append(pool.submit(attempt, item))
+            pending.append(submit(pool, attempt, item))
             if len(pending) >= 2 * workers:
                 yield pending.popleft().result()
 
@@ -123,8 +129,8 @@ def _run_bucket(
 
 def _run_window(
     run: Callable[[list[Song]], list[Result]], window: list[_Waiting[Song] | ChordnetError], budget: int
-) -> list[Result | ChordnetError]:
-    """Run a stretch of the inputs in buckets, and put the results back into the inputs' order."""
+) -> Iterator[Result | ChordnetError]:
+    """Run a stretch of the inputs in buckets. Each result is yielded once all those before it have been."""
     results: dict[int, Result | ChordnetError] = {}
     readable: dict[int, _Waiting[Song]] = {}
     for place, item in enumerate(window):
@@ -134,12 +140,50 @@ def _run_window(
             readable[place] = item
 
     places = list(readable)
+    bucket_of_place = {}
     for indices in buckets([waiting.frames for waiting in readable.values()], budget):
-        chosen = [places[index] for index in indices]
-        outcomes = _run_bucket(run, [readable[place] for place in chosen])
-        results.update(zip(chosen, outcomes, strict=True))
+        bucket = [places[index] for index in indices]
+        bucket_of_place |= dict.fromkeys(bucket, bucket)
 
-    return [results[place] for place in range(len(window))]
+    for place in range(len(window)):
+        if place not in results:
+            bucket = bucket_of_place[place]
+            outcomes = _run_bucket(run, [readable[member] for member in bucket])
+            results.update(zip(bucket, outcomes, strict=True))
+        yield results.pop(place)
+
+
+def _windows(
+    songs: Iterable[_Waiting[Song] | ChordnetError], budget: int
+) -> Iterator[list[_Waiting[Song] | ChordnetError]]:
+    """Cut the songs into windows. Where they end depends on the songs alone, so results can be repeated."""
+    most_frames = min(_FIRST_WINDOW_FRAMES, _WINDOW_BATCHES * budget)
+    window: list[_Waiting[Song] | ChordnetError] = []
+    for song in songs:
+        window.append(song)
+        readable = [waiting for waiting in window if isinstance(waiting, _Waiting)]
+        frames = sum(waiting.frames for waiting in readable)
+        nbytes = sum(waiting.nbytes for waiting in readable)
+
+        if frames >= most_frames or nbytes >= _WINDOW_BYTES:
+            yield window
+            window = []
+            most_frames = min(2 * most_frames, _WINDOW_BATCHES * budget)
+
+    if window:
+        yield window
+
+
+def _one_ahead(windows: Iterator[list[Song]]) -> Iterator[list[Song]]:
+    """Yield the windows, while another thread reads the next one."""
+    reader = ThreadPoolExecutor(1, "chordnet-window")
+    try:
+        coming = submit(reader, next, windows, None)
+        while window := coming.result():
+            coming = submit(reader, next, windows, None)
+            yield window
+    finally:
+        reader.shutdown(wait=False, cancel_futures=True)
 
 
 def in_batches(
@@ -150,6 +194,7 @@ def in_batches(
     size: Callable[[Song], int],
     budget: int | None,
     workers: int,
+    nbytes: Callable[[Song], int] = lambda _: 0,
 ) -> Iterator[Result | ChordnetError]:
     """Yield each input's result or error, in order.
 
@@ -160,6 +205,7 @@ def in_batches(
         size: A song's length in frames.
         budget: How many frames a batch may have. With None, ``run`` takes one song at a time, in the pool too.
         workers: The number of threads in the pool.
+        nbytes: The host's memory that a song holds. At most two windows of songs are held at a time.
     """
     if budget is None:
         yield from in_pool(lambda item: run([read(item)])[0], inputs, workers)
@@ -167,18 +213,8 @@ def in_batches(
 
     def read_and_measure(item: Input) -> _Waiting[Song]:
         song = read(item)
-        return _Waiting(str(item), song, size(song))
+        return _Waiting(str(item), song, size(song), nbytes(song))
 
-    window: list[_Waiting[Song] | ChordnetError] = []
-    frames = 0
-    for waiting in in_pool(read_and_measure, inputs, workers):
-        window.append(waiting)
-        if not isinstance(waiting, ChordnetError):
-            frames += waiting.frames
-
-        if frames >= _WINDOW * budget:
-            yield from _run_window(run, window, budget)
-            window = []
-            frames = 0
-
-    yield from _run_window(run, window, budget)
+    songs = in_pool(read_and_measure, inputs, workers)
+    for window in _one_ahead(_windows(songs, budget)):
+        yield from _run_window(run, window, budget)

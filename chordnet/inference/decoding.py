@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 
+import numpy as np
 from torch import Tensor
 from torch.nn import functional
 
@@ -14,27 +15,28 @@ from chordnet.inference.detail import DETAILS
 from chordnet.inference.form import bars, keys
 from chordnet.inference.paths import Search, expected_agreement
 from chordnet.inference.request import Request
-from chordnet.inference.scoring import decoding_scores
-from chordnet.inference.segments import UNCALIBRATED, ChordPath, make_segments
+from chordnet.inference.scoring import batch_decoding_scores
+from chordnet.inference.segments import UNCALIBRATED, ChordPath, bass_lines, make_segments
 from chordnet.inference.song import Song
 from chordnet.model.hybrid import Hybrid
 from chordnet.model.transitions import KeyChord
 
 
-def with_decoding_scores(model: Hybrid, song: Song, request: Request) -> Song:
-    """Fill in a song's ``scores`` and, unless the detail is normal, its ``biased_scores``."""
-    features = song.frames.values
-    factor = request.emission_factor
-    scores = decoding_scores(model, features, song.outputs, factor=factor)
+def with_decoding_scores(model: Hybrid, songs: Sequence[Song], request: Request) -> list[Song]:
+    """Fill in each song's ``scores`` and, unless the detail is normal, its ``biased_scores``."""
+    features = [song.frames.values for song in songs]
+    outputs = [song.outputs for song in songs]
+    scores = batch_decoding_scores(model, features, outputs, factor=request.emission_factor)
+    songs = [replace(song, scores=own) for song, own in zip(songs, scores, strict=True)]
 
     detail = DETAILS[request.detail]
     if not detail.leans(model.vocabulary):
-        return replace(song, scores=scores)
+        return songs
 
-    unbiased = scores
     if detail.refunds:
-        unbiased = decoding_scores(model, features, song.outputs, factor=factor, charge_rare=False)
-    return replace(song, scores=scores, biased_scores=detail.biased(unbiased, model.vocabulary))
+        scores = batch_decoding_scores(model, features, outputs, factor=request.emission_factor, charge_rare=False)
+    biased = [detail.biased(own, model.vocabulary) for own in scores]
+    return [replace(song, biased_scores=own) for song, own in zip(songs, biased, strict=True)]
 
 
 def _search(
@@ -65,7 +67,8 @@ def _chord_path(song: Song, row: int, search: Search, biased_search: Search) -> 
     evidence = biased_search.posteriors[row, : len(frames.values)]
     if biased_search.rescores:  # the posteriors know nothing of a language model, so its path is moved onto the beats
         evidence = functional.one_hot(biased_search.paths[row], len(search.vocabulary)).float()
-    path = bars.path_on_grid(expected_agreement(evidence, search.vocabulary), frames.times, song.grid)
+    gain = expected_agreement(evidence, search.vocabulary)
+    path = bars.path_on_grid(gain, frames.times, song.grid, search.backend)
 
     edges = song.grid.edges
     certainties = means_between(search.certainties(row), frames.times, edges)
@@ -74,16 +77,19 @@ def _chord_path(song: Song, row: int, search: Search, biased_search: Search) -> 
     return ChordPath(edges, path, certainties, bass)
 
 
-def _analysis(song: Song, row: int, search: Search, path: ChordPath, request: Request) -> Analysis:
+def _bass_lines(paths: Sequence[ChordPath], search: Search, request: Request) -> Sequence[np.ndarray | None]:
+    """None stands for a song in which each chord has one bass note, or none."""
+    cost = search.model.decoder.bass_cost
+    if not cost or paths[0].bass is None:
+        return [None] * len(paths)
+    return bass_lines(paths, search.vocabulary, cost, DETAILS[request.detail].inversions, search.backend)
+
+
+def _analysis(song: Song, row: int, search: Search, path: ChordPath, bass_line: np.ndarray | None) -> Analysis:
     model = search.model
     count = len(song.frames.values)
-    segments = make_segments(
-        path,
-        search.vocabulary,
-        model.calibration.get(search.vocabulary.name, UNCALIBRATED),
-        bass_cost=model.decoder.bass_cost,
-        inversions=DETAILS[request.detail].inversions,
-    )
+    calibration = model.calibration.get(search.vocabulary.name, UNCALIBRATED)
+    segments = make_segments(path, search.vocabulary, calibration, bass_line=bass_line)
 
     local_keys = song.local_keys
     if isinstance(model.transitions, KeyChord) and model.decoder.method != "frame":
@@ -111,8 +117,6 @@ def decode_songs(model: Hybrid, songs: Sequence[Song], request: Request, backend
     if songs[0].biased_scores is not None:
         biased_search = _search(model, songs, request, backend, biased=True)
 
-    analyses = []
-    for row, song in enumerate(songs):
-        path = _chord_path(song, row, search, biased_search)
-        analyses.append(_analysis(song, row, search, path, request))
-    return analyses
+    paths = [_chord_path(song, row, search, biased_search) for row, song in enumerate(songs)]
+    lines = _bass_lines(paths, search, request)
+    return [_analysis(song, row, search, paths[row], lines[row]) for row, song in enumerate(songs)]

@@ -15,11 +15,11 @@ from chordnet.features.beats import pool
 from chordnet.features.extractor import Extractor, Frames
 from chordnet.features.rhythm import LogMel
 from chordnet.features.transforms import RunningSpectrum
-from chordnet.features.tuning import STANDARD_TUNING
 from chordnet.io.chroma import read_chroma
 from chordnet.io.sound.mixing import Samples
 from chordnet.io.sound.recording import Recording
 from chordnet.theory.beats import Beats
+from chordnet.theory.tuning import STANDARD_TUNING
 
 # The names in DecodedInput.others.
 MEL = "mel"  # the spectrogram for beats and sections
@@ -40,6 +40,12 @@ class DecodedInput(NamedTuple):
     content: np.ndarray | Frames
     others: Mapping[str, Frames]
     speed: float = 1.0
+
+    @property
+    def nbytes(self) -> int:
+        """The memory that its samples and features take."""
+        own = self.content.values if isinstance(self.content, Frames) else self.content
+        return own.nbytes + sum(frames.values.nbytes for frames in self.others.values())
 
     def count(self, extractor: Extractor) -> int:  # type: ignore[override]
         """Its length in frames."""

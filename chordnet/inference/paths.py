@@ -62,16 +62,20 @@ def expected_agreement(posterior: Tensor, vocabulary: Vocabulary) -> Tensor:
 def steady_paths(gain: Tensor, lengths: Tensor | None, backend: str | None, costs: Tensor | None = None) -> Tensor:
     """The paths (B, T) through ``gain`` (B, T, C) with the highest sums, less a cost for each change.
 
-    A change into frame t costs ``costs[b, t]``, or 1 by default. Where it would gain nothing, a path stays.
+    A change into frame t costs ``costs[b, t]``, or 1 by default.
     """
     chords = gain.shape[2]
-    free_moves = hmm.Dense(gain.new_zeros(chords, chords), mixing=True)
-    entry = gain.new_full((), -1) if costs is None else -costs[..., None]
-    return hmm.viterbi(gain, free_moves, gain.new_zeros(chords), lengths, backend=backend, log_entry=entry).path
+    initial = gain.new_zeros(chords)
+    if costs is None:
+        transition = torch.eye(chords, device=gain.device) - 1
+        return hmm.viterbi(gain, transition, initial, lengths, backend=backend).path
+
+    free_moves = gain.new_zeros(chords, chords)
+    return hmm.viterbi(gain, free_moves, initial, lengths, backend=backend, log_entry=-costs[..., None]).path
 
 
 def switching_path(gain: np.ndarray, costs: np.ndarray) -> np.ndarray:
-    """The path (N,) through one ``gain`` (N, C) with the highest sum, where a change into step n costs ``costs[n]``."""
+    """``steady_paths`` for one array ``gain`` (N, C), where a change into step n costs ``costs[n]``."""
     one_gain = torch.as_tensor(gain)[None]
     one_cost = torch.as_tensor(costs, dtype=one_gain.dtype)[None]
     return steady_paths(one_gain, None, None, one_cost)[0].numpy()

@@ -246,6 +246,7 @@ class Recognizer:
             size=self._frame_count,
             budget=budget,
             workers=workers,
+            nbytes=lambda song: song.nbytes,
         )
 
     def align(

@@ -16,10 +16,9 @@ from chordnet.io import limits
 from chordnet.io.beats import read_beats, read_metre
 from chordnet.theory.beats import Beats
 from chordnet.theory.metre import Metre
+from chordnet.theory.tuning import checked_tuning
 
 BeatSource = Beats | bool | str | os.PathLike[str] | Sequence[float] | np.ndarray | Tensor | None
-_LOWEST_TUNING = 330  # Hz, a fourth below the standard
-_HIGHEST_TUNING = 590  # Hz, a fourth above it
 
 
 @dataclass(frozen=True)
@@ -86,9 +85,7 @@ def checked_request(
 ) -> Request:
     """The ``Request`` for the arguments of ``Recognizer.analyse``. A beat file is read here."""
     one_of("detail", detail, DETAILS)
-    if tuning is not None:
-        within("tuning", tuning, _LOWEST_TUNING, _HIGHEST_TUNING)
-        tuning = float(tuning)
+    tuning = checked_tuning(tuning)
 
     given, metre = _given_beats(beats)
     if given is not None and len(given.times) < 2:  # a song with no pulse

@@ -9,11 +9,12 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
+from chordnet.hmm.numerics import real_frames
 from chordnet.inference.repeats import with_repeats
 from chordnet.model.frontends import SILENCE, Outputs
 from chordnet.model.hybrid import Hybrid
 
-_BLOCK = 3072  # frames that are computed at once
+BLOCK_FRAMES = 3072  # frames that are computed at once
 _CERTAIN = 1000.0  # nats, a lead that no other chord can make up
 
 
@@ -33,22 +34,27 @@ def padded(sequences: Sequence[Tensor]) -> tuple[Tensor, Tensor | None]:
     return pad_sequence(list(sequences), batch_first=True), lengths
 
 
+def _real(batch: Tensor, lengths: Tensor | None) -> Tensor | None:
+    """(B, T, 1) false for the padding of a batch (B, T, ...), or None if it has no lengths."""
+    return None if lengths is None else real_frames(batch, lengths)[..., None]
+
+
 def in_blocks(compute: Callable[[slice], Outputs], count: int, radius: int | None) -> Outputs:
     """Run ``compute`` on blocks of a sequence of ``count`` frames, and join its results, each (B, frames, width).
 
     The blocks overlap by ``radius`` frames, so there are no seams. With no radius, the sequence is one block.
     """
-    if radius is None or count <= _BLOCK:
+    if radius is None or count <= BLOCK_FRAMES:
         return compute(slice(0, count))
 
     joined: Outputs = {}
-    for first in range(0, count, _BLOCK):
+    for first in range(0, count, BLOCK_FRAMES):
         start = max(0, first - radius)
         overlap = first - start
-        for name, values in compute(slice(start, first + _BLOCK + radius)).items():
+        for name, values in compute(slice(start, first + BLOCK_FRAMES + radius)).items():
             if name not in joined:
                 joined[name] = values.new_empty(len(values), count, *values.shape[2:])
-            joined[name][:, first : first + _BLOCK] = values[:, overlap : overlap + _BLOCK]
+            joined[name][:, first : first + BLOCK_FRAMES] = values[:, overlap : overlap + BLOCK_FRAMES]
     return joined
 
 
@@ -74,25 +80,30 @@ def _frontend_outputs(model: Hybrid, songs: Sequence[Tensor]) -> list[Outputs]:
     return unpadded
 
 
-def pool_repeats(model: Hybrid, features: Tensor, outputs: Tensor) -> Tensor:
-    """Mix one recording's packed outputs (T, size) with those of its repeated passages. ``features`` is (T, D)."""
+def pool_repeats(model: Hybrid, features: Tensor, outputs: Tensor, real: Tensor | None = None) -> Tensor:
+    """Mix packed outputs (..., T, size) with those of repeated passages. ``features`` is (..., T, D).
+
+    In a batch of recordings, ``real`` (B, T, 1) is false for the padding.
+    """
     if not model.decoder.repeats:
         return outputs
 
-    chroma = features[:, : model.features.size]
-    return with_repeats(chroma, model.observations(outputs), outputs, model.decoder.repeats)
+    chroma = features[..., : model.features.size]
+    return with_repeats(chroma, model.observations(outputs), outputs, model.decoder.repeats, real)
 
 
 @torch.no_grad()
 def network_outputs(model: Hybrid, songs: Sequence[Tensor]) -> list[Outputs]:
     """For each recording's features (T, D), the front end's outputs (T, width) with repeated passages pooled."""
     songs = [features.to(model.device) for features in songs]
+    outputs = _frontend_outputs(model, songs)
 
-    results = []
-    for features, outputs in zip(songs, _frontend_outputs(model, songs), strict=True):
-        pooled = pool_repeats(model, features, model.frontend.packed(outputs))
-        results.append(outputs | model.frontend.named(pooled))
-    return results
+    packed, lengths = padded([model.frontend.packed(own) for own in outputs])
+    chroma, _ = padded([features[:, : model.features.size] for features in songs])
+    pooled = pool_repeats(model, chroma, packed, _real(packed, lengths))
+
+    rows = zip(songs, outputs, pooled, strict=True)
+    return [own | model.frontend.named(row[: len(features)]) for features, own, row in rows]
 
 
 def force_silence(model: Hybrid, features: Tensor, scores: Tensor) -> Tensor:
@@ -103,17 +114,34 @@ def force_silence(model: Hybrid, features: Tensor, scores: Tensor) -> Tensor:
 
 
 @torch.no_grad()
+def batch_decoding_scores(
+    model: Hybrid,
+    features: Sequence[Tensor],
+    outputs: Sequence[Outputs],
+    *,
+    factor: float = 1.0,
+    charge_rare: bool = True,
+) -> list[Tensor]:
+    """``Hybrid.decoding_scores`` (T, C) for each of some recordings of any length, from their ``network_outputs``."""
+    packed, lengths = padded([model.frontend.packed(own) for own in outputs])
+    real = _real(packed, lengths)
+
+    def compute(block: slice) -> Outputs:
+        own_real = None if real is None else real[:, block]
+        scores = model.decoding_scores(packed[:, block], factor=factor, charge_rare=charge_rare, real=own_real)
+        return {"scores": scores}
+
+    scores = in_blocks(compute, packed.shape[1], model.score_radius)["scores"]
+    rows = zip(features, scores, strict=True)
+    return [force_silence(model, own.to(model.device), row[: len(own)]) for own, row in rows]
+
+
 def decoding_scores(
     model: Hybrid, features: Tensor, outputs: Outputs, *, factor: float = 1.0, charge_rare: bool = True
 ) -> Tensor:
-    """``Hybrid.decoding_scores`` (T, C) for one recording of any length, from its ``network_outputs``."""
-    packed = model.frontend.packed(outputs)
-
-    def compute(block: slice) -> Outputs:
-        return {"scores": model.decoding_scores(packed[None, block], factor=factor, charge_rare=charge_rare)}
-
-    [scores] = in_blocks(compute, len(packed), model.score_radius)["scores"]
-    return force_silence(model, features.to(model.device), scores)
+    """``batch_decoding_scores`` (T, C) for one recording."""
+    [scores] = batch_decoding_scores(model, [features], [outputs], factor=factor, charge_rare=charge_rare)
+    return scores
 
 
 def with_scores(model: Hybrid, features: Tensor, outputs: Outputs) -> Scored:

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from chordnet.inference.paths import switching_path
+from chordnet.inference.paths import steady_paths
+from chordnet.inference.scoring import padded
 from chordnet.model.bass import bass_given_chord
 from chordnet.theory import chords
 from chordnet.theory.segments import Segment, merge_equal, runs
@@ -53,20 +56,21 @@ def calibrated(probability: Tensor, slope: float, offset: float) -> Tensor:
     return (slope * logit + offset).sigmoid()
 
 
-def _over_likeliest_tone(label: str, bass: np.ndarray) -> str:
-    """Invert a chord to the one of its tones that is likeliest in ``bass`` (12,)."""
-    chord = chords.parse(label)
-    if chord is None or chord.bass:
-        return label
+@lru_cache(maxsize=32)
+def bass_note_bonus(vocabulary: Vocabulary) -> np.ndarray:
+    """(C, 12) what each interval above a chord's root gains, as the one bass note of a whole segment.
 
-    def merit(interval: int) -> float:
-        bonus = ROOT_POSITION_BONUS if interval == 0 else 0.0
-        return bass[(chord.root + interval) % 12] + bonus
+    It is minus infinity for a note outside the chord. N, and a chord that names its bass, allow only 0.
+    """
+    bonus = np.full((len(vocabulary), 12), -np.inf, np.float32)
+    for index, chord in enumerate(vocabulary.chords):
+        if not chord.bass:
+            bonus[index, sorted(chord.core)] = 0
+    bonus[:, 0] = ROOT_POSITION_BONUS
+    return bonus
 
-    return chords.invert(label, max(sorted(chord.core), key=merit))
 
-
-def _over_interval(label: str, interval: int) -> str:
+def over_interval(label: str, interval: int) -> str:
     """A chord over the note ``interval`` semitones above its root. Players write C/B, and not Cmaj7/B."""
     if "/" in label or label == chords.NO_CHORD:
         return label
@@ -76,40 +80,53 @@ def _over_interval(label: str, interval: int) -> str:
     return chords.invert(f"{root}:{quality}", interval)
 
 
-def _bass_line(steps: ChordPath, vocabulary: Vocabulary, cost: float, inversions: float) -> np.ndarray:
-    """(N,) pitch classes. Under each chord, the line that is most often right, less ``cost`` seconds a change."""
-    assert steps.bass is not None
-    roots = torch.as_tensor(vocabulary.root, device=steps.path.device)[steps.path, None]
+def bass_probabilities(bass: Tensor, path: Tensor, vocabulary: Vocabulary, inversions: float) -> Tensor:
+    """(N, 12) how likely each pitch class is under the chords ``path`` (N,), given the front end's ``bass``."""
+    roots = torch.as_tensor(vocabulary.root, device=path.device)[path, None]
     is_root = roots == torch.arange(12, device=roots.device)
-    bass = steps.bass + ROOT_FLOOR * is_root
-    probability = bass_given_chord(bass, steps.path, vocabulary, inversions).cpu().numpy()
-
-    seconds = np.diff(steps.edges)[:, None]
-    gain = np.where(probability > 0, probability * seconds, -np.inf)
-
-    line = probability.argmax(1)
-    for first, last in runs(steps.path.cpu().numpy()):
-        if np.ptp(line[first:last]):  # a line that never changes is already the best
-            line[first:last] = switching_path(gain[first:last], np.full(last - first, cost))
-    return line
+    return bass_given_chord(bass + ROOT_FLOOR * is_root, path, vocabulary, inversions)
 
 
-def _spans(steps: ChordPath, vocabulary: Vocabulary, bass_cost: float, inversions: float) -> list[_Span]:
+def bass_lines(
+    songs: Sequence[ChordPath], vocabulary: Vocabulary, cost: float, inversions: float, backend: str | None
+) -> list[np.ndarray]:
+    """Each song's bass notes (N,), as pitch classes.
+
+    Under each chord they are the line that is most often right, less ``cost`` seconds for each change.
+    """
+    path, lengths = padded([song.path for song in songs])
+    bass, _ = padded([song.bass for song in songs if song.bass is not None])
+    seconds, _ = padded([torch.from_numpy(np.diff(song.edges)) for song in songs])
+
+    probability = bass_probabilities(bass.flatten(0, 1), path.flatten(), vocabulary, inversions).view_as(bass)
+    gain = (probability * seconds.to(bass)[..., None]).masked_fill(probability == 0, -torch.inf)
+
+    # Where the chord changes, the bass is free to change with it.
+    costs = cost * (path == path.roll(1, 1))
+    lines = steady_paths(gain, lengths, backend, costs).cpu().numpy()
+    return [line[: len(song.path)] for line, song in zip(lines, songs, strict=True)]
+
+
+def _spans(steps: ChordPath, vocabulary: Vocabulary, bass_line: np.ndarray | None) -> list[_Span]:
     path = steps.path.cpu().numpy()
     in_root_position = [_Span(first, last, vocabulary.labels[path[first]]) for first, last in runs(path)]
     if steps.bass is None:
         return in_root_position
 
     spans = []
-    if bass_cost:
-        intervals = (_bass_line(steps, vocabulary, bass_cost, inversions) - vocabulary.root[path]) % 12
+    if bass_line is not None:
+        intervals = (bass_line - vocabulary.root[path]) % 12
         for first, last in runs(12 * path + intervals):  # a run of one chord over one bass note
-            label = _over_interval(vocabulary.labels[path[first]], int(intervals[first]))
+            label = over_interval(vocabulary.labels[path[first]], int(intervals[first]))
             spans.append(_Span(first, last, label))
     else:
         bass = steps.bass.cpu().numpy()
+        bonus = bass_note_bonus(vocabulary)
         for first, last, label in in_root_position:
-            spans.append(_Span(first, last, _over_likeliest_tone(label, bass[first:last].mean(0))))
+            chord = path[first]
+            by_interval = np.roll(bass[first:last].mean(0), -vocabulary.root[chord])
+            interval = int((by_interval + bonus[chord]).argmax())
+            spans.append(_Span(first, last, chords.invert(label, interval)))
     return spans
 
 
@@ -120,6 +137,7 @@ def make_segments(
     *,
     bass_cost: float = 0.0,
     inversions: float = 1.0,
+    bass_line: np.ndarray | None = None,
 ) -> list[Segment]:
     """Join the steps of a path into labelled segments, with times in seconds.
 
@@ -129,8 +147,11 @@ def make_segments(
         calibration: The slope and offset that correct the logit of a segment's mean posterior.
         bass_cost: What a change of bass under one chord costs, in seconds. At 0, each chord has one bass note.
         inversions: Multiplies the odds of a bass note that is not the root.
+        bass_line: This path's result from ``bass_lines``, if it has been found with those of other songs.
     """
-    spans = _spans(steps, vocabulary, bass_cost, inversions)
+    if bass_line is None and bass_cost and steps.bass is not None:
+        [bass_line] = bass_lines([steps], vocabulary, bass_cost, inversions, None)
+    spans = _spans(steps, vocabulary, bass_line)
 
     probability = steps.posterior.gather(1, steps.path[:, None])[:, 0].cpu().numpy()
     means = [float(probability[span.first : span.last].mean()) for span in spans]

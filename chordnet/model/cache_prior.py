@@ -35,8 +35,13 @@ class CachePrior(nn.Module):
         triads = torch.from_numpy(vocabulary.membership(Vocabulary("majmin")))
         self.register_buffer("triads", triads, persistent=False)
 
-    def forward(self, scores: Tensor) -> Tensor:
-        """From log emissions (..., T, C) to what each chord gains in each frame, in nats."""
+    def forward(self, scores: Tensor, real: Tensor | None = None) -> Tensor:
+        """From log emissions (..., T, C) to what each chord gains in each frame, in nats.
+
+        ``real`` (..., T, 1) is false for padding, in which nothing is heard.
+        """
         heard = (FRAMES_PER_OBSERVATION * scores).softmax(-1) @ self.triads
+        if real is not None:
+            heard = heard * real
         frames_nearby = moving_sum(heard, self.radius, self.radius, -2)
         return (self.frame_share * frames_nearby).log1p() @ self.triads.T

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from chordnet.hmm.numerics import real_frames
 from chordnet.model.file import load_network
 from chordnet.model.pitch_layers import OUTPUT_GAIN, Block, PitchMix, Surroundings
 from chordnet.model.provenance import ChordModelId
@@ -45,11 +46,15 @@ class KeyNetwork(nn.Module):
         layers.insert(-1, Surroundings(channels, _KEY_CONTEXT))
         self.layers = nn.ModuleList(layers)
 
-    def forward(self, profiles: Tensor) -> Tensor:
-        """Map profiles (B, T, 12, PROFILES) to logits (B, T, 24) of the major and then the minor keys, from C."""
+    def forward(self, profiles: Tensor, lengths: Tensor | None = None) -> Tensor:
+        """Map profiles (B, T, 12, PROFILES) to logits (B, T, 24) of the major and then the minor keys, from C.
+
+        Steps past ``lengths`` (B,) do not change the others.
+        """
+        mask = None if lengths is None else real_frames(profiles, lengths)[..., None, None].to(profiles.dtype)
         values = self.stem(profiles)
         for layer in self.layers:
-            residual = layer(values, None) - values
+            residual = layer(values, mask) - values
             values = values + functional.dropout(residual, _KEY_DROPOUT, self.training)
 
         logits = self.head(functional.layer_norm(values, values.shape[2:]))

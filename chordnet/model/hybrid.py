@@ -160,7 +160,7 @@ class Hybrid(nn.Module):
         """The log emissions (..., T, C) of the front end's outputs, in nats. They are the same in either mode."""
         return self._smoothed(self._scaled_emissions(outputs))
 
-    def with_priors(self, scores: Tensor, *, charge_rare: bool = True) -> Tensor:
+    def with_priors(self, scores: Tensor, *, charge_rare: bool = True, real: Tensor | None = None) -> Tensor:
         """Add the decoder's priors to log emissions (..., T, C): the rare cost and the cache prior.
 
         This is a step of decoding. Training leaves it out, since it would only learn to undo it.
@@ -168,6 +168,7 @@ class Hybrid(nn.Module):
         Args:
             scores: In nats.
             charge_rare: False leaves out the rare cost, for a user who asks for rare chords or has written them down.
+            real: (..., T, 1) false for the padding of a batch, which then does not affect the other frames.
         """
         decoder = self.decoder
         charged = scores - decoder.rare_cost * self.is_rare if decoder.rare_cost else scores
@@ -175,21 +176,26 @@ class Hybrid(nn.Module):
             scores = charged
 
         if decoder.cache_weight:
-            scores = scores + decoder.cache_weight * self.cache_prior(charged)
+            scores = scores + decoder.cache_weight * self.cache_prior(charged, real)
         return scores
 
-    def decoding_scores(self, outputs: Outputs | Tensor, *, factor: float = 1.0, charge_rare: bool = True) -> Tensor:
+    def decoding_scores(
+        self, outputs: Outputs | Tensor, *, factor: float = 1.0, charge_rare: bool = True, real: Tensor | None = None
+    ) -> Tensor:
         """What the decoder reads, (..., T, C) in nats: the log emissions of ``outputs`` with the priors.
 
         Args:
             outputs: The front end's, each (..., T, width).
             factor: Decode as if the emission scale were this many times larger.
             charge_rare: As for ``with_priors``.
+            real: As for ``with_priors``.
         """
         scores = self._scaled_emissions(outputs)
         if factor != 1:
             scores = factor * scores
-        return self._smoothed(self.with_priors(scores, charge_rare=charge_rare))
+
+        scores = self.with_priors(scores, charge_rare=charge_rare, real=real)
+        return self._smoothed(scores if real is None else scores.masked_fill(~real, 0))
 
     def forward(self, features: Tensor, lengths: Tensor | None = None) -> Tensor:
         """From features (B, T, D) to ``scores`` (B, T, C) in training mode, and ``decoding_scores`` otherwise."""

@@ -69,11 +69,13 @@ class PitchMix(nn.Module):
         factors: (3, 17, 12) the Fourier transforms of the input, the weights and the output.
         above: (144,) for each pitch class in turn, the 12 pitch classes from it upwards.
         intervals: (144,) for each pitch class in turn, the semitones from it up to each pitch class.
+        always_by_frequency: Whether it goes through the Fourier transform whatever its width. An ONNX export sets this.
     """
 
     factors: Tensor
     above: Tensor
     intervals: Tensor
+    always_by_frequency = False
 
     def __init__(self, inputs: int, outputs: int, gain: float = 1.0) -> None:
         super().__init__()
@@ -116,7 +118,8 @@ class PitchMix(nn.Module):
     def forward(self, values: Tensor) -> Tensor:
         """Map (B, T, 12, inputs) to (B, T, 12, outputs)."""
         is_wide = min(len(self.weight), values.shape[3]) >= _FOURIER_CHANNELS
-        if is_wide and values.device.type == "cpu" and not torch.compiler.is_exporting():
+        is_faster = is_wide and values.device.type == "cpu" and not torch.compiler.is_exporting()
+        if is_faster or self.always_by_frequency:
             return self._by_frequency(values)
         return self._by_circulant_matrix(values)
 

@@ -16,6 +16,7 @@ from torch.utils.data import DataLoader, Dataset
 from chordnet.data.cache import Entry
 from chordnet.data.crop_reader import Batch, CropReader, PreparedBatch, map_tensors, moved
 from chordnet.data.frame_tables import ResidentFrames, megabytes
+from chordnet.threads import submit
 from chordnet.training import signals
 from chordnet.training.settings import TrainerSettings
 
@@ -92,7 +93,7 @@ def _from_threads(make: Callable[[int], Any], count: int, threads: int) -> Gener
     pending: collections.deque[Future[Any]] = collections.deque()
     try:
         for index in range(count):
-            pending.append(pool.submit(make, index))
+            pending.append(submit(pool, make, index))
             if len(pending) > _BATCHES_AHEAD * threads:
                 yield pending.popleft().result()
 

@@ -15,6 +15,7 @@ import torch
 from chordnet.device import describe_device, device_of_rank, on_out_of_memory
 from chordnet.errors import UsageError
 from chordnet.evaluation.metrics import METRICS, TrackScore, overall
+from chordnet.hmm.parallel import without_spinning
 from chordnet.io.files import write_file, write_json
 from chordnet.model.file import save_model
 from chordnet.model.hybrid import Hybrid
@@ -67,7 +68,7 @@ def train_in_folder(
     settings, model, full_config = prepare(config)
     device = device_of_rank(settings.device, job_rank().local_rank)
 
-    with _process_group(device, alone) as group:
+    with without_spinning(), _process_group(device, alone) as group:
         _require_one_config(full_config, group)
         # The default run_dir has the time in its name, so the ranks may disagree on it.
         run_dir = group.on_rank_zero(lambda: settings.run_dir)

@@ -12,7 +12,6 @@ import chordnet
 from chordnet.data.batches import Batch
 from chordnet.errors import UsageError
 from chordnet.features.extractor import Frames
-from chordnet.inference import paths
 from chordnet.inference.compat import analyse
 from chordnet.inference.detail import DETAILS
 from chordnet.inference.paths import switching_path
@@ -109,14 +108,6 @@ def test_a_switching_path_is_the_best_of_all(seed):
     every = map(np.array, itertools.product(range(3), repeat=6))
     best = max(every, key=lambda path: gain[range(6), path].sum() - costs[1:] @ (np.diff(path) != 0))
     assert (switching_path(gain, costs) == best).all()
-
-
-def test_hours_of_audio_get_viterbis_path_without_its_table(monkeypatch):
-    gain = torch.rand(1, 500, 25, generator=torch.Generator().manual_seed(0))
-    expected = paths.steady_paths(gain, None, "torch")
-    monkeypatch.setattr(paths, "_LONG", 499)
-    monkeypatch.delattr(paths, "hmm")
-    assert torch.equal(paths.steady_paths(gain, None, "torch"), expected)
 
 
 def test_the_bass_loss_in_closed_form(model):

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from chordnet.features.beats import means_between
 from chordnet.inference.form.beats import Pulse
-from chordnet.inference.paths import switching_path
+from chordnet.inference.paths import steady_paths
 from chordnet.theory.beats import Beats
 from chordnet.theory.metre import positions
 from chordnet.theory.segments import Segment
@@ -107,14 +107,14 @@ def tracked_grid(pulse: Pulse, frame_edges: np.ndarray, costs: ChangeCosts | Non
     return Grid(edges, np.append(0, change_costs[kept]))
 
 
-def path_on_grid(gain: Tensor, times: np.ndarray, grid: Grid) -> Tensor:
+def path_on_grid(gain: Tensor, times: np.ndarray, grid: Grid, backend: str | None = None) -> Tensor:
     """Choose a chord (N,) for each interval, from the expected agreement ``gain`` (T, C) at ``times`` in seconds."""
     mean_gain = means_between(gain, times, grid.edges)
     seconds = torch.tensor(np.diff(grid.edges)).to(gain)
     total_gain = mean_gain * seconds[:, None]
 
-    path = switching_path(total_gain.cpu().numpy(), grid.costs)
-    return torch.from_numpy(path).to(gain.device)
+    costs = torch.tensor(grid.costs).to(gain)
+    return steady_paths(total_gain[None], None, backend, costs[None])[0]
 
 
 def with_bars(beats: Beats, segments: list[Segment]) -> Beats:

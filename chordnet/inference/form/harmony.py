@@ -34,13 +34,21 @@ class Harmony(NamedTuple):
 
     def profiles(self, edges: np.ndarray) -> Tensor:
         """Average each learned and each input chroma between N + 1 ``edges`` in seconds, giving (N, 12, PROFILES)."""
-        learned = [self.heads[name].sigmoid() for name in PITCH_HEADS]
-        chroma = self.frames.values[:, :_CHROMA_COLUMNS].to(learned[0].device)
-        scaled_chroma = chroma / (3 * chroma.mean() + 1e-3)  # to a mean of a third, about that of a probability
+        values = frame_profiles(self.frames.values, self.heads)
+        return by_pitch_class(means_between(values, self.frames.times, edges))
 
-        values = torch.cat([*learned, scaled_chroma], 1)
-        means = means_between(values, self.frames.times, edges)
-        return means.unflatten(1, (-1, 12)).mT
+
+def frame_profiles(features: Tensor, heads: Outputs) -> Tensor:
+    """Put each learned chroma of ``heads`` and each input chroma of ``features`` side by side, (T, 12 * PROFILES)."""
+    learned = [heads[name].sigmoid() for name in PITCH_HEADS]
+    chroma = features[:, :_CHROMA_COLUMNS].to(learned[0].device)
+    scaled_chroma = chroma / (3 * chroma.mean() + 1e-3)  # to a mean of a third, about that of a probability
+    return torch.cat([*learned, scaled_chroma], 1)
+
+
+def by_pitch_class(profiles: Tensor) -> Tensor:
+    """Rearrange profiles that lie side by side, (N, 12 * PROFILES), as the networks read them: (N, 12, PROFILES)."""
+    return profiles.unflatten(1, (-1, 12)).mT
 
 
 def gives_harmony(model: Hybrid) -> bool:

@@ -11,6 +11,7 @@ from torch.nn import functional
 from chordnet.features.extractor import Frames
 from chordnet.inference.form.harmony import Harmony
 from chordnet.inference.paths import steady_paths
+from chordnet.inference.scoring import padded
 from chordnet.model.form import KeyNetwork
 from chordnet.model.hybrid import Hybrid
 from chordnet.theory import keys
@@ -43,23 +44,46 @@ def _without_relative_flips(path: np.ndarray, log_probabilities: np.ndarray) -> 
     return steady
 
 
+def _key_paths(log_probabilities: Tensor, lengths: Tensor | None, change_cost: float) -> list[np.ndarray]:
+    """Each song's key numbers (T,), from the log probabilities (B, T, 24) of the keys."""
+    # So few steps are not worth loading the CPU's kernels for.
+    backend = "torch" if log_probabilities.device.type == "cpu" else None
+    paths = steady_paths(log_probabilities / change_cost, lengths, backend)  # in its unit, a change costs 1
+
+    rows = zip(paths.cpu().numpy(), log_probabilities.detach().cpu().numpy(), strict=True)
+    return [_without_relative_flips(path[path >= 0], own) for path, own in rows]
+
+
 def decode_keys(log_probabilities: Tensor, change_cost: float = KEY_CHANGE_COST) -> np.ndarray:
     """Decode each step's key number (T,) from the log probabilities (T, 24) of the keys.
 
     A modulation costs ``change_cost`` nats, and none leads straight from a key to its relative.
     """
-    # A change costs 1 in ``steady_paths``, so the scores are put in that unit.
-    path = steady_paths(log_probabilities[None] / change_cost, None, "torch")[0]
-    return _without_relative_flips(path.cpu().numpy(), log_probabilities.detach().cpu().numpy())
+    [path] = _key_paths(log_probabilities[None], None, change_cost)
+    return path
+
+
+def _step_edges(duration: float) -> np.ndarray:
+    """The times between the key network's steps, in seconds."""
+    steps = max(1, round(duration / KEY_STEP))
+    return np.linspace(0, duration, steps + 1)
+
+
+def learned_keys_of_songs(
+    network: KeyNetwork, songs: Sequence[Harmony], change_cost: float = KEY_CHANGE_COST
+) -> list[list[Segment]]:
+    """``learned_keys`` for several songs, which go through the network and the HMM together."""
+    edges = [_step_edges(song.frames.duration) for song in songs]
+    profiles, lengths = padded([song.profiles(own) for song, own in zip(songs, edges, strict=True)])
+
+    paths = _key_paths(network(profiles, lengths).log_softmax(2), lengths, change_cost)
+    return [path_segments(path, own, _KEY_NAMES) for path, own in zip(paths, edges, strict=True)]
 
 
 def learned_keys(network: KeyNetwork, harmony: Harmony, change_cost: float = KEY_CHANGE_COST) -> list[Segment]:
     """Find segments like those of ``local_keys`` with the key network. A modulation costs ``change_cost`` nats."""
-    duration = harmony.frames.duration
-    steps = max(1, round(duration / KEY_STEP))
-    edges = np.linspace(0, duration, steps + 1)
-    log_probabilities = network(harmony.profiles(edges)[None])[0].log_softmax(1)
-    return path_segments(decode_keys(log_probabilities, change_cost), edges, _KEY_NAMES)
+    [segments] = learned_keys_of_songs(network, [harmony], change_cost)
+    return segments
 
 
 def global_key(model: Hybrid, frames: Frames, segments: list[Segment], spans: list[Segment]) -> Key | None:
