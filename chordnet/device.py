@@ -11,6 +11,7 @@ import torch
 from chordnet.errors import ChordnetError, UsageError, suggest, warn
 
 _FAILURES = (RuntimeError, AssertionError, ImportError, TypeError)  # how torch says that a device is no good
+_NO_MEMORY = ("out of memory", "can't allocate memory", "not enough memory")  # the last is Windows'
 
 
 class OutOfMemory(ChordnetError):
@@ -36,6 +37,7 @@ def _best_device() -> torch.device:
         present = {"cuda": torch.cuda.is_available(), "mps": torch.backends.mps.is_available()}
     if caught and not present["cuda"]:
         warn(f"cuda cannot be used ({_first_sentence(caught[0].message)}); falling back")
+
     for name in filter(present.get, present):
         try:
             _run_a_kernel(torch.device(name))
@@ -71,16 +73,18 @@ def device_of_rank(device: str | torch.device | None, local_rank: int) -> torch.
 
 
 def describe_device(device: torch.device) -> str:
+    """The device's name, with its make if it is a CUDA GPU."""
     if device.type == "cuda":
         return f"{device} ({torch.cuda.get_device_name(device)})"
     return str(device)
 
 
 def is_out_of_memory(error: BaseException) -> bool:
+    """Whether ``error`` is any allocator's way of saying that it has no more memory."""
     if isinstance(error, torch.OutOfMemoryError | MemoryError):
         return True
     # The CPU's and MPS's allocators raise a plain RuntimeError.
-    return isinstance(error, RuntimeError) and any(x in str(error) for x in ("out of memory", "can't allocate memory"))
+    return isinstance(error, RuntimeError) and any(words in str(error) for words in _NO_MEMORY)
 
 
 @contextlib.contextmanager

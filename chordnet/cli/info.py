@@ -24,7 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the arguments of ``chordnet info``."""
     parser.add_argument("model", nargs="?", default="bundled", metavar="MODEL", help="a model file, run folder or name")
     parser.add_argument("--json", action="store_true", help="print JSON")
-    parser.add_argument("--check", action="store_true", help="test the HMM, training and the bundled model instead")
+    parser.add_argument("--check", action="store_true", help="test the installation instead, and time training")
     add_device(parser)
 
 

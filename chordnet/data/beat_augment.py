@@ -86,7 +86,7 @@ def draw_beat_changes(
             feature_gains[crop] = 0
 
     arrays = (feature_gains, frame_gains, bands, hiss_levels, hiss, contrast, has_mel)
-    return BeatChanges(*map(torch.from_numpy, arrays)), has_mel.any((1, 2))
+    return BeatChanges(*map(torch.from_numpy, arrays)), has_mel[:, 0, 0] > 0
 
 
 def _with_hiss(mel: Tensor, changes: BeatChanges) -> Tensor:

@@ -86,7 +86,7 @@ def _given_stages(transition: Structure, sequence: int) -> list[tuple[_Edges, in
                 (stage.source.numpy()[row], stage.target.numpy()[row], as_array(stage.weight)[row], stage.size)
             )
 
-    stages = []
+    stages: list[tuple[_Edges, int]] = []
     first_number = 0
     size_before = transition.states
     for source, target, weight, size in arrays:

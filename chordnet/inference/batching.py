@@ -140,7 +140,7 @@ def _run_window(
             readable[place] = item
 
     places = list(readable)
-    bucket_of_place = {}
+    bucket_of_place: dict[int, list[int]] = {}
     for indices in buckets([waiting.frames for waiting in readable.values()], budget):
         bucket = [places[index] for index in indices]
         bucket_of_place |= dict.fromkeys(bucket, bucket)

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import atexit
 import contextlib
+import sys
+import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from datetime import timedelta
@@ -23,6 +25,7 @@ T = TypeVar("T")
 # Ranks wait for each other while features are computed, which can take long. They do so over gloo, which notices
 # at once when a rank has died. NCCL does not, so it keeps torch's own, much shorter limit.
 _LONGEST_WAIT = timedelta(hours=6)
+_PATIENCE_SECONDS = 20  # after which a wait for the other ranks to start is explained
 
 
 @dataclass(frozen=True)
@@ -105,16 +108,58 @@ def _leave() -> None:
         dist.destroy_process_group()
 
 
+@contextlib.contextmanager
+def _explaining_a_wait(size: int) -> Iterator[threading.Timer]:
+    message = (
+        f"chordnet: the launcher says that this job has {size} processes, and this one is waiting for the others. "
+        "If it is meant to train alone, set WORLD_SIZE=1"
+    )
+    timer = threading.Timer(_PATIENCE_SECONDS, lambda: print(message, file=sys.stderr))
+    timer.start()
+    try:
+        yield timer
+    finally:
+        timer.cancel()
+
+
+def _host_group() -> Any:
+    try:
+        return dist.new_group(backend="gloo", timeout=_LONGEST_WAIT)
+    except RuntimeError as error:
+        raise ChordnetError(
+            f"the ranks cannot reach each other through gloo ({str(error).splitlines()[0]}). If a machine's name "
+            "resolves to its loopback address, set GLOO_SOCKET_IFNAME to the network's interface, such as eth0"
+        ) from None
+
+
+def _gpu_identity(device: torch.device) -> str:
+    """Slurm may show each task its own GPU as number 0, so the numbers do not tell GPUs apart."""
+    return str(torch.cuda.get_device_properties(device).uuid)
+
+
+def _require_own_gpus(group: ProcessGroup, device: torch.device) -> None:
+    gpus = group.gather([_gpu_identity(device)])
+    for rank, gpu in enumerate(gpus):
+        if gpus.index(gpu) != rank:
+            raise UsageError(
+                f"ranks {gpus.index(gpu)} and {rank} would share one GPU, which NCCL refuses. Start no more processes "
+                "on a machine than it has GPUs, and leave device at auto"
+            )
+
+
 @cache
 def _connect(device: torch.device) -> ProcessGroup:
     """Connect once, however many runs the process makes. A group that the caller has set up is used as it is."""
     if not dist.is_initialized():
         size, rank, _ = job_rank()
-        dist.init_process_group(backend_for(device), rendezvous(), world_size=size, rank=rank)
+        with _explaining_a_wait(size):
+            dist.init_process_group(backend_for(device), rendezvous(), world_size=size, rank=rank)
         atexit.register(_leave)
 
-    host = dist.new_group(backend="gloo", timeout=_LONGEST_WAIT)
-    return ProcessGroup(dist.get_rank(), dist.get_world_size(), host)
+    group = ProcessGroup(dist.get_rank(), dist.get_world_size(), _host_group())
+    if device.type == "cuda" and dist.get_backend() == "nccl":
+        _require_own_gpus(group, device)
+    return group
 
 
 @contextlib.contextmanager

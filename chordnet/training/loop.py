@@ -15,6 +15,7 @@ import torch
 from torch import Tensor, nn
 from tqdm import tqdm
 
+from chordnet.data.plans import LENGTH_COLUMN
 from chordnet.errors import ChordnetError
 from chordnet.io.files import write_file
 from chordnet.training import step as steps
@@ -27,7 +28,6 @@ from chordnet.training.stages import BaseStage, Scores
 Listener = Callable[[dict[str, Any]], None]
 
 _SYNC_EVERY = 10  # steps between looks at the loss, each of which waits for the device and the other ranks
-_FRAMES_COLUMN = 2  # a planned batch has a row for each crop: track, first frame, frames, seed
 
 
 class _PlannedStep(NamedTuple):
@@ -210,7 +210,7 @@ class Trainer:
             return _PlannedStep(number, [batch[:1]], frames=math.inf)
 
         micro_batches = [crops for crops in np.array_split(own_crops, self.settings.accumulate) if len(crops)]
-        return _PlannedStep(number, micro_batches, frames=int(batch[:, _FRAMES_COLUMN].sum()))
+        return _PlannedStep(number, micro_batches, frames=int(batch[:, LENGTH_COLUMN].sum()))
 
     def _update_average(self, average_epochs: float, epoch_steps: int) -> None:
         """The average is a plain mean for its first ``average_epochs``, and an exponential one from then on."""
@@ -283,8 +283,10 @@ class Trainer:
 
     def _require_finite(self, *values: float) -> None:
         """Stop the run if any of ``values`` or of the weights is not finite, before that can be saved."""
-        weights = self.model.state_dict().values()
-        if all(map(math.isfinite, values)) and all(tensor.isfinite().all() for tensor in weights):
+        tensors = self.model.state_dict().values()
+        weights = [tensor for tensor in tensors if tensor.is_floating_point() and tensor.numel()]
+        largest_weight = torch.stack(torch._foreach_norm(weights, math.inf)).max().item()  # a maximum keeps NaN
+        if all(map(math.isfinite, (*values, largest_weight))):
             return
         raise ChordnetError(
             f"the loss or the weights are no longer finite in epoch {self.progress.epoch + 1} of stage "

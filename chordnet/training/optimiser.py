@@ -15,6 +15,7 @@ from chordnet.training.settings import TrainerSettings
 
 _HALF_TYPES = {"fp32": None, "bf16": torch.bfloat16, "fp16": torch.float16}
 _SGD_MOMENTUM = 0.9
+_NORM_EPSILON = 1e-6  # as in torch's own clipping
 _SCALER_STATE = ("scale", "_growth_tracker")  # what changes in a GradScaler during training
 
 _ParameterGroup = dict[str, Any]
@@ -30,6 +31,14 @@ def _half_type(precision: str, device: torch.device) -> torch.dtype | None:
     # Without these instructions a CPU emulates bfloat16, slowly. The check is private, so torch may not have it.
     has_instructions = getattr(torch.cpu, "_is_avx512_bf16_supported", lambda: False)
     return torch.bfloat16 if device.type == "cpu" and has_instructions() else None
+
+
+def _computes_in_float16(network: nn.Module, half: torch.dtype | None, device: torch.device) -> bool:
+    """Under any autocast, even to bfloat16, cuDNN runs recurrent layers in float16."""
+    if half is None:
+        return False
+    is_recurrent = any(isinstance(module, nn.RNNBase) for module in network.modules())
+    return half == torch.float16 or (is_recurrent and device.type == "cuda")
 
 
 def describe_precision(precision: str, device: torch.device) -> str:
@@ -119,7 +128,7 @@ class Optimiser:
         self.rates = [(group, group["lr"]) for group in self._groups()]
 
         self.half = _half_type(loop.precision, self.device)
-        needs_scaling = self.half == torch.float16
+        needs_scaling = _computes_in_float16(network, self.half, self.device)
         self.scaler = torch.amp.GradScaler(self.device.type if needs_scaling else "cpu", enabled=needs_scaling)
 
     def _add_optimisers(self, weight_group: _ParameterGroup, *other_groups: _ParameterGroup) -> None:
@@ -159,7 +168,8 @@ class Optimiser:
             self.scaler.unscale_(optimiser)
         self.gradient_norm = torch.linalg.vector_norm(torch.stack(torch._foreach_norm(gradients)))
         if self.loop.clip:
-            nn.utils.clip_grads_with_norm_(self.parameters, self.loop.clip, self.gradient_norm, foreach=True)
+            factor = self.loop.clip / (self.gradient_norm + _NORM_EPSILON)
+            torch._foreach_mul_(gradients, factor.clamp_max(1))
 
         share = schedule(self.loop.schedule, self.loop.warmup, done)
         for group, peak_rate in self.rates:

@@ -25,6 +25,7 @@ from chordnet.training.config import compose_config
 from chordnet.training.criteria import ConditionalLikelihood
 from chordnet.training.optimiser import Optimiser, describe_precision
 from chordnet.training.preparation import prepare
+from chordnet.training.throughput import measure_throughput
 
 STORED_OUTPUT = BUNDLED.with_suffix(".check.json")
 
@@ -42,6 +43,7 @@ _LEARNING_RATE = 0.01
 _CHORD_SECONDS = 2  # the training labels move up a fourth this often
 _REQUIRED_LOSS_RATIO = 0.9  # the last step's loss must be below this share of the first's
 
+_SPEED_SECONDS = 4
 _CHORD_TOLERANCES = (0, 0.1, 0.02)  # of a chord's number, its start in seconds, and its confidence
 _ERROR_CHARACTERS = 400  # of an exception's message that are shown
 
@@ -170,6 +172,12 @@ def _bundled(device: torch.device) -> tuple[bool, str]:
     return False, f"it gave {found}, and not {stored}"
 
 
+def _speed(device: torch.device) -> tuple[bool, str]:
+    """Measure the default model's joint steps. No speed is a failure."""
+    steps_per_second, waiting_share = measure_throughput(device, _SPEED_SECONDS)
+    return True, f"{steps_per_second:.1f} default steps a second, with {waiting_share:.0%} of the time waiting for data"
+
+
 def _run_check(name: str, check: Callable[[], tuple[bool, str]]) -> Outcome:
     start = time.perf_counter()
     try:
@@ -183,7 +191,7 @@ def _run_check(name: str, check: Callable[[], tuple[bool, str]]) -> Outcome:
 
 
 def self_test(device: torch.device) -> Iterator[Outcome]:
-    """Check the HMM's back ends, training and the bundled model on ``device``, and yield each outcome.
+    """Check the HMM's back ends, training and the bundled model on ``device``, and time some steps.
 
     A fallback to slower code, which is otherwise a warning, is a failure here.
     """
@@ -192,3 +200,4 @@ def self_test(device: torch.device) -> Iterator[Outcome]:
         yield _run_check(f"HMM, back end {backend}", partial(_hmm, device, backend))
     yield _run_check("training", partial(_training, device))
     yield _run_check("bundled model", partial(_bundled, device))
+    yield _run_check("speed", partial(_speed, device))

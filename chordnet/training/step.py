@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,6 +12,7 @@ from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
 from chordnet.data.batches import Batch
+from chordnet.errors import ChordnetError
 from chordnet.training.optimiser import Optimiser
 from chordnet.training.stages import BaseStage
 
@@ -31,25 +33,71 @@ class Objective(nn.Module):
         return self.stage.loss(batch, outputs)
 
 
+class _DependingOn(torch.autograd.Function):
+    """Passes a loss on as if it also depended on some parameters, to whose gradients it adds nothing."""
+
+    @staticmethod
+    def forward(ctx: Any, loss: Tensor, *parameters: Tensor) -> Tensor:
+        ctx.count = len(parameters)
+        return loss.clone()
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        return gradient, *[None] * ctx.count
+
+
+class _EveryParameterUsed(nn.Module):
+    """DistributedDataParallel waits for every parameter, though a batch with no CQT leaves some out."""
+
+    def __init__(self, objective: Objective) -> None:
+        super().__init__()
+        self.objective = objective
+
+    def forward(self, batch: Batch) -> Tensor:
+        return _DependingOn.apply(self.objective(batch), *self.objective.optimiser.parameters)
+
+
+def _in_plain_layout(gradient: Tensor | None) -> Tensor | None:
+    """DistributedDataParallel warns of any other strides, even along an axis of length 1."""
+    return None if gradient is None else gradient.flatten().view(gradient.shape)
+
+
+@contextlib.contextmanager
+def _shared_with_ranks(objective: Objective) -> Iterator[nn.Module]:
+    device = objective.stage.model.device
+    with contextlib.ExitStack() as hooks:
+        for parameter in objective.optimiser.parameters:
+            if parameter.requires_grad:
+                hooks.enter_context(parameter.register_hook(_in_plain_layout))
+        yield DistributedDataParallel(_EveryParameterUsed(objective), [device] if device.type == "cuda" else None)
+
+
+@contextlib.contextmanager
+def _explaining_the_compiler() -> Iterator[None]:
+    try:
+        yield
+    except (torch._dynamo.exc.BackendCompilerFailed, torch._dynamo.exc.ShortenTraceback) as error:
+        cause = " ".join(str(error).split())[:300]
+        raise ChordnetError(f"torch.compile failed ({cause}). Resume with trainer.compile=false") from None
+
+
 @contextlib.contextmanager
 def objective_of(stage: BaseStage, optimiser: Optimiser) -> Iterator[nn.Module]:
     """Yield the stage's objective, shared with the other ranks. Meanwhile, what the stage does not train is frozen."""
     objective = Objective(stage, optimiser)
     trained = set(optimiser.parameters)
     frozen = [parameter for parameter in objective.parameters() if parameter.requires_grad and parameter not in trained]
-    for parameter in frozen:
-        parameter.requires_grad_(False)
 
-    try:
-        if stage.group.size == 1:
-            yield objective
-        else:
-            device = stage.model.device
-            device_ids = [device] if device.type == "cuda" else None
-            yield DistributedDataParallel(objective, device_ids, find_unused_parameters=True)
-    finally:
+    with contextlib.ExitStack() as stack:
         for parameter in frozen:
-            parameter.requires_grad_(True)
+            parameter.requires_grad_(False)
+            stack.callback(parameter.requires_grad_, True)
+
+        if stage.loop.compile:
+            objective.compile(dynamic=True)  # so that one graph serves batches of every length
+            stack.enter_context(_explaining_the_compiler())
+
+        yield objective if stage.group.size == 1 else stack.enter_context(_shared_with_ranks(objective))
 
 
 def seed_step(device: torch.device, position: Sequence[int]) -> None:

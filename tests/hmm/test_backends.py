@@ -6,6 +6,7 @@ import types
 
 import pytest
 import torch
+from helpers import python
 from hmm_reference import BACKENDS, device_for, needs_triton, random_model
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
@@ -210,3 +211,19 @@ def test_triton_kernels_compile_for_sm_80(tmp_path):
     done = subprocess.run([sys.executable, "-c", COMPILE], env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     assert [int(size) > 1000 for size in done.stdout.split()] == [True] * 10
+
+
+WITHOUT_INTERNALS = """
+import sys, warnings, numba, torch
+sys.modules["numba.cpython.unsafe"] = None
+from chordnet import hmm
+with warnings.catch_warnings(record=True) as caught:
+    print(float(hmm.log_likelihood(torch.zeros(1, 3, 2), torch.zeros(2, 2), torch.zeros(2)).exp().round()))
+print(*[warning.message for warning in caught])
+"""
+
+
+def test_a_numba_without_the_internals_that_the_kernels_use_gives_way_to_torch():
+    paths, warning = python(WITHOUT_INTERNALS).splitlines()
+    assert float(paths) == 2**3
+    assert "the numba HMM back end does not work" in warning

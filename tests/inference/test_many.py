@@ -49,7 +49,7 @@ def test_a_bucket_goes_through_the_network_at_once(bundled):
     shapes, songs = [], [play(PROGRESSION[:count], 11025) for count in (1, 4, 1, 4)]
     with bundled.model.frontend.head.register_forward_hook(lambda _, given, __: shapes.append(given[0].shape[:2])):
         list(bundled.predict_many(songs, 11025, memory=8))
-    assert list(dict.fromkeys(shapes)) == [(2, 44), (2, 11)]
+    assert list(dict.fromkeys(shapes)) == [(2, 11), (2, 44)]  # the first song's bucket comes first
 
 
 @given(st.lists(st.integers(1, 50), max_size=20), st.integers(1, 120))

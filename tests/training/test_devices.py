@@ -57,10 +57,12 @@ def test_cuda(corpus, song, tmp_path, bundled, precision):
     assert [s.label for s in chordnet.load(device="cuda").predict(song)] == [s.label for s in bundled.predict(song)]
 
 
+@pytest.mark.slow
 def test_two_processes_match_one(corpus, tmp_path):
     overrides = [*TINY, f"data.root={corpus}", "trainer.optimizer=sgd", "trainer.batch_size=5", "data.valid_share=0.3"]
     done = torchrun("-m", "chordnet", "train", *overrides, f"run_dir={tmp_path / 'two'}")
     assert done.returncode == 0 and done.stdout.count("Run the model") == 1, done.stderr
+    assert "unused param" not in done.stderr and "strides" not in done.stderr
     assert cli("train", *overrides, f"run_dir={tmp_path / 'one'}") == 0
     one, two = (load_model(tmp_path / name / "model.safetensors") for name in ("one", "two"))
     torch.testing.assert_close(two.state_dict(), one.state_dict(), atol=1e-3, rtol=1e-3)
