@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from chordnet.registry import register
     from chordnet.theory.beats import Beats
     from chordnet.theory.segments import Segment
+    from chordnet.training.callbacks.base import Callback
     from chordnet.training.criteria import Criterion
     from chordnet.training.entry import Run, train
     from chordnet.training.search.entry import sweep
@@ -36,6 +37,7 @@ __all__ = [
     "Analysis",
     "Batch",
     "Beats",
+    "Callback",
     "ChordnetError",
     "ChordnetWarning",
     "Criterion",
@@ -63,6 +65,7 @@ _LAZY = {
     "Analysis": "inference.analysis",
     "Batch": "data.batches",
     "Beats": "theory.beats",
+    "Callback": "training.callbacks.base",
     "Criterion": "training.criteria",
     "Emissions": "model.emissions",
     "Extractor": "features.extractor",

@@ -33,6 +33,15 @@ _GROUPS = {
     "emissions": _Group("Emissions", ("model.emissions",)),
     "transitions": _Group("Transitions", ("model.transitions",)),
     "criterion": _Group("Criterion", ("training.criteria",)),
+    "callback": _Group(
+        "Callback",
+        (
+            "training.callbacks.base",
+            "training.callbacks.tensorboard",
+            "training.callbacks.mlflow",
+            "training.callbacks.wandb",
+        ),
+    ),
 }
 
 # By the type of a setting's default: what a message calls it, and which types a value may have.
@@ -87,11 +96,11 @@ def register(group: str, name: str) -> Callable[[Part], Part]:
     """A class decorator that lets configs and model files name a part.
 
     Args:
-        group: ``features``, ``frontend``, ``emissions``, ``transitions`` or ``criterion``.
+        group: ``features``, ``frontend``, ``emissions``, ``transitions``, ``criterion`` or ``callback``.
         name: What ``GROUP=NAME`` selects: letters, digits, ``_`` and ``-``.
 
     The constructor's keyword arguments become the config keys ``GROUP.KEY``. Each needs a default that JSON can
-    hold.
+    hold. A callback is selected by ``trainer.callbacks=[NAME]``, and its keys are ``callback.NAME.KEY``.
 
     Examples:
         >>> import chordnet, torch

@@ -17,10 +17,11 @@ device: auto
 init_from: null
 
 vocabulary: majmin
-# These three sections, like the model's parts, take their keys and defaults from a constructor.
+# These four sections, like the model's parts, take their keys and defaults from a constructor.
 decoder: {}
 criterion: {}
 augment: {}
+callback: {}
 
 pretrain:
   epochs: 3
@@ -76,6 +77,7 @@ trainer:
   min_delta: 0.0
   checkpoint_seconds: 120.0
   tensorboard: false
+  callbacks: []
   test: true
   report: true
 

@@ -11,6 +11,7 @@ from typing import Any
 
 from chordnet.errors import UsageError
 from chordnet.inference.recognizer import Recognizer, load_recognizer
+from chordnet.training.callbacks.base import Callback
 from chordnet.training.config import compose_config
 from chordnet.training.loop import Listener
 from chordnet.training.overrides import quote_paths, search_path
@@ -43,7 +44,12 @@ class Run:
         return load_recognizer(self.path, self.device)
 
 
-def train(*overrides: str, config_dir: str | os.PathLike[str] | None = None, listeners: Sequence[Listener] = ()) -> Run:
+def train(
+    *overrides: str,
+    config_dir: str | os.PathLike[str] | None = None,
+    listeners: Sequence[Listener] = (),
+    callbacks: Sequence[Callback] = (),
+) -> Run:
     """Train a model, or resume the run in ``run_dir``, as ``chordnet train`` does. Progress goes to standard error.
 
     Args:
@@ -51,6 +57,7 @@ def train(*overrides: str, config_dir: str | os.PathLike[str] | None = None, lis
         config_dir: A folder of your own configs, laid out like chordnet's: ``experiment/NAME.yaml`` and so on.
         listeners: Each is called with the record of every validation: ``stage``, ``epoch``, ``train_loss``,
             ``valid`` and ``merit``.
+        callbacks: Instances of ``Callback``. They are called after those that ``trainer.callbacks`` names.
 
     Raises:
         UsageError: For a wrong setting, before any work.
@@ -62,5 +69,5 @@ def train(*overrides: str, config_dir: str | os.PathLike[str] | None = None, lis
         ('first', ['hmm'], 25)
     """
     config = compose_config([*search_path(config_dir), *quote_paths(overrides)])
-    path, metrics = train_in_folder(config, listeners)
+    path, metrics = train_in_folder(config, listeners, callbacks=callbacks)
     return Run(path.absolute(), metrics, config["device"])

@@ -8,6 +8,7 @@ import math
 import sys
 import time
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,14 +19,17 @@ from tqdm import tqdm
 from chordnet.data.plans import LENGTH_COLUMN
 from chordnet.errors import ChordnetError
 from chordnet.io.files import write_file
+from chordnet.training import messages
 from chordnet.training import step as steps
+from chordnet.training.callbacks.base import ActiveRun, Callback, Step
+from chordnet.training.callbacks.dispatch import CallbackList, Listener, ListenerCallback
+from chordnet.training.config import Config
 from chordnet.training.job import BaseJob
-from chordnet.training.optimiser import Optimiser
+from chordnet.training.messages import EpochTimer
+from chordnet.training.optimiser import Optimiser, schedule
 from chordnet.training.run_folder import Progress, RunFolder, State, load_state, save_state
 from chordnet.training.signals import STOP_SIGNALS, Signals
 from chordnet.training.stages import BaseStage, Scores
-
-Listener = Callable[[dict[str, Any]], None]
 
 _SYNC_EVERY = 10  # steps between looks at the loss, each of which waits for the device and the other ranks
 
@@ -36,6 +40,25 @@ class _PlannedStep(NamedTuple):
     number: int  # within the epoch, from 0
     micro_batches: list[np.ndarray]  # the crops of each forward pass
     frames: float  # of the batch over all ranks, which the summed loss is divided by
+
+
+class _TakenStep(NamedTuple):
+    """A gradient step whose results have not been read from the device yet."""
+
+    loss: Tensor  # this rank's share
+    gradient_norm: Tensor
+    learning_rate: float
+    frames: float
+
+
+class _Readings(NamedTuple):
+    """What all the ranks have to say about their latest steps."""
+
+    losses: list[float]
+    gradient_norms: list[float]
+    weights_are_finite: bool
+    save_is_due: bool
+    signals: list[int]
 
 
 def _copy_weights(module: nn.Module) -> dict[str, Tensor]:
@@ -52,6 +75,9 @@ class Trainer:
         folder: Where the checkpoints and the history go.
         listeners: Each is called on rank 0 with the record of every validation.
         signals: The handler that holds stop signals back until the state is saved.
+        callbacks: Their hooks are called on rank 0, before the listeners.
+        config: The run's whole config, for the callbacks.
+        parent: The folder of the sweep, grid or cross-validation that the run is part of, for the callbacks.
 
     Attributes:
         progress: How far the run has come.
@@ -62,7 +88,15 @@ class Trainer:
     """
 
     def __init__(
-        self, job: BaseJob, folder: RunFolder, listeners: Sequence[Listener] = (), signals: Signals | None = None
+        self,
+        job: BaseJob,
+        folder: RunFolder,
+        listeners: Sequence[Listener] = (),
+        signals: Signals | None = None,
+        *,
+        callbacks: Sequence[Callback] = (),
+        config: Config | None = None,
+        parent: Path | None = None,
     ) -> None:
         self.job = job
         self.model = job.model
@@ -85,16 +119,39 @@ class Trainer:
             where = f" at {self.progress.stage}, epoch {self.progress.epoch + 1}" if self.progress.stage else ""
             self._log(f"resuming the run in {folder.path}{where}")
 
+        every_callback = [*callbacks, *map(ListenerCallback, listeners)]
+        self._callbacks = CallbackList(every_callback if self.group.is_rank_zero else [])
+        self._active_run = ActiveRun(self.model, config or {}, folder.path, parent, bool(resumed), self.progress)
         self._saved_at = time.monotonic()
+
+    def run_all(self, stages: Sequence[BaseStage], finish: Callable[[], dict[str, Any]]) -> dict[str, Any]:
+        """Run the stages and then ``finish``, between the callbacks' first and last hooks.
+
+        ``finish`` writes the run's results, and returns the metrics, which this returns too.
+        """
+        try:
+            self._start_callbacks()
+            for stage in stages:
+                self.run(stage)
+
+            metrics = finish()
+            self._call_hook(self._callbacks.on_run_end, metrics)
+        except BaseException as error:
+            self._callbacks.on_exception(self._active_run, error)
+            raise
+        return metrics
 
     def run(self, stage: BaseStage) -> Scores:
         """Run or resume a stage, leave the model at its best weights, and return the stage's summary.
 
-        A stage that the run has already finished is not run again.
+        A stage that the run has already finished is not run again. After a callback has stopped the run, one with
+        gradient steps is left out, and its summary is empty.
         """
         self.model.eval()
         if stage.name in self.progress.stages:
             return self.progress.stages[stage.name]
+        if self.progress.run_is_stopped and self.progress.stage != stage.name and stage.learning_rates():
+            return {}
 
         self.optimiser = stage.optimiser()
         self.criterion = stage.criterion
@@ -120,35 +177,51 @@ class Trainer:
             self.optimiser.restore(self._initial_state.optimiser)
 
     def _start_stage(self, stage: BaseStage) -> None:
-        self.progress = Progress(stage.name, history=self.progress.history, stages=self.progress.stages)
+        self.progress.begin_stage(stage.name)
+        self._call_hook(self._callbacks.on_stage_start)
+
         if stage.keeps_start:
-            self._validate(stage, train_loss=None)
+            self._validate(stage, train_loss=None, timer=EpochTimer())
         stage.start(self.progress.notes)
         self._save()
 
-    def _run_epochs(self, stage: BaseStage, objective: nn.Module | None) -> None:
-        """Run epochs until the stage's limit, until patience runs out, or until the stage gives up."""
+    def _has_epochs_left(self, stage: BaseStage) -> bool:
         progress = self.progress
-        while progress.epoch < stage.limits.epochs and progress.stale < stage.limits.patience:
+        # A stage that a callback ends still validates the steps that it took, and must have some epoch to keep.
+        is_ended = progress.stage_is_ended and progress.step == 0 and progress.best is not None
+        return progress.epoch < stage.limits.epochs and progress.stale < stage.limits.patience and not is_ended
+
+    def _run_epochs(self, stage: BaseStage, objective: nn.Module | None) -> None:
+        """Run epochs until the stage's limit, until patience runs out, or until the stage or a callback ends it."""
+        progress = self.progress
+        while self._has_epochs_left(stage):
+            timer = EpochTimer()
             train_loss = None
             if objective is not None:
-                train_loss = self._take_steps(stage, objective)
+                train_loss = self._take_steps(stage, objective, timer)
 
             keep_epoch = stage.after_steps(progress.epoch, progress.notes)
             if not keep_epoch:
                 return
-            self._require_finite()
+            self._require_finite(bool(self._weights_are_finite()))
 
             progress.epoch += 1
             progress.step = 0
             progress.loss_sum = 0.0
-            self._validate(stage, train_loss)
+            self._validate(stage, train_loss, timer)
             self._save()
+
+        if progress.epoch < stage.limits.epochs:
+            by_patience = f"{progress.stale} epochs in a row gained nothing ({stage.name}.patience)"
+            cause = "a callback asked for that" if progress.stage_is_ended else by_patience
+            self._log(f"{stage.name} ends early, since {cause}")
 
     def _finish_stage(self, stage: BaseStage) -> None:
         self.model.load_state_dict(self.best)
         stage.finish()
-        self.progress.stages[stage.name] = stage.summary()
+        summary = stage.summary()
+        self.progress.stages[stage.name] = summary
+        self._call_hook(self._callbacks.on_stage_end, summary)
 
         self.progress.stage = ""
         self.optimiser = None
@@ -157,7 +230,7 @@ class Trainer:
 
     # An epoch's gradient steps
 
-    def _take_steps(self, stage: BaseStage, objective: nn.Module) -> float:
+    def _take_steps(self, stage: BaseStage, objective: nn.Module, timer: EpochTimer) -> float:
         """Take the rest of this epoch's gradient steps, and return the epoch's mean loss."""
         assert self.optimiser is not None
         progress = self.progress
@@ -170,21 +243,30 @@ class Trainer:
         to_load = [crops for step in remaining for crops in step.micro_batches]
 
         title = f"{stage.name} {progress.epoch + 1}/{stage.limits.epochs}"
-        losses: list[Tensor] = []
+        peak_rate = next(iter(stage.learning_rates().values()), math.nan)
+        taken: list[_TakenStep] = []
         with (
             self.signals.deferred(),
             contextlib.closing(self.job.load(tracks, to_load, augmented=True)) as loader,
             self.group.progress(None, title, epoch_steps, progress.step) as bar,
         ):
             objective.train()
+            timer.start_steps(share_left=len(remaining) / epoch_steps)
             for step in remaining:
+                # A signal may add a synchronisation. The steps end at a regular one, as those of an unbroken run do.
+                if progress.stage_is_ended and progress.step and progress.step % _SYNC_EVERY == 0:
+                    break
+
                 loaded = [next(loader) for _ in step.micro_batches]
                 # The schedule is read in the middle of the step, so that no step has a learning rate of 0.
                 stage_done = (progress.epoch + (step.number + 0.5) / epoch_steps) / stage.limits.epochs
                 steps.seed_step(self.model.device, [*epoch_seed, step.number, self.group.rank])
-                losses.append(steps.gradient_step(stage, self.optimiser, loaded, step.frames, stage_done, objective))
+                loss = steps.gradient_step(stage, self.optimiser, loaded, step.frames, stage_done, objective)
 
+                rate = peak_rate * schedule(self.settings.schedule, self.settings.warmup, stage_done)
+                taken.append(_TakenStep(loss, self.optimiser.gradient_norm, rate, step.frames))
                 progress.step = step.number + 1
+                progress.total_steps += 1
                 if stage.average_epochs:
                     self._update_average(stage.average_epochs, epoch_steps)
                 bar.update()
@@ -193,14 +275,14 @@ class Trainer:
                 # Several ranks must all synchronise at the same step, so only a lone one heeds a signal at once.
                 is_signalled = bool(self.signals.pending) and self.group.size == 1
                 if is_last or is_signalled or progress.step % _SYNC_EVERY == 0:
-                    self._synchronise(losses, must_save=is_last)
-                    losses.clear()
+                    self._synchronise(taken, objective, timer, must_save=is_last)
+                    taken.clear()
                     bar.set_postfix(loss=f"{progress.loss_sum / progress.step:.4f}", refresh=False)
             objective.eval()
 
         # Each rank's running statistics, as of batch norm, have moved on since the last step began.
         self.group.broadcast([*self.model.state_dict().values(), *self.average.values()])
-        return progress.loss_sum / epoch_steps
+        return progress.loss_sum / progress.step
 
     def _plan_step(self, number: int, batch: np.ndarray) -> _PlannedStep:
         """Pick this rank's crops of a batch, and split them into ``trainer.accumulate`` micro-batches."""
@@ -218,42 +300,86 @@ class Trainer:
         window = min(steps_taken, average_epochs * epoch_steps)
         steps.update_average(self.average, self.model.state_dict(), 1 / max(window, 1))
 
-    def _synchronise(self, losses: list[Tensor], *, must_save: bool) -> None:
-        """Add up the latest steps' losses over the ranks, save if it is time, and act on any rank's signals."""
+    def _synchronise(
+        self, taken: list[_TakenStep], objective: nn.Module, timer: EpochTimer, *, must_save: bool
+    ) -> None:
+        """Read the latest steps' results, tell the callbacks, save if it is time, and act on any rank's signals."""
         save_is_due = must_save or time.monotonic() - self._saved_at > self.settings.checkpoint_seconds
-        signal_flags = [number in self.signals.pending for number in STOP_SIGNALS]
-
-        # One sum carries the losses and the flags, so that the ranks wait for each other once.
-        flags = losses[0].new_tensor([save_is_due, *signal_flags])
-        totals = self.group.sum(torch.cat([torch.stack(losses), flags])).tolist()
-        step_losses = totals[: len(losses)]
-        ranks_due_to_save, *signal_counts = totals[len(losses) :]
-
-        self._require_finite(*step_losses)
-        for loss in step_losses:
+        readings = self._read_from_device(taken, save_is_due)
+        self._require_finite(readings.weights_are_finite, *readings.losses)
+        for loss in readings.losses:
             self.progress.loss_sum += loss
 
-        received = [number for number, count in zip(STOP_SIGNALS, signal_counts, strict=True) if count]
-        if ranks_due_to_save or received:
+        objective.eval()
+        self._call_hook(self._deliver_steps, self._as_steps(taken, readings, timer.lap()))
+        objective.train()
+
+        if readings.save_is_due or readings.signals:
             self._save()
-        self.signals.pass_on(received)
+        self.signals.pass_on(readings.signals)
+        timer.lap()  # callbacks and saving do not count against the next steps' throughput
+
+    def _read_from_device(self, taken: list[_TakenStep], save_is_due: bool) -> _Readings:
+        """One sum over the ranks and one transfer carry everything, so that the ranks and the device wait once."""
+        losses = torch.stack([step.loss for step in taken])
+        norms = torch.stack([step.gradient_norm for step in taken]).to(losses.dtype)
+        has_bad_weights = self._weights_are_finite().logical_not().to(losses.dtype)
+        flags = losses.new_tensor([save_is_due, *(number in self.signals.pending for number in STOP_SIGNALS)])
+
+        totals = self.group.sum(torch.cat([losses, norms, has_bad_weights[None], flags])).tolist()
+        count = len(taken)
+        ranks_with_bad_weights, ranks_due_to_save, *signal_counts = totals[2 * count :]
+        return _Readings(
+            losses=totals[:count],
+            gradient_norms=[total / self.group.size for total in totals[count : 2 * count]],  # all ranks have the same
+            weights_are_finite=not ranks_with_bad_weights,
+            save_is_due=bool(ranks_due_to_save),
+            signals=[number for number, ranks in zip(STOP_SIGNALS, signal_counts, strict=True) if ranks],
+        )
+
+    def _as_steps(self, taken: list[_TakenStep], readings: _Readings, seconds: float) -> list[Step]:
+        """Describe the latest steps for the callbacks. Together they took ``seconds``."""
+        progress = self.progress
+        music_seconds = sum(step.frames for step in taken) * self.job.hop_seconds
+        first_number = progress.total_steps - len(taken) + 1
+        return [
+            Step(
+                stage=progress.stage,
+                epoch=progress.epoch + 1,
+                number=first_number + index,
+                loss=readings.losses[index],
+                learning_rate=step.learning_rate,
+                gradient_norm=readings.gradient_norms[index],
+                throughput=music_seconds / seconds,
+            )
+            for index, step in enumerate(taken)
+        ]
 
     # Validation
 
-    def _validate(self, stage: BaseStage, train_loss: float | None) -> None:
+    def _validate(self, stage: BaseStage, train_loss: float | None, timer: EpochTimer) -> None:
         """Validate the weights, or their running average, and keep them if they are the best."""
         latest = _copy_weights(self.model)
         self.model.load_state_dict(self.average or latest)
         scores = stage.validate(self.settings.monitor)
         merit = stage.merit(scores)
-        self._require_finite(merit)
-        self._keep_if_best(merit)
+        self._require_finite(bool(self._weights_are_finite()), merit)
+        is_best = self._keep_if_best(merit)
+
+        epoch = self.progress.epoch
+        record = {"stage": stage.name, "epoch": epoch, "train_loss": train_loss, "valid": scores, "merit": merit}
+        self.progress.history.append(record)
+
+        epochs_left = stage.limits.epochs - epoch if epoch and self._has_epochs_left(stage) else 0
+        self._log(f"{messages.epoch_text(record, stage.limits.epochs, is_best=is_best)}; {timer.text(epochs_left)}")
+        self._call_hook(self._callbacks.on_validation, record)
         self.model.load_state_dict(latest)
 
-        self._record_validation(stage, train_loss, scores, merit)
+    def _keep_if_best(self, merit: float) -> bool:
+        """Any gain makes the model's weights the best, but only one above ``min_delta`` renews patience.
 
-    def _keep_if_best(self, merit: float) -> None:
-        """Any gain makes the model's weights the best, but only one above ``min_delta`` renews patience."""
+        Returns whether they are the best.
+        """
         progress = self.progress
         gain = math.inf if progress.best is None else merit - progress.best
         if gain > self.settings.min_delta:
@@ -265,28 +391,48 @@ class Trainer:
             progress.best = merit
             self.best = _copy_weights(self.model)
             self.group.on_rank_zero(lambda: self.job.save(self.folder.best))
+        return gain > 0
 
-    def _record_validation(self, stage: BaseStage, train_loss: float | None, scores: Scores, merit: float) -> None:
-        """Add a validation to the history, print it, and tell the listeners."""
-        epoch = self.progress.epoch
-        record = {"stage": stage.name, "epoch": epoch, "train_loss": train_loss, "valid": scores, "merit": merit}
-        self.progress.history.append(record)
+    # Callbacks
 
-        shown = ", ".join(f"{name} {value:.4f}" for name, value in scores.items())
-        self._log(f"{stage.name} epoch {epoch}/{stage.limits.epochs}: valid {shown}")
+    def _start_callbacks(self) -> None:
+        saved = self._initial_state
 
-        if self.group.is_rank_zero:
-            for listener in self.listeners:
-                listener(record)
+        def start(run: ActiveRun) -> None:
+            self._callbacks.load_state_dict(dict(saved.callbacks))
+            self._callbacks.on_run_start(run)
+
+            # A tracker that is new to the run must keep its name for it, even if there is nothing left to train.
+            if run.is_resumed and (states := self._callbacks.state_dict()):
+                save_state(self.folder.last, saved._replace(callbacks=states))
+
+        self._call_hook(start)
+
+    def _deliver_steps(self, run: ActiveRun, delivered: list[Step]) -> None:
+        for step in delivered:
+            self._callbacks.on_step(run, step)
+
+    def _call_hook(self, hook: Callable[..., None], *arguments: Any) -> None:
+        """Call a hook on rank 0, and let all ranks know if it has ended the stage or stopped the run."""
+        progress = self.progress
+
+        def call() -> tuple[bool, bool]:
+            hook(self._active_run, *arguments)
+            return progress.stage_is_ended, progress.run_is_stopped
+
+        progress.stage_is_ended, progress.run_is_stopped = self.group.on_rank_zero(call)
 
     # Checkpoints and messages
 
-    def _require_finite(self, *values: float) -> None:
-        """Stop the run if any of ``values`` or of the weights is not finite, before that can be saved."""
+    def _weights_are_finite(self) -> Tensor:
+        """The answer is a scalar on the device, so that asking makes nothing wait."""
         tensors = self.model.state_dict().values()
         weights = [tensor for tensor in tensors if tensor.is_floating_point() and tensor.numel()]
-        largest_weight = torch.stack(torch._foreach_norm(weights, math.inf)).max().item()  # a maximum keeps NaN
-        if all(map(math.isfinite, (*values, largest_weight))):
+        return torch.stack(torch._foreach_norm(weights, math.inf)).isfinite().all()
+
+    def _require_finite(self, weights_are_finite: bool, *values: float) -> None:
+        """Stop the run if the weights or any of ``values`` are not finite, before that can be saved."""
+        if weights_are_finite and all(map(math.isfinite, values)):
             return
         raise ChordnetError(
             f"the loss or the weights are no longer finite in epoch {self.progress.epoch + 1} of stage "
@@ -308,6 +454,7 @@ class Trainer:
             optimiser=self.optimiser.state() if self.optimiser else {},
             average=self.average,
             criterion=self.criterion.state_dict(),
+            callbacks=self._callbacks.state_dict(),
         )
         save_state(self.folder.last, state)
 

@@ -15,7 +15,7 @@ _PATH_KEYS = ("run_dir", "init_from", "data.root", "data.labels", "data.split", 
 _PATH_LIST_KEYS = ("data.extra",)
 
 # These take their keys and defaults from a constructor, so the YAML files list only what differs.
-OPEN_SECTIONS = ("features", "frontend", "emissions", "transitions", "decoder", "criterion", "augment")
+OPEN_SECTIONS = ("features", "frontend", "emissions", "transitions", "decoder", "criterion", "augment", "callback")
 
 # One item of a list, up to the next comma: text in single quotes, text in double quotes, or bare text.
 _LIST_ITEM = re.compile(r"""\s*('(?:\\.|[^'])*'|"(?:\\.|[^"])*"|[^,]+?)\s*(?:,|$)""")

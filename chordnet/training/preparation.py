@@ -12,7 +12,7 @@ import torch
 
 from chordnet import registry
 from chordnet.data.augment import TRANSPOSABLE
-from chordnet.errors import UsageError, import_extra
+from chordnet.errors import UsageError
 from chordnet.io.chroma import is_chroma_file
 from chordnet.io.songs import find_sources
 from chordnet.model.decoder import Decoder
@@ -20,6 +20,7 @@ from chordnet.model.hybrid import PARTS, Hybrid
 from chordnet.model.named import find_model, read_config
 from chordnet.model.provenance import identify
 from chordnet.model.rhythm import RhythmModel, find_rhythm_model
+from chordnet.training.callbacks.dispatch import configured_callbacks
 from chordnet.training.config import Config
 from chordnet.training.settings import DataSettings, RunSettings, parse
 
@@ -41,8 +42,7 @@ def prepare(config: Config) -> tuple[RunSettings, Any, Config]:
     settings = parse(RunSettings, {key: value for key, value in config.items() if key not in PARTS})
     if settings.data.kind == "folder":
         _require_data_folders(settings.data)
-    if settings.trainer.tensorboard:
-        import_extra("tensorboard", "tensorboard")
+    configured_callbacks(settings)  # this checks their settings, and that their extras are installed
 
     build_model = _rhythm_model if settings.rhythm.epochs else _chord_model
     with torch.random.fork_rng(devices=[]):

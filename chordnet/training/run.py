@@ -23,6 +23,8 @@ from chordnet.model.named import find_model
 from chordnet.model.rhythm import RhythmModel
 from chordnet.ranks import job_rank
 from chordnet.training import distributed, validation
+from chordnet.training.callbacks.base import Callback
+from chordnet.training.callbacks.dispatch import configured_callbacks, require_callbacks
 from chordnet.training.checking import check_labels
 from chordnet.training.config import Config
 from chordnet.training.datasets import Corpus, folds_to_train, read_corpus
@@ -50,19 +52,27 @@ def train(config: Config, listeners: Sequence[Listener] = ()) -> Metrics:
 
 
 def train_in_folder(
-    config: Config, listeners: Sequence[Listener] = (), *, resume_dir: Path | None = None, alone: bool = False
+    config: Config,
+    listeners: Sequence[Listener] = (),
+    *,
+    resume_dir: Path | None = None,
+    alone: bool = False,
+    callbacks: Sequence[Callback] = (),
 ) -> tuple[Path, Metrics]:
     """Run or resume the training that ``config`` describes.
 
     Args:
         config: A composed config, as from ``compose_config``.
         listeners: Each is called on rank 0 with the record of every validation.
-        resume_dir: The ``run_dir`` of the grid or sweep that the run is part of, for the hint on how to resume.
+        resume_dir: The ``run_dir`` of the grid or sweep that the run is part of. The callbacks get it as the run's
+            ``parent``, and the hint on how to resume names it.
         alone: Train in this process by itself, even if it is one of several in a torchrun or Slurm job.
+        callbacks: They are called after those that the config names. Under cross-validation they serve each fold.
 
     Returns:
         The run's folder, and the content of its metrics.json.
     """
+    require_callbacks(callbacks)
     if record := read_record(Path(str(config["run_dir"])) / "run.json"):
         config = as_begun(config, record["config"])
     settings, model, full_config = prepare(config)
@@ -76,16 +86,18 @@ def train_in_folder(
 
         with contextlib.closing(RunFolder(Path(run_dir))) as folder:
             group.on_rank_zero(lambda: folder.open(full_config))
-            resume_dir = resume_dir or folder.path
+            outermost = resume_dir or folder.path
 
             def train_fold(fold_config: Config) -> Metrics:
-                _, metrics = train_in_folder(fold_config, listeners, resume_dir=resume_dir, alone=alone)
+                _, metrics = train_in_folder(
+                    fold_config, listeners, resume_dir=outermost, alone=alone, callbacks=callbacks
+                )
                 return metrics
 
             if folds := folds_to_train(settings.data):
                 return folder.path, _cross_validate(config | {"run_dir": run_dir}, folds, group, train_fold)
 
-            hint = f"the same command with run_dir={resume_dir} resumes" if group.is_rank_zero else ""
+            hint = f"the same command with run_dir={outermost} resumes" if group.is_rank_zero else ""
             gpus = [device] if device.type == "cuda" else []
             with Signals(hint) as signals, on_out_of_memory(_MEMORY_ADVICE), torch.random.fork_rng(gpus):
                 model.to(device).eval()
@@ -97,7 +109,11 @@ def train_in_folder(
                 group.on_rank_zero(lambda: folder.record_split(corpus.split, corpus.fingerprint))
 
                 job = _make_job(model, corpus, settings, group)
-                return folder.path, _run_stages(job, folder, full_config, listeners, signals)
+                every_callback = [*configured_callbacks(settings), *callbacks]
+                trainer = Trainer(
+                    job, folder, listeners, signals, callbacks=every_callback, config=full_config, parent=resume_dir
+                )
+                return folder.path, _run_stages(job, folder, trainer, full_config)
 
 
 # Before the stages
@@ -146,40 +162,11 @@ def _make_job(
 # The stages
 
 
-def _run_stages(
-    job: Job | RhythmJob, folder: RunFolder, config: Config, listeners: Sequence[Listener], signals: Signals
-) -> Metrics:
+def _run_stages(job: Job | RhythmJob, folder: RunFolder, trainer: Trainer, config: Config) -> Metrics:
     """Run each of the job's stages, then score and save the model."""
-    with contextlib.ExitStack() as stack:
-        if job.settings.trainer.tensorboard and job.group.is_rank_zero:
-            tensorboard = stack.enter_context(_tensorboard_listener(folder.path))
-            listeners = [*listeners, tensorboard]
-        trainer = Trainer(job, folder, listeners, signals)
-
-        if isinstance(job, RhythmJob):
-            trainer.run(RhythmStage(job))
-            return job.finish(folder, dict(trainer.progress.stages))
-
-        for stage in stages_of(job):
-            trainer.run(stage)
-        return _finish(job, folder, trainer, config)
-
-
-@contextlib.contextmanager
-def _tensorboard_listener(folder: Path) -> Iterator[Listener]:
-    from torch.utils.tensorboard import SummaryWriter
-
-    with SummaryWriter(str(folder / "tensorboard")) as writer:
-
-        def write(record: dict[str, Any]) -> None:
-            scalars = {f"valid_{name}": score for name, score in record["valid"].items()}
-            scalars["train_loss"] = record["train_loss"]
-            for name, value in scalars.items():
-                if value is not None:
-                    writer.add_scalar(f"{record['stage']}/{name}", value, record["epoch"])
-            writer.flush()
-
-        yield write
+    if isinstance(job, RhythmJob):
+        return trainer.run_all([RhythmStage(job)], lambda: job.finish(folder, dict(trainer.progress.stages)))
+    return trainer.run_all(stages_of(job), lambda: _finish(job, folder, trainer, config))
 
 
 # After the stages

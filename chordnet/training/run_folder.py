@@ -24,7 +24,7 @@ from chordnet.model.named import FIRST_BUNDLED
 from chordnet.training.config import FINE_TUNING, Config, flatten, with_setting
 
 FORMAT_VERSION = 1  # of the JSON records
-STATE_VERSION = 2  # version 1 has no average and no criterion
+STATE_VERSION = 3  # version 1 has no average and no criterion, and version 2 no callbacks
 
 # These say where and how fast a run goes, not what it learns, so they may change when it resumes.
 _FREE_KEYS = {
@@ -39,6 +39,7 @@ _FREE_KEYS = {
     "trainer.accumulate",
     "trainer.checkpoint_seconds",
     "trainer.tensorboard",
+    "trainer.callbacks",
     "trainer.test",
     "trainer.report",
 }
@@ -64,6 +65,9 @@ class Progress:
         notes: What the stage itself wants to remember.
         history: The record of every validation in the run, as in metrics.jsonl.
         stages: The summary of each finished stage, by name.
+        total_steps: The number of gradient steps in all the stages. States before version 3 did not count them.
+        stage_is_ended: Whether a callback has asked to end the stage.
+        run_is_stopped: Whether a callback has asked to take no more gradient steps in any stage.
     """
 
     stage: str = ""
@@ -75,6 +79,20 @@ class Progress:
     notes: dict[str, Any] = field(default_factory=dict)
     history: list[dict[str, Any]] = field(default_factory=list)
     stages: dict[str, dict[str, float]] = field(default_factory=dict)
+    total_steps: int = 0
+    stage_is_ended: bool = False
+    run_is_stopped: bool = False
+
+    def begin_stage(self, name: str) -> None:
+        """Reset all that belongs to one stage."""
+        self.stage = name
+        self.epoch = 0
+        self.step = 0
+        self.loss_sum = 0.0
+        self.best = None
+        self.stale = 0
+        self.notes = {}
+        self.stage_is_ended = False
 
 
 class State(NamedTuple):
@@ -87,6 +105,7 @@ class State(NamedTuple):
         optimiser: What ``Optimiser.state`` returns.
         average: The running average of the weights, if the stage keeps one.
         criterion: The criterion's state dict.
+        callbacks: What each callback's ``state_dict`` returned, by the callback's name.
     """
 
     progress: Progress
@@ -95,6 +114,7 @@ class State(NamedTuple):
     optimiser: dict[str, Tensor]
     average: Mapping[str, Tensor] = {}
     criterion: Mapping[str, Tensor] = {}
+    callbacks: Mapping[str, Mapping[str, Any]] = {}
 
 
 def save_state(path: Path, state: State) -> None:
@@ -102,7 +122,14 @@ def save_state(path: Path, state: State) -> None:
     tensors: dict[str, Tensor] = {}
     for name in _TENSOR_GROUPS:
         tensors |= with_prefix(name, getattr(state, name))
-    header = {"progress": dataclasses.asdict(state.progress)}
+
+    callback_values = {}
+    for name, values in state.callbacks.items():
+        own_tensors = {key: value for key, value in values.items() if isinstance(value, Tensor)}
+        tensors |= with_prefix(f"callbacks.{name}", own_tensors)
+        callback_values[name] = {key: value for key, value in values.items() if key not in own_tensors}
+
+    header = {"progress": dataclasses.asdict(state.progress), "callbacks": callback_values}
     write_tensors(path, "resume state", STATE_VERSION, header, tensors)
 
 
@@ -110,7 +137,11 @@ def load_state(path: Path) -> State:
     """Read what ``save_state`` wrote, in this release or an earlier one."""
     header, tensors = read_tensors(path, "resume state", STATE_VERSION)
     groups = {name: under_prefix(name, tensors) for name in _TENSOR_GROUPS}
-    return State(Progress(**header["progress"]), **groups)
+
+    callbacks = {}
+    for name, values in header.get("callbacks", {}).items():
+        callbacks[name] = values | under_prefix(f"callbacks.{name}", tensors)
+    return State(Progress(**header["progress"]), callbacks=callbacks, **groups)
 
 
 def read_record(path: Path) -> dict[str, Any] | None:
@@ -127,6 +158,11 @@ def read_record(path: Path) -> dict[str, Any] | None:
     return record
 
 
+def is_free_key(key: str) -> bool:
+    """Tell whether a dotted config key has no effect on what a run learns, so that it may change in a resume."""
+    return key in _FREE_KEYS or key.startswith("callback.")
+
+
 def differences(before: Config, now: Config) -> str:
     """Describe the first few settings that changed, or return an empty string if a run may go on with ``now``.
 
@@ -134,7 +170,7 @@ def differences(before: Config, now: Config) -> str:
     """
     old = dict(flatten(as_begun(before, before)))
     new = dict(flatten(now))
-    changed = [key for key in old if key not in _FREE_KEYS and old[key] != new.get(key)]
+    changed = [key for key in old if not is_free_key(key) and old[key] != new.get(key)]
     return "; ".join(f"{key} was {old[key]!r} and is now {new.get(key)!r}" for key in changed[:_MOST_LISTED])
 
 

@@ -18,7 +18,7 @@ from chordnet import registry
 from chordnet.data.augment import Augmentation
 from chordnet.data.cache import default_folder
 from chordnet.errors import UsageError, one_of, suggest, within
-from chordnet.evaluation.metrics import COMPARISONS
+from chordnet.evaluation.metrics import METRICS
 
 T = TypeVar("T")
 
@@ -171,11 +171,12 @@ class TrainerSettings:
         monitor: The metrics whose mean picks the best epoch.
         min_delta: A gain must be larger than this to renew a stage's patience.
         checkpoint_seconds: The time between saves of the resume state during gradient steps.
-        tensorboard: Whether to write TensorBoard's files.
+        tensorboard: Whether to write TensorBoard's files, as ``tensorboard`` among the ``callbacks`` does.
         test: Whether to score the test songs at the end.
         report: Whether to write report.html.
         corpus_memory: The most MB of features to keep on the device, or None to choose automatically.
         compile: Whether the loss is compiled with ``torch.compile``.
+        callbacks: The registered names of the run's callbacks.
     """
 
     batch_size: int
@@ -198,6 +199,7 @@ class TrainerSettings:
     report: bool
     corpus_memory: int | None = None
     compile: bool = False
+    callbacks: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         for name in ("batch_size", "crop_seconds"):
@@ -213,7 +215,7 @@ class TrainerSettings:
         one_of("schedule", self.schedule, ("cosine", "linear", "constant"))
         one_of("precision", self.precision, ("auto", "fp32", "bf16", "fp16"))
         for metric in self.monitor or [""]:  # an empty list is refused like a wrong name
-            one_of("monitor", metric, COMPARISONS)
+            one_of("monitor", metric, METRICS)
 
     def objective(self, scores: Mapping[str, float]) -> float:
         """Return the mean of the monitored scores, which ranks epochs, grids and sweeps. A missing score is 0."""
@@ -327,6 +329,7 @@ class RunSettings:
         device: ``auto``, or a torch device such as ``cuda:1``.
         init_from: The file, run folder or name of a model to fine-tune, or None to train a new one.
         criterion: The keywords of the criterion that ``joint.criterion`` names.
+        callback: The keywords of each callback in ``trainer.callbacks``, by its name.
     """
 
     run_dir: str
@@ -342,6 +345,7 @@ class RunSettings:
     augment: Augmentation
     criterion: dict[str, Any] = field(default_factory=dict)
     rhythm: RhythmSettings = RhythmSettings(epochs=0, patience=1)
+    callback: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         within("seed", self.seed, 0, 2**63 - 1)

@@ -76,6 +76,10 @@ class BaseStage:
         self.seed = job.settings.seed
         self.criterion = nn.Module()
 
+    def learning_rates(self) -> dict[str, float]:
+        """Return the peak rate of the ``network`` and of the ``HMM``, for each of them that gradient steps train."""
+        return {}
+
     def optimiser(self) -> Optimiser | None:
         """Build the stage's optimiser, or return None if the stage takes no gradient steps."""
         return None
@@ -112,7 +116,7 @@ class BaseStage:
 
     def summary(self) -> Scores:
         """Return the scores that metrics.json gives for the finished stage."""
-        return self.validate(COMPARISONS)
+        return self.validate([*COMPARISONS, *self.loop.monitor])
 
 
 class Stage(BaseStage):
@@ -150,6 +154,10 @@ class Pretraining(Stage):
     def __init__(self, job: Job, limits: EpochLimits) -> None:
         super().__init__(job, limits)
         self.settings = job.settings.pretrain
+
+    def learning_rates(self) -> dict[str, float]:
+        """Return the front end's peak learning rate."""
+        return {"network": self.settings.learning_rate}
 
     def optimiser(self) -> Optimiser:
         """Build an optimiser for the front end alone."""
@@ -261,6 +269,15 @@ class JointTraining(Stage):
         # EM fits the emissions to the network as it is, and not to its average.
         self.average_epochs = self.settings.average_epochs if criterion.trains_hmm else 0.0
 
+    def learning_rates(self) -> dict[str, float]:
+        """Return the peak learning rates, with the factor of fine-tuning applied."""
+        rates = {}
+        if any(parameter.requires_grad for parameter in self.model.frontend.parameters()):
+            rates["network"] = self.rate_factor * self.settings.learning_rate
+        if self.criterion.trains_hmm:
+            rates["HMM"] = self.rate_factor * self.settings.hmm_learning_rate
+        return rates
+
     def optimiser(self) -> Optimiser:
         """Build an optimiser with one learning rate for the front end, and one for the HMM and the criterion."""
         model = self.model
@@ -340,7 +357,7 @@ class JointTraining(Stage):
 
     def summary(self) -> Scores:
         """Score the validation tracks at the model's own emission scale, in fine-tuning too."""
-        return super().validate(COMPARISONS)
+        return super().validate([*COMPARISONS, *self.loop.monitor])
 
     def _output_variance(self) -> float:
         """The variance of the observations over time, summed over their dimensions, on a few validation tracks."""
