@@ -3,15 +3,42 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from chordnet.errors import import_extra, within
+from chordnet.errors import UsageError, import_extra, within
+from chordnet.ranks import job_rank
 from chordnet.training.config import compose_config
 from chordnet.training.entry import Run
-from chordnet.training.overrides import quote_paths, search_path
+from chordnet.training.overrides import key_of, quote_paths, search_path
 from chordnet.training.run_folder import read_record
+from chordnet.training.search.gain import Gain
+from chordnet.training.search.results import Trial
+
+if TYPE_CHECKING:
+    from optuna.pruners import BasePruner
+    from optuna.samplers import BaseSampler
+
+
+@dataclass(frozen=True, kw_only=True)
+class SweepResult(Run):
+    """A sweep's best trial, as a ``Run`` whose ``path`` is the sweep's folder, and what else the sweep found.
+
+    Attributes:
+        best: The best trial, with its ``number``, its ``settings``, and the ``values`` of its objectives.
+        trials: Every trial, in the order of their numbers.
+        front: With several objectives, the trials on the Pareto front, from the highest score down.
+        gains: The best trial's gains over the defaults, as shares with ``mean``, ``low`` and ``high``. ``search`` is
+            on the songs and seeds that chose it, and so is likely too high. ``confirm`` adds ``fresh_seeds`` and
+            ``test``. There are none if the defaults won.
+    """
+
+    best: Trial
+    trials: Sequence[Trial] = field(repr=False)
+    front: Sequence[Trial] = field(repr=False)
+    gains: Mapping[str, Gain] = field(repr=False)
 
 
 def sweep(
@@ -22,22 +49,36 @@ def sweep(
     storage: str | None = None,
     study: str = "chordnet",
     config_dir: str | os.PathLike[str] | None = None,
-) -> Run:
+    seeds: int = 1,
+    confirm: int = 0,
+    objectives: str | Sequence[str] = "monitor",
+    sampler: str | BaseSampler = "tpe",
+    pruner: str | BasePruner | None = None,
+) -> SweepResult:
     """Search hyperparameters with Optuna, or resume a search, as ``chordnet sweep`` does.
 
     Args:
         overrides: As for ``train``. ``run_dir`` is the sweep's folder.
-        space: For each config key, a list of choices or a dict of ``low``, ``high`` and perhaps ``log``. Or a YAML
-            file of the same, or the name of a built-in one.
+        space: For each config key, a list of choices, or a dict of ``low``, ``high`` and perhaps ``log``, or a dict
+            with a further space under each choice. Or a YAML file of the same, or the name of a built-in one.
         trials: How many the whole study finishes or prunes.
         workers: Processes, which share the cores and GPUs. The added ones know only the parts of installed
             packages, and not those that the calling script registers.
-        storage: An Optuna storage URL. By default, SQLite in ``run_dir``.
+        storage: ``sqlite`` or ``journal`` for a file in ``run_dir``, or an Optuna storage URL. A journal is safe on a
+            shared file system. It is the default in a Slurm or torchrun job, and SQLite is elsewhere.
         study: The study's name in the storage.
         config_dir: As for ``train``.
+        seeds: How many seeds each trial is trained from. It is ranked by their mean.
+        confirm: How many fresh seeds the winner and the defaults are trained from at the end. Those runs score the
+            test songs.
+        objectives: What the trials are judged by, as a list or with commas between them: ``monitor`` for the mean of
+            ``trainer.monitor``, any metric such as ``seg``, ``size`` or ``speed``. The first must be a score.
+        sampler: ``tpe``, ``random``, ``qmc``, ``gp``, ``nsga2``, or one of Optuna's samplers.
+        pruner: ``median``, ``hyperband``, ``halving``, ``none``, or one of Optuna's pruners, whose steps are epochs.
+            The default is ``median`` for one objective and ``none`` for several.
 
     Returns:
-        The best trial. Its ``path`` is the sweep's folder, which has its model, and the table ``ranking.txt``.
+        The best trial. Its ``path`` is the sweep's folder, which has its model, ``ranking.txt`` and ``report.html``.
     """
     import_extra("optuna", "sweep")
     from chordnet.training.search.space import read_space
@@ -46,14 +87,40 @@ def sweep(
 
     within("trials", trials, 1, whole=True)
     within("workers", workers, 1, whole=True)
+    within("seeds", seeds, 1, whole=True)
+    within("confirm", confirm, 0, whole=True)
+    if isinstance(objectives, str):
+        objectives = [name.strip() for name in objectives.split(",")]
 
     quoted = [*search_path(config_dir), *quote_paths(overrides)]
+    if job_rank().size > 1 and "run_dir" not in map(key_of, quoted):
+        raise UsageError("the tasks of a job find their sweep by its folder; give run_dir=...")
+
     config = compose_config(quoted)
-    search = Sweep(Path(config["run_dir"]), quoted, read_space(space), trials, storage, study)
+    search = Sweep(
+        Path(config["run_dir"]),
+        quoted,
+        read_space(space),
+        trials,
+        storage,
+        study,
+        seeds=seeds,
+        objectives=tuple(objectives),
+        sampler=sampler,
+        pruner=pruner,
+        confirm=confirm,
+    )
 
     search.begin()
     work_together(search, workers, config["device"])
-    search.finish()
+    results = search.conclude()
 
-    best_metrics = read_record(search.folder / "metrics.json") or {}
-    return Run(search.folder.absolute(), best_metrics, config["device"])
+    return SweepResult(
+        search.folder.absolute(),
+        read_record(search.folder / "metrics.json") or {},
+        config["device"],
+        best=results.best_first[0],
+        trials=results.trials,
+        front=[trial for trial in results.best_first if trial.number in results.front],
+        gains=results.gains,
+    )

@@ -31,7 +31,10 @@ from chordnet.training.overrides import for_hydra, key_of, quote_paths
 from chordnet.training.preparation import prepare
 from chordnet.training.run import train_in_folder
 from chordnet.training.run_folder import as_begun, differences, read_record
+from chordnet.training.search.grid_results import grid_results
+from chordnet.training.search.outputs import write_outputs
 from chordnet.training.search.ranking import Ranked, ranking
+from chordnet.training.search.winner import require_no_run_in
 
 _GPUS_VARIABLE = "CHORDNET_GRID_GPUS"  # hands the launching process's GPUs on to local jobs
 _ERROR_CHARACTERS = 500  # of a launcher's error that are shown
@@ -41,15 +44,16 @@ class _Point(NamedTuple):
     """One combination of a grid's values."""
 
     overrides: list[str]
-    varied: str  # those of the overrides that differ between points, for the ranking
+    varied: list[str]  # those of the overrides that differ between points
 
 
 # In the launching process
 
 
 def run_grid(overrides: Sequence[str]) -> list[Ranked]:
-    """Check every point of a grid, train each in ``run_dir/N``, and write ``run_dir/ranking.txt``.
+    """Check every point of a grid, train each in ``run_dir/N``, and write the results to ``run_dir``.
 
+    Those are ranking.txt, summary.txt, report.html, results.json, and the files of the best point, as for a sweep.
     Finished points are not trained again, and one that fails does not stop the others.
 
     Args:
@@ -70,6 +74,8 @@ def run_grid(overrides: Sequence[str]) -> list[Ranked]:
             choose_device(config["device"])
 
     root = Path(configs[0]["run_dir"])
+    require_no_run_in(root)
+
     failure = None
     try:
         _launch([*overrides, *quote_paths([f"run_dir={root}"])])
@@ -79,7 +85,7 @@ def run_grid(overrides: Sequence[str]) -> list[Ranked]:
     runs = []
     for number, (point, config) in enumerate(zip(points, configs, strict=True)):
         folder = root / str(number)
-        runs.append(Ranked(_finished_objective(folder, config), str(folder), point.varied))
+        runs.append(Ranked(_finished_objective(folder, config), str(folder), " ".join(point.varied)))
 
     if failure:
         if all(run.score is None for run in runs):
@@ -87,7 +93,18 @@ def run_grid(overrides: Sequence[str]) -> list[Ranked]:
         print(f"chordnet: {failure}", file=sys.stderr)
     if job_rank().rank == 0:
         write_file(root / "ranking.txt", ranking(runs))
+        _write_results(root, points, configs, runs)
     return runs
+
+
+def _write_results(root: Path, points: Sequence[_Point], configs: Sequence[Config], runs: Sequence[Ranked]) -> None:
+    """Write what a sweep would beside its ranking, and say on standard error what the grid found."""
+    results = grid_results(root, [point.varied for point in points], configs, runs)
+    winner = results.winner
+    write_outputs(results, points[winner.number].overrides if winner else [])
+
+    print((root / "summary.txt").read_text(encoding="utf-8"), file=sys.stderr)
+    print(f"Report: {root / 'report.html'}\n", file=sys.stderr)
 
 
 def _points(overrides: Sequence[str]) -> list[_Point]:
@@ -111,7 +128,7 @@ def _points(overrides: Sequence[str]) -> list[_Point]:
     points = []
     for combination in itertools.product(*axes):
         varied = itertools.compress(combination, is_swept)
-        points.append(_Point(list(combination), " ".join(varied)))
+        points.append(_Point(list(combination), list(varied)))
     return points
 
 

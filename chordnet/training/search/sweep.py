@@ -4,81 +4,86 @@ from __future__ import annotations
 
 import contextlib
 import sys
+import time
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-import filelock
+import numpy as np
 import optuna
-import sqlalchemy
+from optuna.pruners import BasePruner
+from optuna.samplers import BaseSampler
 from optuna.trial import TrialState
 
 from chordnet.device import choose_device
-from chordnet.errors import ChordnetError, UsageError
+from chordnet.errors import ChordnetError, UsageError, warn
 from chordnet.io.files import write_file
-from chordnet.training.config import Config, compose_config
+from chordnet.training.config import Config
 from chordnet.training.datasets import read_corpus
 from chordnet.training.distributed import ProcessGroup
 from chordnet.training.loop import Listener
-from chordnet.training.overrides import key_of, quote_paths
 from chordnet.training.preparation import prepare
 from chordnet.training.run import train_in_folder
-from chordnet.training.run_folder import FORMAT_VERSION, as_begun, differences
-from chordnet.training.search.ranking import Ranked, ranking
-from chordnet.training.search.space import Space, extremes, values_in
+from chordnet.training.run_folder import as_begun
+from chordnet.training.search import study as studies
+from chordnet.training.search.follow_up import FollowUp, PlannedRun, runs_in, trial_with_defaults
+from chordnet.training.search.lease import Lease
+from chordnet.training.search.objectives import (
+    MONITOR,
+    SIZE,
+    SPEED,
+    Objective,
+    count_weights,
+    measure_speed,
+    read_objectives,
+    score_of,
+)
+from chordnet.training.search.outputs import write_outputs
+from chordnet.training.search.pruning import PruningListener
+from chordnet.training.search.ranking import Ranked, ranked_trials, trial_ranking
+from chordnet.training.search.results import Results
+from chordnet.training.search.saved_runs import SavedRun, is_finished, trains_rhythm
+from chordnet.training.search.space import Space, draw
+from chordnet.training.search.storage import StudyStore
+from chordnet.training.search.strategies import make_pruner, make_sampler
+from chordnet.training.search.trial_configs import TrialConfigs
+from chordnet.training.search.winner import require_no_run_in
 
-# The pruner compares trials at numbered steps. A validation's step is its epoch plus its stage's number here.
-# Pretraining is not reported: its merit is a loss, and not a score.
-_STAGE_STEPS = {"hmm": 0, "joint": 1000, "rhythm": 1000}
-_FIRST_PRUNED_STEP = _STAGE_STEPS["joint"] + 2  # a trial gets two epochs of joint or rhythm training
-_TRIALS_BEFORE_PRUNING = 3
-_RANDOM_TRIALS = 5  # before the sampler begins to model the results
-_SEED_LIMIT = 2**32  # the sampler's seed must be below this
 _FAILURES_IN_A_ROW = 5  # after so many, the cause is hardly the sampled values
-_BEST_FILES = ("config.yaml", "model.safetensors", "metrics.json")  # copied from the best trial to the sweep's folder
+_REFRESH_SECONDS = 300  # the least time between two reports while the trials go on
+_POLL_SECONDS = 1.0  # while a worker waits for another
 
 
-def _as_overrides(values: Mapping[str, Any]) -> list[str]:
-    return [f"{key}={value}" for key, value in values.items()]
+def _describe(settings: Mapping[str, Any]) -> str:
+    return " ".join(f"{key}={value}" for key, value in settings.items())
 
 
-def _describe(values: Mapping[str, Any]) -> str:
-    return " ".join(_as_overrides(values))
-
-
-def _begun_trials(study: optuna.Study) -> list[optuna.trial.FrozenTrial]:
-    """Every trial but those that are only queued."""
-    return [trial for trial in study.trials if trial.state != TrialState.WAITING]
-
-
-def _pruning_listener(trial: optuna.Trial) -> Listener:
-    """A listener that reports each validation to the pruner, and ends the run if the trial is to be pruned."""
-
-    def report(record: dict[str, Any]) -> None:
-        if record["stage"] not in _STAGE_STEPS:
-            return
-        trial.report(record["merit"], _STAGE_STEPS[record["stage"]] + record["epoch"])
-        if trial.should_prune():
-            raise optuna.TrialPruned
-
-    return report
+def _describe_error(error: Exception) -> str:
+    return str(error) if isinstance(error, ChordnetError) else f"{type(error).__name__}: {error}"
 
 
 @dataclass(frozen=True)
 class Sweep:
-    """One search. Call ``begin``, then ``work`` in any number of processes, then ``finish``.
+    """One search. Call ``begin``, then ``work`` and ``follow_up`` in any number of processes, then ``finish``.
 
-    A worker holds a file lock for its trial. A trial that is running with its lock free has lost its worker,
+    A worker holds a ``Lease`` on its trial. A trial that is running with its lease free has lost its worker,
     and the next one resumes it from its checkpoint.
 
     Attributes:
-        folder: The sweep's ``run_dir``. Trial N is a run in ``trials/N`` below it.
+        folder: The sweep's ``run_dir``. Trial N is in ``trials/N`` below it.
         overrides: Those that all trials share, with their paths quoted. A searched value replaces one of its key.
         space: The distribution of each searched config key.
         trials: How many trials the whole study finishes or prunes.
-        storage: An Optuna storage URL, or None for SQLite in ``folder``.
+        storage: As for ``StudyStore``.
         name: The study's name in the storage.
+        seeds: How many seeds each trial is trained from. They count up from the config's.
+        objectives: The names of what the trials are judged by.
+        sampler: A name from ``SAMPLERS``, or one of Optuna's.
+        pruner: A name from ``PRUNERS``, or one of Optuna's. None means ``median`` for one objective, else ``none``.
+        confirm: How many fresh seeds the winner and the defaults are trained from at the end.
+        device: The device of this worker, or None for the config's.
     """
 
     folder: Path
@@ -87,190 +92,329 @@ class Sweep:
     trials: int
     storage: str | None = None
     name: str = "chordnet"
+    _: KW_ONLY
+    seeds: int = 1
+    objectives: Sequence[str] = (MONITOR,)
+    sampler: str | BaseSampler = "tpe"
+    pruner: str | BasePruner | None = None
+    confirm: int = 0
+    device: str | None = None
 
     def begin(self) -> None:
-        """Check the device and the space, create or check the study, and compute the features that trials share."""
-        self._check_settings()
+        """Check the settings and the space, create or check the study, and compute the features that trials share."""
+        plan = self._checked_plan()
+        require_no_run_in(self.folder)
+        for remark in self._configs.remarks:
+            print(remark, file=sys.stderr)
 
         self.folder.mkdir(parents=True, exist_ok=True)
-        with self._study_lock():
-            study = self._open_study()
-            settings, model, full_config = prepare(self._config_in_study(study, {}, self.folder))
-            self._record_or_check_config(study, full_config)
+        with self._store.locked():
+            study = self._store.create([objective.direction for objective in self._objectives])
+            config = self._shared_config
+            if not studies.is_new(study):
+                config = as_begun(config, studies.recorded_config(study))
+            settings, model, full_config = prepare(config)
+
+            if studies.is_new(study):
+                self._start_study(study, full_config, plan)
+            else:
+                self._check_study(study, full_config, plan)
 
         read_corpus(settings.data, model, ProcessGroup())
 
     def work(self) -> None:
         """Run trials until as many as were asked for are finished, pruned or running. Failed ones do not count."""
-        seed = self._config({}, self.folder)["seed"]
         failures = 0
+        reported_at = time.monotonic()
         while failures < _FAILURES_IN_A_ROW:
-            with self._claim(seed) as trial:
-                if trial is None:
-                    return
-                succeeded = self._run_trial(trial)
-            failures = 0 if succeeded else failures + 1
+            with self._claim() as trial:
+                if trial is not None:
+                    failures = 0 if self._run_trial(trial) else failures + 1
 
-        with contextlib.suppress(ChordnetError):
-            self.finish()  # for the ranking of what there is so far
+            if trial is None and not self._wait_for_more_work():
+                return
+            if trial is not None and time.monotonic() - reported_at > _REFRESH_SECONDS:
+                self._write_results()
+                reported_at = time.monotonic()
+
+        self._write_results()  # for the ranking of what there is so far
         raise ChordnetError(f"{failures} trials in a row failed. Mend the cause, and the same command goes on")
 
-    def finish(self) -> Sequence[Ranked]:
-        """Leave the ranking, and the best trial's settings, config, model and metrics, in the sweep's folder.
+    def runs_to_follow(self) -> list[PlannedRun]:
+        """Return the runs that the winner's gains still need. While a trial is running there is no winner, and none."""
+        study = self._store.load()
+        results = self._results(study)
+        if results.winner is None or self._running_here(study):
+            return []
+        return self._follow_up_of(results).unfinished()
 
-        Returns:
-            Each trial's result, in the order of their numbers.
+    def follow_up(self) -> None:
+        """Train those of ``runs_to_follow`` that no other worker has. One that fails does not stop the others."""
+        for run in self.runs_to_follow():
+            lease = Lease(run.folder)
+            if not lease.holder_is_gone():
+                continue
+
+            with contextlib.ExitStack() as held:
+                with self._store.locked():
+                    if not self._take(lease, held):
+                        continue
+                print(f"for the gain over the defaults: {run.folder}", file=sys.stderr)
+                try:
+                    self._train(run)
+                except Exception as error:  # the search is still worth its report, which says what is missing
+                    print(f"chordnet: {run.folder} failed: {_describe_error(error)}", file=sys.stderr)
+
+    def conclude(self) -> Results:
+        """Leave the ranking, the report and the best trial's files in the sweep's folder, and return the results.
 
         Raises:
             ChordnetError: If no trial has finished.
         """
-        runs = [self._ranked(trial) for trial in _begun_trials(self._open_study())]
-        write_file(self.folder / "ranking.txt", ranking(runs))
-
-        finished = [run for run in runs if run.score is not None]
-        if not finished:
+        results = self._write_results()
+        if results.winner is None:
             raise ChordnetError("no trial finished; their errors are above")
+        return results
 
-        best = max(finished, key=lambda run: run.score or 0)
-        write_file(self.folder / "best.txt", best.settings + "\n")
-        for name in _BEST_FILES:
-            source = Path(best.folder) / name
-            if source.exists():
-                write_file(self.folder / name, source.read_bytes())
-        return runs
+    def finish(self) -> Sequence[Ranked]:
+        """As ``conclude``, but return each trial's row of the ranking, in the order of their numbers."""
+        return ranked_trials(self.conclude())
 
-    # Configs
+    # Settings
 
-    def _config(self, values: Mapping[str, Any], folder: Path) -> Config:
-        """The config of a run in ``folder`` with these values of the searched keys."""
-        shared = [override for override in self.overrides if key_of(override) not in values]
-        forced = [*quote_paths([f"run_dir={folder}"]), "trainer.test=false", "trainer.report=false"]
-        return compose_config([*shared, *_as_overrides(values), *forced])
+    @cached_property
+    def _configs(self) -> TrialConfigs:
+        return TrialConfigs(self.overrides, self.space)
 
-    def _config_in_study(self, study: optuna.Study, values: Mapping[str, Any], folder: Path) -> Config:
-        """As ``_config``, with the defaults of the release that began the study."""
-        config = self._config(values, folder)
-        recorded = study.user_attrs.get("config")
-        return as_begun(config, recorded) if recorded else config
+    @cached_property
+    def _store(self) -> StudyStore:
+        return StudyStore(self.folder, self.storage, self.name)
 
-    def _check_settings(self) -> None:
-        """Check the shared settings and the extremes of each searched key, so that a mistake uses up no trial."""
-        settings, _, _ = prepare(self._config({}, self.folder))
+    @cached_property
+    def _shared_config(self) -> Config:
+        return self._configs.config({}) | {"run_dir": str(self.folder)}
+
+    @cached_property
+    def _objectives(self) -> list[Objective]:
+        return read_objectives(self.objectives, self._shared_config)
+
+    @property
+    def _device(self) -> str:
+        return self.device or self._shared_config["device"]
+
+    @property
+    def _seeds(self) -> range:
+        first = self._shared_config["seed"]
+        return range(first, first + self.seeds)
+
+    @property
+    def _pruner(self) -> str | BasePruner:
+        return self.pruner or ("median" if len(self.objectives) == 1 else "none")
+
+    def _checked_plan(self) -> studies.Plan:
+        """Check all that can be checked without the study, so that a mistake uses up no trial."""
+        settings, _, _ = prepare(self._shared_config)
         choose_device(settings.device)
+        names = [objective.name for objective in self._objectives]
+        make_sampler(self.sampler, settings.seed)
+        make_pruner(self._pruner, epochs=1, first_step=0)
 
-        for key, distribution in self.space.items():
-            for value in extremes(distribution):
-                prepare(self._config({key: value}, self.folder))
+        searched = {parameter.key for parameter in self._configs.parameters}
+        if "run_dir" in searched:
+            raise UsageError("run_dir cannot be searched, since each trial has its own")
+        if "seed" in searched and (self.seeds > 1 or self.confirm):
+            raise UsageError("--seeds and --confirm choose the seeds, so take seed out of the search space")
 
-    # The study
+        epochs = max(checked.rhythm.epochs or checked.joint.epochs for checked in (settings, *self._configs.check()))
+        if self.pruner not in (None, "none") and (settings.data.folds or not epochs):
+            reason = "they are cross-validated" if settings.data.folds else "they have no joint or rhythm epochs"
+            warn(f"the pruner cannot stop these trials, because {reason}")
+        return studies.Plan(self.seeds, names, epochs, first_step=0)
 
-    def _open_study(self, seed: int | None = None) -> optuna.Study:
-        """Load the study, or create it. ``seed`` is the sampler's."""
-        optuna.logging.set_verbosity(optuna.logging.WARNING)
-        database = self.folder.resolve() / "study.db"
-        default_storage = sqlalchemy.URL.create("sqlite", database=str(database)).render_as_string()
-
-        try:
-            return optuna.create_study(
-                storage=self.storage or default_storage,
-                study_name=self.name,
-                direction="maximize",
-                load_if_exists=True,
-                # The constant liar keeps a worker away from the values that the others are trying.
-                sampler=optuna.samplers.TPESampler(n_startup_trials=_RANDOM_TRIALS, constant_liar=True, seed=seed),
-                pruner=optuna.pruners.MedianPruner(
-                    n_startup_trials=_TRIALS_BEFORE_PRUNING, n_warmup_steps=_FIRST_PRUNED_STEP
-                ),
+    def _start_study(self, study: optuna.Study, config: Config, plan: studies.Plan) -> None:
+        if any(self.folder.glob("trials/[0-9]*")):
+            raise UsageError(
+                f"{self.folder} has the trials of another study. Give its --storage and --study, or another run_dir"
             )
-        except (sqlalchemy.exc.SQLAlchemyError, ImportError) as error:
-            raise UsageError(f"cannot open the study's storage: {str(error).splitlines()[0]}") from None
 
-    def _record_or_check_config(self, study: optuna.Study, config: Config) -> None:
-        """Store the config and the space in a new study. One that has begun must have the same ones."""
-        space = {key: repr(distribution) for key, distribution in self.space.items()}
-        current = config | {"space": space}
-        recorded = study.user_attrs.get("config")
+        # The defaults go first, so that the table shows what the search gained.
+        study.enqueue_trial(self._configs.defaults(config), skip_if_exists=True)
+        studies.record(study, config, self._configs.parameters, plan)
 
-        if recorded is None:
-            study.set_user_attr("format_version", FORMAT_VERSION)
-            study.set_user_attr("config", current)
-            # The defaults go first, so that the table shows what the search gained.
-            study.enqueue_trial(values_in(self.space, config))
-            return
+    def _check_study(self, study: optuna.Study, config: Config, plan: studies.Plan) -> None:
+        studies.require_same(study, config, self._configs.parameters, plan)
+        if studies.recorded_plan(study).first_step and self._pruner not in ("median", "none"):
+            raise UsageError("an earlier release began this study, so its pruner must be median or none")
 
-        changed = differences(recorded, current)
-        if not changed:
-            newly_searched = self.space.keys() - recorded["space"].keys()
-            changed = ", ".join(newly_searched)
-        if changed:
-            raise UsageError(f"this study was begun with other settings: {changed}. Choose another run_dir or --study")
-
-    def _study_lock(self) -> filelock.BaseFileLock:
-        """The lock under which one worker at a time sets up the study or claims a trial."""
-        return filelock.FileLock(self.folder / ".lock")
-
-    # Trials
+    # Sharing the work
 
     def _trial_folder(self, number: int) -> Path:
         return self.folder / "trials" / str(number)
 
-    def _trial_lock(self, number: int) -> filelock.BaseFileLock:
-        return filelock.FileLock(self.folder / "trials" / f".{number}.lock")
+    def _running_here(self, study: optuna.Study) -> list[optuna.trial.FrozenTrial]:
+        """The running trials, but for those of workers that share a database with this one and have their own disks."""
+        running = study.get_trials(states=[TrialState.RUNNING])
+        return [trial for trial in running if self._store.is_in_folder or self._trial_folder(trial.number).exists()]
+
+    @staticmethod
+    def _take(lease: Lease, held: contextlib.ExitStack) -> bool:
+        """Acquire ``lease`` if it is free, and leave it to ``held`` to release it."""
+        if not lease.acquire():
+            return False
+        held.callback(lease.release)
+        return True
 
     @contextlib.contextmanager
-    def _claim(self, seed: int) -> Iterator[optuna.Trial | None]:
-        """Yield an orphaned trial or else a new one, and hold its lock meanwhile. Yield None if there are enough."""
+    def _claim(self) -> Iterator[optuna.Trial | None]:
+        """Yield an orphaned trial or else a new one, and hold its lease meanwhile. Yield None if there are enough."""
         with contextlib.ExitStack() as held:
-            with self._study_lock():
-                begun = _begun_trials(self._open_study())
-                counted = [trial for trial in begun if trial.state != TrialState.FAIL]
-                # The sampler is made anew for each trial. With one seed for all, it would repeat its draws.
-                study = self._open_study((seed + len(begun)) % _SEED_LIMIT)
-
+            with self._store.locked():
+                study = self._study_for_next_trial()
                 trial = self._adopt_orphan(study, held)
+
+                counted = [other for other in studies.begun_trials(study) if other.state != TrialState.FAIL]
                 if trial is None and len(counted) < self.trials:
-                    trial = study.ask(self.space)
+                    trial = study.ask()
+                    self._take(Lease(self._trial_folder(trial.number)), held)
+
+                if trial is not None:
                     self._trial_folder(trial.number).mkdir(parents=True, exist_ok=True)
-                    held.enter_context(self._trial_lock(trial.number))
+                    draw(trial, self._configs.parameters)  # an orphan may have lost its worker in the middle of this
             yield trial
 
-    def _adopt_orphan(self, study: optuna.Study, held: contextlib.ExitStack) -> optuna.Trial | None:
-        """Return a running trial that has lost its worker, if there is one, and put its lock into ``held``."""
-        for trial in study.get_trials(states=[TrialState.RUNNING]):
-            # Without its folder, the trial belongs to a worker on a machine with another disk.
-            if not self._trial_folder(trial.number).exists():
-                continue
+    def _study_for_next_trial(self) -> optuna.Study:
+        """The sampler is made anew for each trial. With one seed for all, it would repeat its draws."""
+        study = self._store.load()
+        plan = studies.recorded_plan(study)
+        study.sampler = make_sampler(self.sampler, self._seeds[0] + len(studies.begun_trials(study)))
+        study.pruner = make_pruner(self._pruner, plan.epochs, plan.first_step)
+        return study
 
-            with contextlib.suppress(filelock.Timeout), contextlib.ExitStack() as attempt:
-                attempt.enter_context(self._trial_lock(trial.number).acquire(blocking=False))
-                # The lock is also free if its worker has finished it since the listing.
-                if study.trials[trial.number].state == TrialState.RUNNING:
+    def _adopt_orphan(self, study: optuna.Study, held: contextlib.ExitStack) -> optuna.Trial | None:
+        """Return a running trial that has lost its worker, if there is one, and put its lease into ``held``."""
+        for trial in self._running_here(study):
+            with contextlib.ExitStack() as attempt:
+                is_free = self._take(Lease(self._trial_folder(trial.number)), attempt)
+                # The lease is also free if its worker has finished the trial since the listing.
+                if is_free and study.trials[trial.number].state == TrialState.RUNNING:
                     held.enter_context(attempt.pop_all())
                     return optuna.Trial(study, trial._trial_id)
         return None
 
+    def _wait_for_more_work(self) -> bool:
+        """With no trial to claim, tell whether there may yet be one, or whether this worker is done."""
+        study = self._store.load()
+        running = self._running_here(study)
+        if any(Lease(self._trial_folder(trial.number)).holder_is_gone() for trial in running):
+            return True
+
+        # With more workers than trials, this one would end before there is a result to return.
+        if running and not study.get_trials(states=[TrialState.COMPLETE]):
+            time.sleep(_POLL_SECONDS)
+            return True
+        return False
+
+    # Training
+
+    def _config(self, run: PlannedRun) -> Config:
+        """A run's config, with the defaults of the release that began the study."""
+        config = self._configs.config(run.settings, is_trial=run.is_trial) | {"run_dir": str(run.folder)}
+        if run.seed is not None:
+            config["seed"] = run.seed
+        if self.device:
+            config["device"] = self.device
+        return as_begun(config, studies.recorded_config(self._store.load()))
+
+    def _train(self, run: PlannedRun, listeners: Sequence[Listener] = ()) -> SavedRun:
+        if not is_finished(run.folder):
+            train_in_folder(self._config(run), listeners, resume_dir=self.folder, alone=True)
+        return SavedRun.read(run.folder)
+
     def _run_trial(self, trial: optuna.Trial) -> bool:
         """Train a trial and tell the study how it ended. Return False if it failed, which a pruned one did not."""
-        print(f"trial {trial.number}: {_describe(trial.params)}", file=sys.stderr)
+        settings = self._configs.settings(trial.params)
+        print(f"trial {trial.number}: {_describe(settings)}", file=sys.stderr)
         try:
-            config = self._config_in_study(trial.study, trial.params, self._trial_folder(trial.number))
-            # Under cross-validation every fold would report the same steps, so such a trial is not pruned.
-            listeners = [] if config["data"]["folds"] else [_pruning_listener(trial)]
-            _, metrics = train_in_folder(config, listeners, resume_dir=self.folder, alone=True)
+            values = self._train_and_judge(trial, runs_in(self._trial_folder(trial.number), settings, self._seeds))
         except optuna.TrialPruned:
-            trial.study.tell(trial, state=TrialState.PRUNED)
+            print(f"trial {trial.number} is pruned", file=sys.stderr)
+            trial.study.tell(trial, state=TrialState.PRUNED, skip_if_finished=True)
             return True
         except Exception as error:  # such as a GPU out of memory; the study goes on
-            print(f"chordnet: trial {trial.number} failed: {error}", file=sys.stderr)
-            trial.study.tell(trial, state=TrialState.FAIL)
+            print(f"chordnet: trial {trial.number} failed: {_describe_error(error)}", file=sys.stderr)
+            trial.set_user_attr("error", _describe_error(error))
+            trial.study.tell(trial, state=TrialState.FAIL, skip_if_finished=True)
             return False
 
-        trial.study.tell(trial, metrics["objective"])
+        pairs = zip(self._objectives, values, strict=True)
+        shown = ", ".join(f"{objective.label} {objective.text(value)}" for objective, value in pairs)
+        print(f"trial {trial.number} is complete: {shown}", file=sys.stderr)
+        trial.study.tell(trial, values, skip_if_finished=True)
         return True
 
-    def _ranked(self, trial: optuna.trial.FrozenTrial) -> Ranked:
-        folder = str(self._trial_folder(trial.number))
-        settings = _describe(trial.params)
-        if trial.state == TrialState.COMPLETE:
-            return Ranked(trial.value, folder, settings)
-        return Ranked(None, folder, f"{settings} ({trial.state.name.lower()})")
+    def _train_and_judge(self, trial: optuna.Trial, planned: Sequence[PlannedRun]) -> list[float]:
+        """Train each seed, and return the value of each objective. Only the first seed can be pruned."""
+        first, *others = planned
+        config = self._config(first)
+        trial.set_user_attr(SIZE, count_weights(config))
+
+        runs = [self._train(first, self._pruning_listeners(trial, config))]
+        runs += [self._train(run) for run in others]
+        trial.set_user_attr("seed_scores", [score_of(run, self._objectives[0]) for run in runs])
+
+        values = []
+        for objective in self._objectives:
+            if objective.name == SIZE:
+                values.append(trial.user_attrs[SIZE])
+            elif objective.name == SPEED:
+                values.append(measure_speed(runs[0], self._device))
+            else:
+                values.append(float(np.mean([score_of(run, objective) for run in runs])))
+        return values
+
+    def _pruning_listeners(self, trial: optuna.Trial, config: Config) -> list[Listener]:
+        if config["data"]["folds"]:  # every fold would report the same steps
+            return []
+
+        epochs = config["rhythm" if trains_rhythm(config) else "joint"]["epochs"]
+        first_step = studies.recorded_plan(trial.study).first_step
+        return [PruningListener(trial, self._objectives, first_step, last_epoch=epochs if self.seeds == 1 else None)]
+
+    # Results
+
+    def _results(self, study: optuna.Study) -> Results:
+        """The study as it stands, without the winner's gains."""
+        parameters = self._configs.parameters
+        trials = []
+        for trial in studies.begun_trials(study):
+            folder = self._trial_folder(trial.number)
+            runs = [run.folder for run in runs_in(folder, {}, self._seeds)]
+            trials.append(studies.trial_result(trial, folder, runs, parameters, self._objectives))
+
+        front = [trial.number for trial in study.best_trials] if len(self._objectives) > 1 else []
+        baseline = trial_with_defaults(trials, studies.recorded_config(study))
+        axes = [studies.axis_of(parameter) for parameter in parameters]
+        return Results("sweep", self.folder, self._objectives, axes, trials, front, baseline)
+
+    def _follow_up_of(self, results: Results) -> FollowUp:
+        fresh_seeds = range(self._seeds.stop, self._seeds.stop + self.confirm)
+        return FollowUp(results, self._seeds, fresh_seeds)
+
+    def _write_results(self) -> Results:
+        """Workers take turns at this, so that the files that are left are all from the latest look at the study."""
+        with contextlib.ExitStack() as held:
+            while True:
+                with self._store.locked():
+                    if self._take(Lease(self.folder / "results"), held):
+                        break
+                time.sleep(_POLL_SECONDS)
+
+            results = self._results(self._store.load())
+            winner_overrides = []
+            if results.winner:
+                results = self._follow_up_of(results).with_gains(self._device)
+                winner_overrides = self._configs.overrides(results.best_first[0].settings)
+
+            write_file(self.folder / "ranking.txt", trial_ranking(results))
+            write_outputs(results, winner_overrides)
+            return results
