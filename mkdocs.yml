@@ -22,6 +22,7 @@ nav:
       - guides/training.md
       - guides/checking.md
       - guides/sweeps.md
+      - guides/tracking.md
       - guides/public-data.md
       - guides/clusters.md
       - guides/synthesis.md

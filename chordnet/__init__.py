@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from chordnet.training.callbacks.base import Callback
     from chordnet.training.criteria import Criterion
     from chordnet.training.entry import Run, train
+    from chordnet.training.search.comparison import compare
     from chordnet.training.search.entry import sweep
 
 __version__ = "0.2.0"
@@ -53,6 +54,7 @@ __all__ = [
     "Transitions",
     "UsageError",
     "check",
+    "compare",
     "evaluate",
     "load",
     "register",
@@ -77,6 +79,7 @@ _LAZY = {
     "Stream": "inference.streaming.stream",
     "Transitions": "model.transitions",
     "check": "evaluation.checking",
+    "compare": "training.search.comparison",
     "evaluate": "evaluation.systems",
     "register": "registry",
     "sweep": "training.search.entry",

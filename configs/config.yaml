@@ -76,6 +76,7 @@ trainer:
   monitor: [majmin]
   min_delta: 0.0
   checkpoint_seconds: 120.0
+  keep_epochs: false
   tensorboard: false
   callbacks: []
   test: true

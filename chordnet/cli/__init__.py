@@ -12,6 +12,7 @@ from chordnet import __version__
 from chordnet.cli import (
     align,
     check,
+    compare,
     data,
     edit,
     evaluate,
@@ -28,7 +29,7 @@ from chordnet.cli import (
 from chordnet.cli.common import add_command, command_name, complain
 from chordnet.errors import ChordnetError, ChordnetWarning, Interrupted, UsageError
 
-_COMMANDS = (predict, listen, sheet, align, edit, check, evaluate, train, sweep, data, synth, export, info)
+_COMMANDS = (predict, listen, sheet, align, edit, check, evaluate, train, sweep, compare, data, synth, export, info)
 
 
 def _show_warning(message: Warning | str, *_details: object, **_more: object) -> None:

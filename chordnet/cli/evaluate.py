@@ -3,6 +3,7 @@
 chordnet evaluate --reference my_songs --model bundled
 chordnet evaluate --reference labels --estimate results --json
 chordnet evaluate --reference my_songs --model bundled --model fmp_hmm
+chordnet evaluate --model runs/mine --model bundled --split test
 """
 
 from __future__ import annotations
@@ -21,13 +22,14 @@ _COLUMNS = ("root", "majmin", "sevenths", "sevenths_inv", "tetrads", "mirex", "s
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the arguments of ``chordnet evaluate``."""
-    parser.add_argument("--reference", required=True, type=Path, metavar="DIR", help="labels; for --model, with audio")
+    parser.add_argument("--reference", type=Path, metavar="DIR", help="labels; for --model, with audio")
     parser.add_argument(
         "--estimate", action="extend", nargs="+", default=[], help="a folder of results; may be repeated"
     )
     parser.add_argument(
         "--model", action="extend", nargs="+", default=[], help="a model file, run folder or name; may be repeated"
     )
+    parser.add_argument("--split", choices=("train", "valid", "test"), help="the songs that a run recorded as this set")
     parser.add_argument("--labels", metavar="DIR", help="the reference labels, if they are not beside the audio")
     parser.add_argument("--annotations", metavar="DIR", help="beats, keys or sections (default: beside the labels)")
     parser.add_argument("--vocabulary", metavar="V", help="for --model: decode in a smaller vocabulary")
@@ -82,6 +84,8 @@ def run(options: argparse.Namespace) -> int:
     """Score the systems and print the result. The exit status is 1 if some song could not be scored."""
     if not options.estimate and not options.model:
         raise UsageError("give --estimate DIR or --model M")
+    if not options.reference and not options.split:
+        raise UsageError("give --reference DIR, or --split test for the test songs of a run")
 
     result = chordnet.evaluate(
         options.reference,
@@ -92,6 +96,7 @@ def run(options: argparse.Namespace) -> int:
         device=options.device,
         annotations=options.annotations,
         labels=options.labels,
+        split=options.split,
     )
     is_comparison = "systems" in result
     summaries = result["systems"].values() if is_comparison else [result]

@@ -3,6 +3,7 @@
 chordnet train
 chordnet train data=folder data.root=my_songs run_dir=runs/mine
 chordnet train data=folder data.root=my_songs init_from=bundled
+chordnet train --from runs/mine seed=1 run_dir=runs/again
 chordnet train -m joint.learning_rate=0.003,0.01 seed=0,1
 """
 
@@ -19,11 +20,20 @@ from chordnet.ranks import job_rank
 
 _CHORD_COLUMNS = ("root", "majmin", "sevenths", "mirex")
 _RHYTHM_COLUMNS = ("beat_f", "downbeat_f")
+_WHY_SCORES_DIFFER = """\
+A stage keeps its best epoch, and may then tune the emission scale on the validation songs.
+So its row can differ from that epoch's line. Only the test songs played no part in any choice."""
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the arguments of ``chordnet train``."""
     parser.add_argument("overrides", nargs="*", metavar="KEY=VALUE", help="such as experiment=hybrid or seed=1")
+    parser.add_argument(
+        "--from",
+        dest="source",
+        metavar="RUN",
+        help="take the settings of a run, a config file or a sweep's winner",
+    )
     parser.add_argument("-m", "--multirun", action="store_true", help="train every combination of a,b,c values")
     parser.add_argument("--show", action="store_true", help="print the whole config and stop")
     add_config_dir(parser)
@@ -67,6 +77,8 @@ def _summarise(run: chordnet.Run) -> None:
     metrics = run.metrics
     is_rhythm = "beat_f" in metrics["valid"]
     print(table(_score_rows(metrics), _RHYTHM_COLUMNS if is_rhythm else _CHORD_COLUMNS, "percent"))
+    if metrics["stages"].keys() - {"pretrain", "rhythm"}:
+        print(f"\n{_WHY_SCORES_DIFFER}")
 
     folder = run.path
     if folder.is_relative_to(Path.cwd()):
@@ -94,8 +106,10 @@ def _train_grid(overrides: list[str]) -> int:
 def run(options: argparse.Namespace) -> int:
     """Train one model or a grid of them, or only show the config. Of several processes, rank 0 prints."""
     from chordnet.training.overrides import search_path
+    from chordnet.training.rerun import rerun_overrides
 
-    overrides = [*search_path(options.config_dir), *options.overrides]
+    given = options.overrides if options.source is None else rerun_overrides(options.source, options.overrides)
+    overrides = [*search_path(options.config_dir), *given]
     if options.show:
         _show_config(overrides)
         return 0

@@ -23,6 +23,7 @@ from chordnet.inference.inputs import read_frames
 from chordnet.io.files import atomic, content_hash
 
 FORMAT_VERSION = 1
+HASH_DIGITS = 32  # of a file's content hash, which name its entry
 _HEADER_BYTES = 256  # the JSON is padded with spaces to this length
 _VALUE_TYPE = np.dtype("<f4")
 
@@ -54,6 +55,11 @@ class Entry(NamedTuple):
     hop: float
     start: float
     duration: float
+
+    @property
+    def content_hash(self) -> str:
+        """The first ``HASH_DIGITS`` of the hash of the file that the features came from."""
+        return Path(self.path).stem
 
     def rows(self, first: int, count: int) -> np.ndarray:
         """Read ``count`` frames from frame ``first``, as (count, width) in float32."""
@@ -120,7 +126,7 @@ class FeatureCache:
 
     def get(self, source: Path) -> Entry:
         """Return the entry of an audio or chroma file. It is computed first if it is missing or damaged."""
-        path = self.folder / f"{content_hash(source)[:32]}.f32"
+        path = self.folder / f"{content_hash(source)[:HASH_DIGITS]}.f32"
         return _read_entry(path) or _write_entry(path, self._extract(source))
 
     def _extract(self, source: Path) -> Frames:

@@ -11,6 +11,8 @@ from chordnet.synth import tools
 from chordnet.synth.generate import as_written
 from chordnet.synth.material import Material
 
+_SYNTHESISER_VERSION = 1
+
 
 def audible(song: Song, cache_folder: Path) -> Song:
     """The song itself or, if its source is a MIDI file, the song with that file's audio as its source."""
@@ -22,3 +24,8 @@ def audible(song: Song, cache_folder: Path) -> Song:
     out = cache_folder / "rendered" / player / content_hash(song.source)[:32]
     [audio] = as_written(out, material=Material([(song.source, song.labels)]), soundfonts=soundfonts)
     return song._replace(source=audio)
+
+
+def synthetic_folder(cache_folder: Path, clips: int, seconds: float) -> Path:
+    """Where so many built-in clips of that length are kept."""
+    return cache_folder / "synthetic" / f"v{_SYNTHESISER_VERSION}-{clips}x{seconds:g}s"

@@ -27,7 +27,7 @@ from chordnet.io.labels import read_labels
 from chordnet.io.pairing.kinds import Kind
 from chordnet.io.pairing.matching import exact_pairs, match_names, nearest_names
 from chordnet.io.pairing.pairs import LabelFiles
-from chordnet.io.songs import find_songs, warn_left_out
+from chordnet.io.songs import Song, find_songs, warn_left_out
 from chordnet.theory.beats import Beats
 from chordnet.theory.segments import Segment
 
@@ -195,7 +195,14 @@ def score_model(
         annotations: A folder with the references' beats, keys or sections, if they are not beside the labels.
         labels: The folder of labels, if they are not below ``reference``.
     """
-    songs = {song.name: song for song in find_songs(reference, labels=labels, most_must_pair=False)}
+    songs = find_songs(reference, labels=labels, most_must_pair=False)
+    return _score_songs(songs, recognizer, vocabulary, form=form, annotations=annotations)
+
+
+def _score_songs(
+    listed: Sequence[Song], recognizer: Recognizer, vocabulary: str | None, *, form: bool, annotations: Path | None
+) -> SystemScore:
+    songs = {song.name: song for song in listed}
     scores_form = form and any(has_annotations(_annotated_at(song.labels, annotations)) for song in songs.values())
 
     sources = [song.source for song in songs.values()]
@@ -241,6 +248,28 @@ def _names(systems: Sequence[Any]) -> list[str]:
     return [f"{name} ({number})" if names.count(name) > 1 else name for number, name in enumerate(names, 1)]
 
 
+def _score_models(
+    models: Sequence[Any], songs: Sequence[Song], vocabulary: str | None, device: Any, annotations: Path | None
+) -> list[SystemScore]:
+    from chordnet.evaluation.recorded import warn_of_training_songs
+
+    scores = []
+    for model in models:
+        recognizer = _recognizer(model, device)
+        warn_of_training_songs(model, songs)
+        scores.append(_score_songs(songs, recognizer, vocabulary, form=True, annotations=annotations))
+    return scores
+
+
+def _songs_for_models(models: Sequence[Any], root: Path | None, labels: Path | None, split: str | None) -> list[Song]:
+    from chordnet.evaluation.recorded import songs_of_split
+
+    if split is not None:
+        return songs_of_split(models, split, root, labels)
+    assert root is not None
+    return find_songs(root, labels=labels, most_must_pair=False)
+
+
 def _compared(systems: Mapping[str, SystemScore], metric: str) -> dict[str, Any]:
     from chordnet.evaluation.comparison import compare_systems
 
@@ -253,7 +282,7 @@ def _compared(systems: Mapping[str, SystemScore], metric: str) -> dict[str, Any]
 
 
 def evaluate(
-    reference: str | os.PathLike[str],
+    reference: str | os.PathLike[str] | None = None,
     estimate: Any = None,
     *,
     model: Any = None,
@@ -262,6 +291,7 @@ def evaluate(
     device: Any = None,
     annotations: str | os.PathLike[str] | None = None,
     labels: str | os.PathLike[str] | None = None,
+    split: str | None = None,
 ) -> dict[str, Any]:
     """Score estimates or models against reference labels, as ``chordnet evaluate --json`` does.
 
@@ -274,6 +304,8 @@ def evaluate(
         device: For the models that are loaded here.
         annotations: A folder with the references' beats, keys or sections, if they are not beside the labels.
         labels: The folder of the reference labels, if ``reference`` holds only the audio or chroma.
+        split: ``train``, ``valid`` or ``test``, for the songs that the first run among the models recorded as that
+            set. ``reference`` is then needed only if the songs have been moved.
 
     Returns:
         For one system, ``overall`` and ``tracks`` with each metric from 0 to 1, ``by_quality``, ``seconds``,
@@ -292,6 +324,10 @@ def evaluate(
     models = _listed(model)
     if not estimates and not models:
         raise UsageError("give an estimate or a model to score")
+    if split is not None and estimates:
+        raise UsageError("a split chooses songs for models to recognise, so it cannot go with an estimate")
+    if split is None and reference is None:
+        raise UsageError("give a reference, or a split of a run")
     one_of("metric", metric, METRICS)
 
     annotation_folder = None if annotations is None else Path(annotations)
@@ -299,13 +335,14 @@ def evaluate(
         raise UsageError(f"there is no folder of annotations {annotation_folder}")
 
     label_folder = None if labels is None else Path(labels)
-    scores = [score_files(label_folder or Path(reference), Path(folder), annotation_folder) for folder in estimates]
-    for one_model in models:
-        recognizer = _recognizer(one_model, device)
-        score = score_model(
-            Path(reference), recognizer, vocabulary, form=True, annotations=annotation_folder, labels=label_folder
-        )
-        scores.append(score)
+    root = None if reference is None else Path(reference)
+
+    scores = []
+    if root is not None:
+        scores += [score_files(label_folder or root, Path(folder), annotation_folder) for folder in estimates]
+    if models:
+        songs = _songs_for_models(models, root, label_folder, split)
+        scores += _score_models(models, songs, vocabulary, device, annotation_folder)
 
     systems = dict(zip(_names([*estimates, *models]), scores, strict=True))
     for name, system in systems.items():

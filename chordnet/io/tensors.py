@@ -71,6 +71,15 @@ def _read_header(path: Path, metadata: Mapping[str, str], kind: str, version: in
     return header
 
 
+def kind_of(path: Path) -> str | None:
+    """The ``kind`` that a file was written with, or None if its header cannot be read."""
+    try:
+        with safetensors.safe_open(path, "pt") as file:
+            return json.loads(file.metadata()[_HEADER_KEY])["kind"]
+    except (safetensors.SafetensorError, OSError, ValueError, KeyError, TypeError, RuntimeError):
+        return None
+
+
 def read_tensors(path: Path, kind: str, version: int) -> tuple[dict[str, Any], dict[str, Tensor]]:
     """Read a file that ``write_tensors`` wrote.
 

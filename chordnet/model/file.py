@@ -11,36 +11,40 @@ import torch
 
 from chordnet import __version__, registry
 from chordnet.errors import InputError
-from chordnet.io.tensors import read_tensors, under_prefix, with_prefix, write_tensors
+from chordnet.io.tensors import under_prefix, with_prefix, write_tensors
 from chordnet.language.second_pass import SecondPass
+from chordnet.model.checkpoints import MODEL_NAME as MODEL_NAME
+from chordnet.model.checkpoints import read_model_tensors
 from chordnet.model.hybrid import REGISTERED_PARTS, Hybrid
 from chordnet.model.provenance import read_chord_model_id
 
 FORMAT_VERSION = 1
-MODEL_NAME = "model.safetensors"
 Network = TypeVar("Network", bound=torch.nn.Module)
 _LONGEST_REASON = 300  # characters; torch lists every weight that does not fit
 
 
-def save_model(model: Hybrid, path: str | os.PathLike[str]) -> None:
-    """Write a model file, which ``chordnet.load`` opens."""
+def describe_model(model: Hybrid) -> dict[str, Any]:
+    """What a file's header says of a model, apart from its language model."""
     origins = {group: registry.origin(type(getattr(model, group))) for group in REGISTERED_PARTS}
-    tensors = with_prefix("weights", model.state_dict())
-
-    language = None
-    if model.second_pass:
-        language, arrays = model.second_pass.describe()
-        tensors |= with_prefix("language", {name: torch.from_numpy(array) for name, array in arrays.items()})
-
-    description = {
+    return {
         "written_by": __version__,
         "spec": model.spec,
         "labels": model.vocabulary.labels,
         "calibration": model.calibration,
-        "language": language,
+        "language": None,
         "about": model.about,
         "origins": {group: origin for group, origin in origins.items() if origin},
     }
+
+
+def save_model(model: Hybrid, path: str | os.PathLike[str]) -> None:
+    """Write a model file, which ``chordnet.load`` opens."""
+    description = describe_model(model)
+    tensors = with_prefix("weights", model.state_dict())
+    if model.second_pass:
+        description["language"], arrays = model.second_pass.describe()
+        tensors |= with_prefix("language", {name: torch.from_numpy(array) for name, array in arrays.items()})
+
     write_tensors(Path(path), "model", FORMAT_VERSION, description, tensors)
 
 
@@ -67,7 +71,8 @@ def _restore_model(header: dict[str, Any], tensors: dict[str, torch.Tensor]) -> 
     _require_parts(header)
     with torch.random.fork_rng(devices=[]):  # building draws weights; the caller's generator stays put
         model = Hybrid(**header["spec"])
-    if list(model.vocabulary.labels) != header["labels"]:
+    labels = list(model.vocabulary.labels)
+    if labels != header.get("labels", labels):
         raise ValueError("its labels are not its vocabulary's")
 
     model.load_state_dict(under_prefix("weights", tensors))
@@ -88,8 +93,11 @@ def _unusable(path: Path, kind: str, error: Exception) -> InputError:
 
 
 def load_model(path: Path) -> Hybrid:
-    """Read a model file, and return the model on the CPU in evaluation mode. An unusable file raises ``InputError``."""
-    header, tensors = read_tensors(path, "model", FORMAT_VERSION)
+    """Read a model file or a run's resume state, and return the model on the CPU in evaluation mode.
+
+    An unusable file raises ``InputError``.
+    """
+    header, tensors = read_model_tensors(path, "model", FORMAT_VERSION)
     try:
         model = _restore_model(header, tensors)
     except (KeyError, TypeError, ValueError, AttributeError, IndexError, RuntimeError) as error:
@@ -97,8 +105,8 @@ def load_model(path: Path) -> Hybrid:
     return model.eval()
 
 
-def save_network(network: Any, kind: str, path: Path) -> None:
-    """Write a network other than a chord model as a file of the given ``kind``, such as ``rhythm model``.
+def describe_network(network: Any) -> dict[str, Any]:
+    """What a file's header says of a network other than a chord model.
 
     The network must have a ``spec``, which holds its constructor's keywords, and an ``about``. Its ``learnt_from``
     is stored too, if it has one.
@@ -107,13 +115,17 @@ def save_network(network: Any, kind: str, path: Path) -> None:
     learnt_from = getattr(network, "learnt_from", None)
     if learnt_from is not None:
         description["learnt_from"] = learnt_from._asdict()
+    return description
 
-    write_tensors(path, kind, FORMAT_VERSION, description, with_prefix("weights", network.state_dict()))
+
+def save_network(network: Any, kind: str, path: Path) -> None:
+    """Write a network other than a chord model as a file of the given ``kind``, such as ``rhythm model``."""
+    write_tensors(path, kind, FORMAT_VERSION, describe_network(network), with_prefix("weights", network.state_dict()))
 
 
 def load_network(factory: type[Network], kind: str, path: Path) -> Network:
     """Read a file that ``save_network`` wrote, and return an instance of ``factory`` in evaluation mode."""
-    header, tensors = read_tensors(path, kind, FORMAT_VERSION)
+    header, tensors = read_model_tensors(path, kind, FORMAT_VERSION)
     try:
         with torch.random.fork_rng(devices=[]):
             network = registry.construct(kind, factory, header["spec"])

@@ -8,7 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from chordnet.errors import InputError, UsageError, suggest
-from chordnet.model.file import MODEL_NAME, load_model
+from chordnet.model.checkpoints import LAST, MODEL_NAME, model_file_in
+from chordnet.model.file import load_model
 from chordnet.model.hybrid import PARTS, Hybrid
 
 BUNDLED = Path(__file__).with_name("bundled.safetensors")
@@ -71,8 +72,8 @@ def experiment_spec(name: str) -> dict[str, Any]:
 
 
 def _holds_model(path: Path) -> bool:
-    """Tell whether the path is a file, or a run folder with a model in it."""
-    return path.is_file() or (path / MODEL_NAME).exists()
+    """Tell whether the path is a file, or a run folder with a model or a checkpoint in it."""
+    return path.is_file() or (path / MODEL_NAME).exists() or (path / LAST).exists()
 
 
 def find_model(path_or_name: str | os.PathLike[str] | None) -> Hybrid:
@@ -85,7 +86,7 @@ def find_model(path_or_name: str | os.PathLike[str] | None) -> Hybrid:
 
     path = Path(path_or_name)
     if _holds_model(path):
-        return load_model(path / MODEL_NAME if path.is_dir() else path)
+        return load_model(model_file_in(path) if path.is_dir() else path)
 
     name = os.fspath(path_or_name)
     if name in _BUNDLED_NAMES:
@@ -97,7 +98,7 @@ def find_model(path_or_name: str | os.PathLike[str] | None) -> Hybrid:
         return model.eval()
 
     if path.is_dir():
-        raise InputError(f"{path}: there is no {MODEL_NAME} in it. If its training stopped, run that command again")
+        raise InputError(f"{path}: there is no {MODEL_NAME} in it, and no checkpoint of a run")
     hint = suggest(name, [*_BUNDLED_NAMES, *experiment_names()])
     raise UsageError(f"{name!r} is no model file, run folder or name.{hint}")
 

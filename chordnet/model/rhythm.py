@@ -13,7 +13,8 @@ from torch.nn import functional
 
 from chordnet.errors import UsageError, within
 from chordnet.features.rhythm import BANDS, HARMONY
-from chordnet.model.file import MODEL_NAME, load_network, save_network
+from chordnet.model.checkpoints import model_file_in
+from chordnet.model.file import load_network, save_network
 from chordnet.model.frontends import Outputs
 from chordnet.model.provenance import ChordModelId
 
@@ -137,5 +138,5 @@ def find_rhythm_model(path_or_name: str | os.PathLike[str] | None) -> RhythmMode
     """Load a rhythm model from its file or run folder. None and ``bundled`` give the bundled one."""
     path = BUNDLED_RHYTHM if path_or_name is None or path_or_name == "bundled" else Path(path_or_name)
     if path.is_dir():
-        path = path / MODEL_NAME
+        path = model_file_in(path)
     return load_network(RhythmModel, "rhythm model", path)

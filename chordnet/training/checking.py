@@ -128,7 +128,7 @@ def check_labels(corpus: Corpus, data: DataSettings, model: Hybrid, folder: RunF
         return corpus
 
     path = folder.path / RECORD_NAME
-    recorded = group.on_rank_zero(lambda: read_record(path) if folder.last.exists() else None)
+    recorded = group.on_rank_zero(lambda: read_record(path) if folder.has_trained else None)
     findings = recorded or _findings(corpus, model.device, data.cache_folder, group)
 
     actions = _ACTIONS[data.check]

@@ -22,6 +22,7 @@ from chordnet.data.augment import Augmentation
 from chordnet.errors import UsageError, import_extra, suggest
 from chordnet.model.decoder import Decoder
 from chordnet.model.hybrid import PARTS, REGISTERED_PARTS
+from chordnet.training.hints import hint_for
 from chordnet.training.overrides import for_hydra, key_of
 
 Config = dict[str, Any]
@@ -112,10 +113,7 @@ def _explain_unknown_option(missing_file: str, options: Sequence[str]) -> str:
 
 
 def _explain_unknown_key(key: str, overrides: Sequence[str]) -> str:
-    known = _known_keys(overrides)
-    in_a_section = [repr(full_key) for full_key in known if full_key.endswith(f".{key}")]
-    hint = f" Did you mean {' or '.join(in_a_section)}?" if in_a_section else suggest(key, known)
-    return f"there is no setting {key}.{hint}"
+    return f"there is no setting {key}.{hint_for(key, _known_keys(overrides))}"
 
 
 def _explain(error: Exception, overrides: Sequence[str]) -> str:

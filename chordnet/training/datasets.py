@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 from chordnet.data import splits
 from chordnet.data.beat_tracks import load_beat_tracks
 from chordnet.data.cache import FeatureCache
-from chordnet.data.rendered import audible
+from chordnet.data.rendered import audible, synthetic_folder
 from chordnet.data.tracks import load_tracks
 from chordnet.errors import InputError, warn
 from chordnet.inference.analyst import Analyst
@@ -31,7 +31,6 @@ from chordnet.theory.vocabulary import UNSCORED
 from chordnet.training.distributed import ProcessGroup
 from chordnet.training.settings import DataSettings
 
-_SYNTHESISER_VERSION = 1
 Loader = Callable[[Iterable[Song]], Iterator[Any]]
 
 
@@ -68,7 +67,7 @@ class Corpus(NamedTuple):
 
 def _synthesise(cache_folder: Path, clips: int, seconds: float) -> Path:
     """Make the built-in clips that are not yet there, and return their folder."""
-    root = cache_folder / "synthetic" / f"v{_SYNTHESISER_VERSION}-{clips}x{seconds:g}s"
+    root = synthetic_folder(cache_folder, clips, seconds)
     made = generate(
         root,
         clips,

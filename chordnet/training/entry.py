@@ -15,6 +15,7 @@ from chordnet.training.callbacks.base import Callback
 from chordnet.training.config import compose_config
 from chordnet.training.loop import Listener
 from chordnet.training.overrides import quote_paths, search_path
+from chordnet.training.rerun import rerun_overrides
 from chordnet.training.run import train_in_folder
 
 
@@ -49,6 +50,7 @@ def train(
     config_dir: str | os.PathLike[str] | None = None,
     listeners: Sequence[Listener] = (),
     callbacks: Sequence[Callback] = (),
+    from_run: str | os.PathLike[str] | None = None,
 ) -> Run:
     """Train a model, or resume the run in ``run_dir``, as ``chordnet train`` does. Progress goes to standard error.
 
@@ -58,6 +60,7 @@ def train(
         listeners: Each is called with the record of every validation: ``stage``, ``epoch``, ``train_loss``,
             ``valid`` and ``merit``.
         callbacks: Instances of ``Callback``. They are called after those that ``trainer.callbacks`` names.
+        from_run: A run, a config file or a sweep, whose settings are taken before ``overrides``, as by ``--from``.
 
     Raises:
         UsageError: For a wrong setting, before any work.
@@ -68,6 +71,7 @@ def train(
         >>> run.path.name, sorted(run.metrics["stages"]), len(run.recognizer.model.vocabulary)
         ('first', ['hmm'], 25)
     """
-    config = compose_config([*search_path(config_dir), *quote_paths(overrides)])
+    settings = quote_paths(overrides) if from_run is None else quote_paths(rerun_overrides(from_run, overrides))
+    config = compose_config([*search_path(config_dir), *settings])
     path, metrics = train_in_folder(config, listeners, callbacks=callbacks)
     return Run(path.absolute(), metrics, config["device"])

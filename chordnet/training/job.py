@@ -17,7 +17,7 @@ from chordnet.data.augment import Augmentation
 from chordnet.data.batches import Batch, Crops, plan
 from chordnet.data.tracks import Track
 from chordnet.evaluation.metrics import COMPARISONS, TrackScore
-from chordnet.model.file import save_model
+from chordnet.model.file import describe_model, save_model
 from chordnet.model.hybrid import Hybrid
 from chordnet.training import validation
 from chordnet.training.datasets import Corpus
@@ -55,6 +55,10 @@ class BaseJob:
     def save(self, path: Path) -> None:
         """Write the model's file."""
         raise NotImplementedError
+
+    def describe(self) -> dict[str, Any] | None:
+        """Return the header of the model's file, with its ``kind``. With None, the resume state is no model."""
+        return None
 
     @property
     def summary(self) -> dict[str, Any]:
@@ -118,6 +122,10 @@ class Job(BaseJob):
     def save(self, path: Path) -> None:
         """Write the chord model's file."""
         save_model(self.model, path)
+
+    def describe(self) -> dict[str, Any]:
+        """Return the header of the chord model's file."""
+        return {"kind": "model", **describe_model(self.model)}
 
     @property
     def is_unchanged(self) -> bool:

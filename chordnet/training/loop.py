@@ -7,16 +7,13 @@ import json
 import math
 import sys
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
-import torch
 from torch import Tensor, nn
 from tqdm import tqdm
 
-from chordnet.data.plans import LENGTH_COLUMN
 from chordnet.errors import ChordnetError
 from chordnet.io.files import write_file
 from chordnet.training import messages
@@ -27,38 +24,13 @@ from chordnet.training.config import Config
 from chordnet.training.job import BaseJob
 from chordnet.training.messages import EpochTimer
 from chordnet.training.optimiser import Optimiser, schedule
-from chordnet.training.run_folder import Progress, RunFolder, State, load_state, save_state
-from chordnet.training.signals import STOP_SIGNALS, Signals
+from chordnet.training.run_folder import RunFolder
+from chordnet.training.signals import Signals
 from chordnet.training.stages import BaseStage, Scores
+from chordnet.training.state import Progress, State, load_state, save_state
+from chordnet.training.step_records import TakenStep, as_steps, plan_step, read_from_device, weights_are_finite
 
 _SYNC_EVERY = 10  # steps between looks at the loss, each of which waits for the device and the other ranks
-
-
-class _PlannedStep(NamedTuple):
-    """This rank's part in one gradient step."""
-
-    number: int  # within the epoch, from 0
-    micro_batches: list[np.ndarray]  # the crops of each forward pass
-    frames: float  # of the batch over all ranks, which the summed loss is divided by
-
-
-class _TakenStep(NamedTuple):
-    """A gradient step whose results have not been read from the device yet."""
-
-    loss: Tensor  # this rank's share
-    gradient_norm: Tensor
-    learning_rate: float
-    frames: float
-
-
-class _Readings(NamedTuple):
-    """What all the ranks have to say about their latest steps."""
-
-    losses: list[float]
-    gradient_norms: list[float]
-    weights_are_finite: bool
-    save_is_due: bool
-    signals: list[int]
 
 
 def _copy_weights(module: nn.Module) -> dict[str, Tensor]:
@@ -114,6 +86,8 @@ class Trainer:
         self.progress = self._initial_state.progress
         self.best = self._initial_state.best
         self.average = {name: tensor.to(self.model.device) for name, tensor in self._initial_state.average.items()}
+        self._latest: Mapping[str, Tensor] = {}
+        self._earlier = self._initial_state.earlier
         if resumed:
             self.model.load_state_dict(resumed.weights)
             where = f" at {self.progress.stage}, epoch {self.progress.epoch + 1}" if self.progress.stage else ""
@@ -178,6 +152,8 @@ class Trainer:
 
     def _start_stage(self, stage: BaseStage) -> None:
         self.progress.begin_stage(stage.name)
+        self.average = {}
+        self._latest = {}
         self._call_hook(self._callbacks.on_stage_start)
 
         if stage.keeps_start:
@@ -203,7 +179,7 @@ class Trainer:
             keep_epoch = stage.after_steps(progress.epoch, progress.notes)
             if not keep_epoch:
                 return
-            self._require_finite(bool(self._weights_are_finite()))
+            self._require_finite(bool(weights_are_finite(self.model)))
 
             progress.epoch += 1
             progress.step = 0
@@ -217,16 +193,29 @@ class Trainer:
             self._log(f"{stage.name} ends early, since {cause}")
 
     def _finish_stage(self, stage: BaseStage) -> None:
+        """The saved state keeps the last epoch's weights and optimiser too, in case the stage is given more epochs."""
+        self._latest = _copy_weights(self.model)
         self.model.load_state_dict(self.best)
         stage.finish()
-        summary = stage.summary()
+        summary = self._unless_earlier_was_better(stage, stage.summary())
         self.progress.stages[stage.name] = summary
         self._call_hook(self._callbacks.on_stage_end, summary)
 
         self.progress.stage = ""
-        self.optimiser = None
-        self.average = {}
         self._save()
+
+    def _unless_earlier_was_better(self, stage: BaseStage, summary: Scores) -> Scores:
+        """If more epochs have gained nothing, go back to the model that the stage first ended with, and its summary."""
+        earlier_scores = self.progress.earlier_scores
+        earlier_weights = self._earlier
+        self.progress.earlier_scores = None
+        self._earlier = {}
+        if earlier_scores is None or stage.merit(summary) > stage.merit(earlier_scores):
+            return summary
+
+        self._log(f"the further epochs of {stage.name} gave no better model, so the earlier one is kept")
+        self.model.load_state_dict(earlier_weights)
+        return earlier_scores
 
     # An epoch's gradient steps
 
@@ -239,12 +228,15 @@ class Trainer:
         epoch_seed = [stage.seed, progress.epoch, *stage.name.encode()]
         batches = self.job.plan(tracks, epoch_seed)
         epoch_steps = len(batches)
-        remaining = [self._plan_step(number, batches[number]) for number in range(progress.step, epoch_steps)]
+        remaining = [
+            plan_step(number, batches[number], self.group, self.settings.accumulate)
+            for number in range(progress.step, epoch_steps)
+        ]
         to_load = [crops for step in remaining for crops in step.micro_batches]
 
         title = f"{stage.name} {progress.epoch + 1}/{stage.limits.epochs}"
         peak_rate = next(iter(stage.learning_rates().values()), math.nan)
-        taken: list[_TakenStep] = []
+        taken: list[TakenStep] = []
         with (
             self.signals.deferred(),
             contextlib.closing(self.job.load(tracks, to_load, augmented=True)) as loader,
@@ -264,7 +256,7 @@ class Trainer:
                 loss = steps.gradient_step(stage, self.optimiser, loaded, step.frames, stage_done, objective)
 
                 rate = peak_rate * schedule(self.settings.schedule, self.settings.warmup, stage_done)
-                taken.append(_TakenStep(loss, self.optimiser.gradient_norm, rate, step.frames))
+                taken.append(TakenStep(loss, self.optimiser.gradient_norm, rate, step.frames))
                 progress.step = step.number + 1
                 progress.total_steps += 1
                 if stage.average_epochs:
@@ -284,76 +276,29 @@ class Trainer:
         self.group.broadcast([*self.model.state_dict().values(), *self.average.values()])
         return progress.loss_sum / progress.step
 
-    def _plan_step(self, number: int, batch: np.ndarray) -> _PlannedStep:
-        """Pick this rank's crops of a batch, and split them into ``trainer.accumulate`` micro-batches."""
-        own_crops = batch[self.group.rank :: self.group.size]
-        if not len(own_crops):
-            # Every rank must take part in every step. This one borrows a crop, and its loss is divided down to 0.
-            return _PlannedStep(number, [batch[:1]], frames=math.inf)
-
-        micro_batches = [crops for crops in np.array_split(own_crops, self.settings.accumulate) if len(crops)]
-        return _PlannedStep(number, micro_batches, frames=int(batch[:, LENGTH_COLUMN].sum()))
-
     def _update_average(self, average_epochs: float, epoch_steps: int) -> None:
         """The average is a plain mean for its first ``average_epochs``, and an exponential one from then on."""
         steps_taken = self.progress.epoch * epoch_steps + self.progress.step
         window = min(steps_taken, average_epochs * epoch_steps)
         steps.update_average(self.average, self.model.state_dict(), 1 / max(window, 1))
 
-    def _synchronise(
-        self, taken: list[_TakenStep], objective: nn.Module, timer: EpochTimer, *, must_save: bool
-    ) -> None:
+    def _synchronise(self, taken: list[TakenStep], objective: nn.Module, timer: EpochTimer, *, must_save: bool) -> None:
         """Read the latest steps' results, tell the callbacks, save if it is time, and act on any rank's signals."""
         save_is_due = must_save or time.monotonic() - self._saved_at > self.settings.checkpoint_seconds
-        readings = self._read_from_device(taken, save_is_due)
+        readings = read_from_device(taken, self.model, self.group, self.signals.pending, save_is_due)
         self._require_finite(readings.weights_are_finite, *readings.losses)
         for loss in readings.losses:
             self.progress.loss_sum += loss
 
+        throughput = sum(step.frames for step in taken) * self.job.hop_seconds / timer.lap()
         objective.eval()
-        self._call_hook(self._deliver_steps, self._as_steps(taken, readings, timer.lap()))
+        self._call_hook(self._deliver_steps, as_steps(taken, readings, self.progress, throughput))
         objective.train()
 
         if readings.save_is_due or readings.signals:
             self._save()
         self.signals.pass_on(readings.signals)
         timer.lap()  # callbacks and saving do not count against the next steps' throughput
-
-    def _read_from_device(self, taken: list[_TakenStep], save_is_due: bool) -> _Readings:
-        """One sum over the ranks and one transfer carry everything, so that the ranks and the device wait once."""
-        losses = torch.stack([step.loss for step in taken])
-        norms = torch.stack([step.gradient_norm for step in taken]).to(losses.dtype)
-        has_bad_weights = self._weights_are_finite().logical_not().to(losses.dtype)
-        flags = losses.new_tensor([save_is_due, *(number in self.signals.pending for number in STOP_SIGNALS)])
-
-        totals = self.group.sum(torch.cat([losses, norms, has_bad_weights[None], flags])).tolist()
-        count = len(taken)
-        ranks_with_bad_weights, ranks_due_to_save, *signal_counts = totals[2 * count :]
-        return _Readings(
-            losses=totals[:count],
-            gradient_norms=[total / self.group.size for total in totals[count : 2 * count]],  # all ranks have the same
-            weights_are_finite=not ranks_with_bad_weights,
-            save_is_due=bool(ranks_due_to_save),
-            signals=[number for number, ranks in zip(STOP_SIGNALS, signal_counts, strict=True) if ranks],
-        )
-
-    def _as_steps(self, taken: list[_TakenStep], readings: _Readings, seconds: float) -> list[Step]:
-        """Describe the latest steps for the callbacks. Together they took ``seconds``."""
-        progress = self.progress
-        music_seconds = sum(step.frames for step in taken) * self.job.hop_seconds
-        first_number = progress.total_steps - len(taken) + 1
-        return [
-            Step(
-                stage=progress.stage,
-                epoch=progress.epoch + 1,
-                number=first_number + index,
-                loss=readings.losses[index],
-                learning_rate=step.learning_rate,
-                gradient_norm=readings.gradient_norms[index],
-                throughput=music_seconds / seconds,
-            )
-            for index, step in enumerate(taken)
-        ]
 
     # Validation
 
@@ -363,12 +308,15 @@ class Trainer:
         self.model.load_state_dict(self.average or latest)
         scores = stage.validate(self.settings.monitor)
         merit = stage.merit(scores)
-        self._require_finite(bool(self._weights_are_finite()), merit)
+        self._require_finite(bool(weights_are_finite(self.model)), merit)
         is_best = self._keep_if_best(merit)
 
         epoch = self.progress.epoch
         record = {"stage": stage.name, "epoch": epoch, "train_loss": train_loss, "valid": scores, "merit": merit}
         self.progress.history.append(record)
+
+        if self.settings.keep_epochs:
+            self.group.on_rank_zero(lambda: self.job.save(self.folder.model_of_epoch(stage.name, epoch)))
 
         epochs_left = stage.limits.epochs - epoch if epoch and self._has_epochs_left(stage) else 0
         self._log(f"{messages.epoch_text(record, stage.limits.epochs, is_best=is_best)}; {timer.text(epochs_left)}")
@@ -424,15 +372,9 @@ class Trainer:
 
     # Checkpoints and messages
 
-    def _weights_are_finite(self) -> Tensor:
-        """The answer is a scalar on the device, so that asking makes nothing wait."""
-        tensors = self.model.state_dict().values()
-        weights = [tensor for tensor in tensors if tensor.is_floating_point() and tensor.numel()]
-        return torch.stack(torch._foreach_norm(weights, math.inf)).isfinite().all()
-
-    def _require_finite(self, weights_are_finite: bool, *values: float) -> None:
+    def _require_finite(self, has_finite_weights: bool, *values: float) -> None:
         """Stop the run if the weights or any of ``values`` are not finite, before that can be saved."""
-        if weights_are_finite and all(map(math.isfinite, values)):
+        if has_finite_weights and all(map(math.isfinite, values)):
             return
         raise ChordnetError(
             f"the loss or the weights are no longer finite in epoch {self.progress.epoch + 1} of stage "
@@ -455,6 +397,9 @@ class Trainer:
             average=self.average,
             criterion=self.criterion.state_dict(),
             callbacks=self._callbacks.state_dict(),
+            latest=self._latest,
+            earlier=self._earlier,
+            model=self.job.describe(),
         )
         save_state(self.folder.last, state)
 

@@ -27,6 +27,12 @@ def key_of(override: str) -> str:
     return override.partition("=")[0].lstrip("+")
 
 
+def quote_text(text: str) -> str:
+    """Quote any text, so that Hydra reads it back as it is."""
+    escaped = text.replace("${", "\\${")  # or OmegaConf would take it for an interpolation
+    return QuotedString(escaped, Quote.single).with_quotes()
+
+
 def _quote(path: str) -> str:
     """Quote a path for Hydra, unless the user has already done so."""
     is_in_quotes = len(path) > 1 and path[0] == path[-1] and path[0] in "'\""
@@ -35,8 +41,7 @@ def _quote(path: str) -> str:
 
     if path.startswith("~/"):
         path = str(Path(path).expanduser())
-    escaped = path.replace("${", "\\${")  # or OmegaConf would take it for an interpolation
-    return QuotedString(escaped, Quote.single).with_quotes()
+    return quote_text(path)
 
 
 def _quote_list(text: str) -> str:
@@ -75,7 +80,7 @@ def quote_paths(overrides: Sequence[str], *, multirun: bool = False) -> list[str
             raise UsageError(f"each override must be a string like 'seed=1', not {override!r}")
         quoted.append(_quote_override(override, multirun))
 
-    gives_root = any(override.startswith("data.root=") for override in overrides)
+    gives_root = any(key_of(override) == "data.root" for override in overrides)
     gives_kind = any(override.startswith("data=") for override in overrides)
     if gives_root and not gives_kind:
         quoted.insert(0, "data=folder")

@@ -19,6 +19,7 @@ from chordnet.evaluation.form import BEAT_METRICS, mean_scores, score_beats
 from chordnet.features.rhythm import HOP_SECONDS
 from chordnet.inference.form.beats import find_pulse
 from chordnet.io.files import write_json
+from chordnet.model.file import describe_network
 from chordnet.model.frontends import Outputs
 from chordnet.model.rhythm import INTERVALS, RhythmModel
 from chordnet.training.job import BaseJob
@@ -87,6 +88,10 @@ class RhythmJob(BaseJob):
     def save(self, path: Path) -> None:
         """Write the rhythm model's file."""
         self.model.save(path)
+
+    def describe(self) -> dict[str, Any]:
+        """Return the header of the rhythm model's file."""
+        return {"kind": "rhythm model", **describe_network(self.model)}
 
     def score(self, tracks: Sequence[BeatTrack]) -> Scores:
         """Find the beats of ``tracks``, which the ranks share out, and return the mean of each beat metric."""

@@ -32,13 +32,14 @@ from chordnet.training.distributed import ProcessGroup
 from chordnet.training.job import Job
 from chordnet.training.loop import Listener, Trainer
 from chordnet.training.optimiser import describe_precision
+from chordnet.training.overview import overview
 from chordnet.training.preparation import prepare
 from chordnet.training.rhythm import RhythmJob, RhythmStage
 from chordnet.training.run_folder import FORMAT_VERSION, RunFolder, as_begun, differences, read_record
 from chordnet.training.settings import RunSettings
 from chordnet.training.signals import Signals
 from chordnet.training.song_scores import write_song_scores
-from chordnet.training.stages import Scores, stages_of
+from chordnet.training.stages import BaseStage, Scores, stages_of
 
 Metrics = dict[str, Any]
 
@@ -106,7 +107,8 @@ def train_in_folder(
                 corpus = read_corpus(settings.data, model, group)
                 if isinstance(model, Hybrid):
                     corpus = check_labels(corpus, settings.data, model, folder, group)
-                group.on_rank_zero(lambda: folder.record_split(corpus.split, corpus.fingerprint))
+                hashes = [track.features.content_hash for track in corpus.train]
+                group.on_rank_zero(lambda: folder.record_split(corpus.split, corpus.fingerprint, hashes))
 
                 job = _make_job(model, corpus, settings, group)
                 every_callback = [*configured_callbacks(settings), *callbacks]
@@ -164,9 +166,13 @@ def _make_job(
 
 def _run_stages(job: Job | RhythmJob, folder: RunFolder, trainer: Trainer, config: Config) -> Metrics:
     """Run each of the job's stages, then score and save the model."""
+    stages: Sequence[BaseStage] = [RhythmStage(job)] if isinstance(job, RhythmJob) else stages_of(job)
+    if job.group.is_rank_zero:
+        print(overview(job, stages), file=sys.stderr)
+
     if isinstance(job, RhythmJob):
-        return trainer.run_all([RhythmStage(job)], lambda: job.finish(folder, dict(trainer.progress.stages)))
-    return trainer.run_all(stages_of(job), lambda: _finish(job, folder, trainer, config))
+        return trainer.run_all(stages, lambda: job.finish(folder, dict(trainer.progress.stages)))
+    return trainer.run_all(stages, lambda: _finish(job, folder, trainer, config))
 
 
 # After the stages

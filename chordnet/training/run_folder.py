@@ -1,30 +1,28 @@
-"""A run's folder: its lock, its record of what was asked for, and its resume state."""
+"""A run's folder: its lock, and its records of what was asked for."""
 
 from __future__ import annotations
 
-import dataclasses
 import json
 import platform
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+import sys
+from collections.abc import Mapping, Sequence
 from importlib import metadata
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import filelock
 import yaml
-from torch import Tensor
 
 from chordnet import __version__
 from chordnet.errors import InputError, UsageError
 from chordnet.io.files import WriteError, write_file, write_json
-from chordnet.io.tensors import read_tensors, under_prefix, with_prefix, write_tensors
-from chordnet.model.file import MODEL_NAME
+from chordnet.model.checkpoints import BEST, LAST, MODEL_NAME
 from chordnet.model.named import FIRST_BUNDLED
 from chordnet.training.config import FINE_TUNING, Config, flatten, with_setting
+from chordnet.training.extension import longer_stages, reopened, with_limits_of
+from chordnet.training.state import load_state, save_state
 
 FORMAT_VERSION = 1  # of the JSON records
-STATE_VERSION = 3  # version 1 has no average and no criterion, and version 2 no callbacks
 
 # These say where and how fast a run goes, not what it learns, so they may change when it resumes.
 _FREE_KEYS = {
@@ -40,108 +38,15 @@ _FREE_KEYS = {
     "trainer.checkpoint_seconds",
     "trainer.tensorboard",
     "trainer.callbacks",
+    "trainer.keep_epochs",
     "trainer.test",
     "trainer.report",
 }
 # For a run that began before one of these keys existed, the value that goes on as it began.
-_ADDED_KEYS = {("joint", "average_epochs"): 0.0, ("data", "match_features"): False}
+ADDED_KEYS = {("joint", "average_epochs"): 0.0, ("data", "match_features"): False}
 
-_TENSOR_GROUPS = ("weights", "best", "optimiser", "average", "criterion")  # the fields of State that hold tensors
 _RECORDED_PACKAGES = ("torch", "numpy", "numba", "hydra-core", "mir_eval")  # run.json has their versions
 _MOST_LISTED = 8  # changed settings or songs in one message
-
-
-@dataclass
-class Progress:
-    """How far a run has come. It is stored as JSON in the resume state.
-
-    Attributes:
-        stage: The name of the stage that is running, or an empty string between stages.
-        epoch: The number of epochs that this stage has finished.
-        step: The number of gradient steps taken in the current epoch.
-        loss_sum: The sum of those steps' losses.
-        best: The stage's highest merit so far, or None before its first validation.
-        stale: The number of validations in a row that have gained no more than ``trainer.min_delta``.
-        notes: What the stage itself wants to remember.
-        history: The record of every validation in the run, as in metrics.jsonl.
-        stages: The summary of each finished stage, by name.
-        total_steps: The number of gradient steps in all the stages. States before version 3 did not count them.
-        stage_is_ended: Whether a callback has asked to end the stage.
-        run_is_stopped: Whether a callback has asked to take no more gradient steps in any stage.
-    """
-
-    stage: str = ""
-    epoch: int = 0
-    step: int = 0
-    loss_sum: float = 0.0
-    best: float | None = None
-    stale: int = 0
-    notes: dict[str, Any] = field(default_factory=dict)
-    history: list[dict[str, Any]] = field(default_factory=list)
-    stages: dict[str, dict[str, float]] = field(default_factory=dict)
-    total_steps: int = 0
-    stage_is_ended: bool = False
-    run_is_stopped: bool = False
-
-    def begin_stage(self, name: str) -> None:
-        """Reset all that belongs to one stage."""
-        self.stage = name
-        self.epoch = 0
-        self.step = 0
-        self.loss_sum = 0.0
-        self.best = None
-        self.stale = 0
-        self.notes = {}
-        self.stage_is_ended = False
-
-
-class State(NamedTuple):
-    """All that a run resumes from. The best weights are in one file with the latest, so one rename commits both.
-
-    Attributes:
-        progress: How far the run has come.
-        weights: The model's latest state dict.
-        best: Its state dict at the current stage's best validation.
-        optimiser: What ``Optimiser.state`` returns.
-        average: The running average of the weights, if the stage keeps one.
-        criterion: The criterion's state dict.
-        callbacks: What each callback's ``state_dict`` returned, by the callback's name.
-    """
-
-    progress: Progress
-    weights: dict[str, Tensor]
-    best: dict[str, Tensor]
-    optimiser: dict[str, Tensor]
-    average: Mapping[str, Tensor] = {}
-    criterion: Mapping[str, Tensor] = {}
-    callbacks: Mapping[str, Mapping[str, Any]] = {}
-
-
-def save_state(path: Path, state: State) -> None:
-    """Write a resume state as one safetensors file."""
-    tensors: dict[str, Tensor] = {}
-    for name in _TENSOR_GROUPS:
-        tensors |= with_prefix(name, getattr(state, name))
-
-    callback_values = {}
-    for name, values in state.callbacks.items():
-        own_tensors = {key: value for key, value in values.items() if isinstance(value, Tensor)}
-        tensors |= with_prefix(f"callbacks.{name}", own_tensors)
-        callback_values[name] = {key: value for key, value in values.items() if key not in own_tensors}
-
-    header = {"progress": dataclasses.asdict(state.progress), "callbacks": callback_values}
-    write_tensors(path, "resume state", STATE_VERSION, header, tensors)
-
-
-def load_state(path: Path) -> State:
-    """Read what ``save_state`` wrote, in this release or an earlier one."""
-    header, tensors = read_tensors(path, "resume state", STATE_VERSION)
-    groups = {name: under_prefix(name, tensors) for name in _TENSOR_GROUPS}
-
-    callbacks = {}
-    for name, values in header.get("callbacks", {}).items():
-        callbacks[name] = values | under_prefix(f"callbacks.{name}", tensors)
-    return State(Progress(**header["progress"]), callbacks=callbacks, **groups)
 
 
 def read_record(path: Path) -> dict[str, Any] | None:
@@ -183,7 +88,7 @@ def as_begun(config: Config, recorded: Config) -> Config:
     if is_first_release and config["init_from"]:
         config = _as_first_release_fine_tuned(config, recorded)
 
-    for (section, key), value in _ADDED_KEYS.items():
+    for (section, key), value in ADDED_KEYS.items():
         if key not in recorded[section] and key in config[section]:
             config = with_setting(config, section, key, value)
     return config
@@ -212,14 +117,30 @@ class RunFolder:
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        self.last = path / "checkpoints/last.safetensors"
-        self.best = path / "checkpoints/best.safetensors"
+        self.last = path / LAST
+        self.best = path / BEST
         self.model = path / MODEL_NAME
         self.metrics = path / "metrics.json"
         self._lock = filelock.FileLock(path / ".lock")
 
+    @property
+    def has_trained(self) -> bool:
+        """Whether the folder holds work that another run would destroy. A run that failed at once has left none."""
+        if self.metrics.exists() or self.model.exists():
+            return True
+        if self.last.exists():
+            return load_state(self.last).progress.has_trained
+        return any(RunFolder(fold).has_trained for fold in self.path.glob("fold[0-9]*"))
+
+    def model_of_epoch(self, stage: str, epoch: int) -> Path:
+        """The file for the model that an epoch validated."""
+        return self.last.with_name(f"{stage}-{epoch:03d}.safetensors")
+
     def open(self, config: Config) -> None:
-        """Take the folder for this process and write the config to it, if it is new or holds this very run."""
+        """Take the folder for this process and write the config to it, if it is free or holds this very run.
+
+        The run may be given more epochs than it had.
+        """
         self._acquire()
         if (self.path / "ranking.txt").exists():
             raise UsageError(f"{self.path} holds a sweep or a grid; choose another run_dir")
@@ -227,13 +148,41 @@ class RunFolder:
         record = read_record(self.path / "run.json")
         if record is None:
             self._begin_record(config)
-        elif changed := differences(record["config"], config):
-            raise UsageError(f"{self.path} holds a run with another config: {changed}. Choose another run_dir")
+        elif differences(record["config"], config):
+            self._take_over(record, config)
         write_file(self.path / "config.yaml", yaml.safe_dump(config, sort_keys=False, allow_unicode=True))
 
         # A process that is killed in the middle of a write leaves one of these.
         for leftover in (*self.path.glob(".*.partial"), *self.last.parent.glob(".*.partial")):
             leftover.unlink()
+
+    def _take_over(self, record: dict[str, Any], config: Config) -> None:
+        """Deal with a run whose config is not ``config``: replace it, extend it, or refuse."""
+        if not self.has_trained:
+            self._discard_state()
+            (self.path / "config.yaml").unlink(missing_ok=True)
+            self._begin_record(config)
+            return
+
+        stages = longer_stages(record["config"], config)
+        extended = with_limits_of(record["config"], config, stages)
+        if changed := differences(extended, config):
+            raise UsageError(f"{self.path} holds a run with another config: {changed}. Choose another run_dir")
+
+        if self.last.exists():
+            state = load_state(self.last)
+            for stage in stages:
+                state = reopened(state, stage)
+            save_state(self.last, state)
+
+        self.metrics.unlink(missing_ok=True)  # the run is no longer finished, though its model stays
+        write_json(self.path / "run.json", record | {"config": extended})
+        for stage in stages:
+            print(_extension_text(stage, record["config"], config), file=sys.stderr)
+
+    def _discard_state(self) -> None:
+        for path in (self.last, self.best, self.path / "metrics.jsonl"):
+            path.unlink(missing_ok=True)
 
     def _acquire(self) -> None:
         try:
@@ -268,13 +217,21 @@ class RunFolder:
             devices.append(entry)
             write_json(self.path / "run.json", record)
 
-    def record_split(self, split: dict[str, list[str]], fingerprint: str) -> None:
-        """Write split.json. A run that has begun to train must find the same songs and labels again."""
+    def record_split(self, split: dict[str, list[str]], fingerprint: str, train_hashes: Sequence[str] = ()) -> None:
+        """Write split.json. A run that has begun to train must find the same songs and labels again.
+
+        ``train_hashes`` are those of the training songs' files, by which an evaluation knows them under any name.
+        """
         record = read_record(self.path / "split.json")
-        if record and self.last.exists() and record["fingerprint"] != fingerprint:
+        has_changed = record is not None and record["fingerprint"] != fingerprint
+        if record and has_changed and self.last.exists() and self.has_trained:
             cause = _describe_change(record, split)
             raise UsageError(f"the data changed since the run in {self.path} began ({cause}). Choose another run_dir")
-        write_json(self.path / "split.json", {"format_version": FORMAT_VERSION, "fingerprint": fingerprint, **split})
+        if has_changed:
+            self._discard_state()
+
+        header = {"format_version": FORMAT_VERSION, "fingerprint": fingerprint}
+        write_json(self.path / "split.json", header | split | {"train_hashes": sorted(train_hashes)})
 
     def close(self) -> None:
         """Release the folder, if this process holds it."""
@@ -290,3 +247,12 @@ def _describe_change(recorded: Mapping[str, Any], split: dict[str, list[str]]) -
     if not moved:
         return "audio or labels were edited"
     return f"added, removed or moved: {', '.join(sorted(moved)[:_MOST_LISTED])}"
+
+
+def _extension_text(stage: str, recorded: Config, config: Config) -> str:
+    before = recorded[stage]["epochs"]
+    after = config[stage]["epochs"]
+    text = f"{stage}.epochs goes from {before} to {after}."
+    if before and stage != "hmm" and config["trainer"]["schedule"] != "constant":
+        text += f" The learning rate goes back up to where a schedule of {after} epochs has it, and then falls again."
+    return f"{text} The best model so far is kept until a better one is found"

@@ -17,8 +17,9 @@ from typing import Any, TypeVar
 from chordnet import registry
 from chordnet.data.augment import Augmentation
 from chordnet.data.cache import default_folder
-from chordnet.errors import UsageError, one_of, suggest, within
+from chordnet.errors import UsageError, one_of, within
 from chordnet.evaluation.metrics import METRICS
+from chordnet.training.hints import hint_for
 
 T = TypeVar("T")
 
@@ -177,6 +178,7 @@ class TrainerSettings:
         corpus_memory: The most MB of features to keep on the device, or None to choose automatically.
         compile: Whether the loss is compiled with ``torch.compile``.
         callbacks: The registered names of the run's callbacks.
+        keep_epochs: Whether to keep the model of every epoch.
     """
 
     batch_size: int
@@ -200,6 +202,7 @@ class TrainerSettings:
     corpus_memory: int | None = None
     compile: bool = False
     callbacks: list[str] = field(default_factory=list)
+    keep_epochs: bool = False
 
     def __post_init__(self) -> None:
         for name in ("batch_size", "crop_seconds"):
@@ -365,7 +368,9 @@ def parse(section: type[T], values: Mapping[str, Any], prefix: str = "") -> T:
     annotations = typing.get_type_hints(section)
     if unknown := values.keys() - annotations.keys():
         key = next(iter(unknown))
-        raise UsageError(f"there is no setting {prefix}{key}.{suggest(key, annotations)}")
+        raise UsageError(
+            f"there is no setting {prefix}{key}.{hint_for(prefix + key, [prefix + name for name in annotations])}"
+        )
 
     fields = {key: _parse_value(prefix + key, value, annotations[key]) for key, value in values.items()}
     try:

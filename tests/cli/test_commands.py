@@ -23,12 +23,12 @@ def test_help_has_examples_and_needs_no_heavy_import():
     code = """
 import contextlib, sys
 from chordnet.cli import main
-for command in "predict listen sheet align edit check evaluate train sweep data synth export info".split():
+for command in "predict listen sheet align edit check evaluate train sweep compare data synth export info".split():
     with contextlib.suppress(SystemExit):
         main([command, "--help"])
 assert not {"torch", "numpy"} & set(sys.modules)
 """
-    assert python(code).count("examples:\n  chordnet ") == 13
+    assert python(code).count("examples:\n  chordnet ") == 14
 
 
 def test_one_input_is_printed_and_a_dash_is_a_name(song, capfd, monkeypatch):

@@ -83,6 +83,22 @@ def test_working_from_python():
     assert spec["transitions"]["kind"] == "circle_of_fifths"
 
 
+def test_writing_a_callback():
+    names = run_python_of("docs/guides/tracking.md")
+    assert names["callback"].steps > 0
+    assert "joint" not in names["run"].metrics["stages"]
+
+
+@pytest.mark.slow
+def test_the_notebook(tmp_path):
+    import nbclient
+    import nbformat
+
+    notebook = nbformat.read(ROOT / "docs/guides/sweep-to-export.ipynb", as_version=4)
+    nbclient.NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()
+    assert (tmp_path / "winner.onnx").exists()
+
+
 @pytest.mark.slow
 def test_parts_in_an_installed_package(tmp_path, corpus, song):
     shutil.copytree(corpus, "my_songs")

@@ -8,7 +8,7 @@ from helpers import ROOT, TINY, cli, torchrun
 import chordnet
 from chordnet import registry
 from chordnet.training.optimiser import Optimiser
-from chordnet.training.run_folder import load_state
+from chordnet.training.state import load_state
 
 
 class Recorder(chordnet.Callback):

@@ -15,6 +15,7 @@ from chordnet.inference import batching
 from chordnet.model.time_convolution import convolve_in_time
 from chordnet.training import step
 from chordnet.training.loop import Trainer
+from chordnet.training.messages import EpochTimer
 from chordnet.training.run_folder import RunFolder
 from chordnet.training.stages import JointTraining
 from chordnet.training.throughput import random_job
@@ -60,7 +61,7 @@ def test_ten_steps_seldom_wait_for_the_device(tmp_path, precision, most):
             return [state["step"] for state in states if "step" in state]
 
         with Waits(counts_of_steps) as waits, step.objective_of(stage, trainer.optimiser) as objective:
-            trainer._take_steps(stage, objective)
+            trainer._take_steps(stage, objective, EpochTimer())
     assert 1 <= waits.count <= most
 
 

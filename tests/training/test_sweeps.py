@@ -41,6 +41,7 @@ def test_a_grid_ends_in_a_ranking(base, tmp_path, capsys):
     assert cli("train", "-m", *base, "emissions.variance_floor=0.001,-1") == 2
 
 
+@pytest.mark.slow
 def test_the_slurm_config_and_submitits_local_executor(corpus, tmp_path, capsys):
     base = ["experiment=gaussian_hmm", f"data.root={corpus}", f"run_dir={tmp_path}", "trainer.report=false"]
     with hydra.initialize_config_module("chordnet.configs", version_base="1.3"):
@@ -50,6 +51,7 @@ def test_the_slurm_config_and_submitits_local_executor(corpus, tmp_path, capsys)
     assert len(list(tmp_path.glob("*/model.safetensors"))) == 2 and (tmp_path / ".submitit").is_dir()
 
 
+@pytest.mark.slow
 def test_a_killed_sweep_resumes_with_two_workers(base, tmp_path, capsys):
     command, folder = ["sweep", *base, "--space", "gaussian_hmm", "--trials", "5"], tmp_path / "a, b=c?"
     assert (
@@ -101,16 +103,17 @@ def test_a_bad_device_uses_up_no_trial(base, tmp_path, capsys):
     assert cli(*command) == 0 and [trial.state.name for trial in trials(tmp_path / "a, b=c?")] == ["COMPLETE"] * 2
 
 
-def test_a_trial_that_ends_between_the_listing_and_the_lock_is_not_resumed(tmp_path, monkeypatch):
-    search = sweep.Sweep(tmp_path, [], {}, trials=1)
-    with search._claim(0) as trial:
+def test_a_trial_that_ends_between_the_listing_and_the_lease_is_not_resumed(corpus, tmp_path, monkeypatch):
+    search = sweep.Sweep(tmp_path, ["experiment=gaussian_hmm", "data=folder", f"data.root={corpus}"], {}, trials=1)
+    search.begin()
+    with search._claim() as trial:
         pass
-    lock = sweep.Sweep._trial_lock
+    acquire = sweep.Lease.acquire
 
-    def finishing_first(self, number):
+    def finishing_first(self):
         trial.study.tell(trial, 1.0)
-        return lock(self, number)
+        return acquire(self)
 
-    monkeypatch.setattr(sweep.Sweep, "_trial_lock", finishing_first)
-    with search._claim(0) as claimed:
+    monkeypatch.setattr(sweep.Lease, "acquire", finishing_first)
+    with search._claim() as claimed:
         assert claimed is None

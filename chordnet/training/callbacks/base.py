@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from chordnet.training.run_folder import Progress
+from chordnet.training.state import Progress
 
 
 class Step(NamedTuple):
@@ -109,7 +109,7 @@ class Callback:
         """Act when the songs have been read. This is called at every start and resume, after ``load_state_dict``."""
 
     def on_stage_start(self, run: ActiveRun) -> None:
-        """Act when a stage begins or is extended. This is not called again when a stage resumes."""
+        """Act when a stage begins. This is not called again when a stage resumes or gets more epochs."""
 
     def on_step(self, run: ActiveRun, step: Step) -> None:
         """Act on a gradient step.

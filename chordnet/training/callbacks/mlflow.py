@@ -31,7 +31,7 @@ _CREDENTIALS = re.compile(r"(?<=://)[^/]*@")  # as in postgresql://user:password
 
 @contextlib.contextmanager
 def _few_retries() -> Iterator[None]:
-    """By default, MLflow tries a dead server for minutes, in which nothing would be trained. The user may ask for that."""
+    """By default, MLflow tries a dead server for minutes, in which nothing would be trained."""
     if _RETRIES_VARIABLE in os.environ:
         yield
         return

@@ -89,6 +89,9 @@ class Tracker(Callback):
     """
 
     title = "the tracker"
+    run_id: str | None
+    _waiting: list[Point]
+    _pause_seconds: float
 
     def __init__(self) -> None:
         self._forget_run()
@@ -208,10 +211,10 @@ class Tracker(Callback):
 
     def _forget_run(self) -> None:
         """One instance can serve the trials of a sweep in turn, each as a tracked run of its own."""
-        self.run_id: str | None = None
+        self.run_id = None
         self._validations_sent = 0
         self._is_open = False
-        self._waiting: list[Point] = []
+        self._waiting = []
         self._sent_at = -math.inf
         self._paused_until = -math.inf
         self._pause_seconds = _FIRST_PAUSE_SECONDS

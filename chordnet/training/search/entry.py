@@ -10,6 +10,8 @@ from typing import TYPE_CHECKING, Any
 
 from chordnet.errors import UsageError, import_extra, within
 from chordnet.ranks import job_rank
+from chordnet.training.callbacks.base import Callback
+from chordnet.training.callbacks.dispatch import require_callbacks
 from chordnet.training.config import compose_config
 from chordnet.training.entry import Run
 from chordnet.training.overrides import key_of, quote_paths, search_path
@@ -41,6 +43,12 @@ class SweepResult(Run):
     gains: Mapping[str, Gain] = field(repr=False)
 
 
+def _require_importable(callbacks: Sequence[Callback]) -> None:
+    for kind in map(type, callbacks):
+        if kind.__module__ == "__main__" or "<locals>" in kind.__qualname__:
+            raise UsageError(f"other workers cannot import the callback {kind.__name__}; put it in a module of its own")
+
+
 def sweep(
     *overrides: str,
     space: str | os.PathLike[str] | Mapping[str, Any] = "hybrid",
@@ -54,6 +62,7 @@ def sweep(
     objectives: str | Sequence[str] = "monitor",
     sampler: str | BaseSampler = "tpe",
     pruner: str | BasePruner | None = None,
+    callbacks: Sequence[Callback] = (),
 ) -> SweepResult:
     """Search hyperparameters with Optuna, or resume a search, as ``chordnet sweep`` does.
 
@@ -76,6 +85,8 @@ def sweep(
         sampler: ``tpe``, ``random``, ``qmc``, ``gp``, ``nsga2``, or one of Optuna's samplers.
         pruner: ``median``, ``hyperband``, ``halving``, ``none``, or one of Optuna's pruners, whose steps are epochs.
             The default is ``median`` for one objective and ``none`` for several.
+        callbacks: As for ``train``. They serve each trial in turn. With several workers, their classes must be in
+            modules that the other processes can import.
 
     Returns:
         The best trial. Its ``path`` is the sweep's folder, which has its model, ``ranking.txt`` and ``report.html``.
@@ -89,6 +100,9 @@ def sweep(
     within("workers", workers, 1, whole=True)
     within("seeds", seeds, 1, whole=True)
     within("confirm", confirm, 0, whole=True)
+    require_callbacks(callbacks)
+    if workers > 1:
+        _require_importable(callbacks)
     if isinstance(objectives, str):
         objectives = [name.strip() for name in objectives.split(",")]
 
@@ -109,6 +123,7 @@ def sweep(
         sampler=sampler,
         pruner=pruner,
         confirm=confirm,
+        callbacks=callbacks,
     )
 
     search.begin()

@@ -19,31 +19,17 @@ from chordnet.training.checking import check_labels
 from chordnet.training.config import Config, flatten
 from chordnet.training.datasets import Corpus, read_corpus
 from chordnet.training.distributed import ProcessGroup
-from chordnet.training.run_folder import RunFolder, read_record
+from chordnet.training.run_folder import RunFolder, is_free_key, read_record
 from chordnet.training.search.gain import mean_by_song
 from chordnet.training.settings import DataSettings, parse
 from chordnet.training.song_scores import SongScores, read_song_scores
 
-# These say where a run went and what it wrote, and not what it learnt.
-_INCIDENTAL_KEYS = (
-    "run_dir",
-    "device",
-    "data.cache",
-    "trainer.workers",
-    "trainer.pin_memory",
-    "trainer.corpus_memory",
-    "trainer.compile",
-    "trainer.checkpoint_seconds",
-    "trainer.tensorboard",
-    "trainer.callbacks",
-    "trainer.test",
-    "trainer.report",
-)
+_FREE_KEYS_THAT_MATTER = ("data.check", "trainer.accumulate")  # a resume may change them, but two runs differ by them
 
 
 def learning_settings(config: Config) -> dict[str, Any]:
     """Return the values that decide what a run learns, by their dotted keys."""
-    return {key: value for key, value in flatten(config) if key not in _INCIDENTAL_KEYS}
+    return {key: value for key, value in flatten(config) if key in _FREE_KEYS_THAT_MATTER or not is_free_key(key)}
 
 
 def has_settings_of(config: Config, other: Config) -> bool:
@@ -99,8 +85,8 @@ class SavedRun:
     @property
     def folds(self) -> Sequence[SavedRun]:
         """The run of each fold under cross-validation, and otherwise this run alone."""
-        count = len(self.metrics.get("folds", ()))
-        return [SavedRun.read(self.folder / f"fold{number}") for number in range(count)] or [self]
+        numbers = self.metrics.get("fold_numbers", range(len(self.metrics.get("folds", ()))))
+        return [SavedRun.read(self.folder / f"fold{number}") for number in numbers] or [self]
 
     def songs(self, split: str) -> set[str]:
         """Return the names of the ``train``, ``valid`` or ``test`` songs, over all folds."""

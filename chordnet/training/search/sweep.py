@@ -6,7 +6,7 @@ import contextlib
 import sys
 import time
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -20,8 +20,9 @@ from optuna.trial import TrialState
 from chordnet.device import choose_device
 from chordnet.errors import ChordnetError, UsageError, warn
 from chordnet.io.files import write_file
+from chordnet.training.callbacks.base import Callback
 from chordnet.training.config import Config
-from chordnet.training.datasets import read_corpus
+from chordnet.training.datasets import folds_to_train, read_corpus
 from chordnet.training.distributed import ProcessGroup
 from chordnet.training.loop import Listener
 from chordnet.training.preparation import prepare
@@ -50,9 +51,11 @@ from chordnet.training.search.storage import StudyStore
 from chordnet.training.search.strategies import make_pruner, make_sampler
 from chordnet.training.search.trial_configs import TrialConfigs
 from chordnet.training.search.winner import require_no_run_in
+from chordnet.training.settings import DataSettings, parse
 
 _FAILURES_IN_A_ROW = 5  # after so many, the cause is hardly the sampled values
 _REFRESH_SECONDS = 300  # the least time between two reports while the trials go on
+_EXHAUSTED = "exhausted"  # the study's note that its sampler has nothing left to try
 _POLL_SECONDS = 1.0  # while a worker waits for another
 
 
@@ -83,6 +86,7 @@ class Sweep:
         sampler: A name from ``SAMPLERS``, or one of Optuna's.
         pruner: A name from ``PRUNERS``, or one of Optuna's. None means ``median`` for one objective, else ``none``.
         confirm: How many fresh seeds the winner and the defaults are trained from at the end.
+        callbacks: They serve each run in turn. Every further worker has copies of its own.
         device: The device of this worker, or None for the config's.
     """
 
@@ -98,6 +102,7 @@ class Sweep:
     sampler: str | BaseSampler = "tpe"
     pruner: str | BasePruner | None = None
     confirm: int = 0
+    callbacks: Sequence[Callback] = ()
     device: str | None = None
 
     def begin(self) -> None:
@@ -120,7 +125,8 @@ class Sweep:
             else:
                 self._check_study(study, full_config, plan)
 
-        read_corpus(settings.data, model, ProcessGroup())
+        folds = folds_to_train(settings.data)
+        read_corpus(replace(settings.data, fold=folds[0]) if folds else settings.data, model, ProcessGroup())
 
     def work(self) -> None:
         """Run trials until as many as were asked for are finished, pruned or running. Failed ones do not count."""
@@ -226,8 +232,9 @@ class Sweep:
             raise UsageError("--seeds and --confirm choose the seeds, so take seed out of the search space")
 
         epochs = max(checked.rhythm.epochs or checked.joint.epochs for checked in (settings, *self._configs.check()))
-        if self.pruner not in (None, "none") and (settings.data.folds or not epochs):
-            reason = "they are cross-validated" if settings.data.folds else "they have no joint or rhythm epochs"
+        folds = folds_to_train(settings.data)
+        if self.pruner not in (None, "none") and (folds or not epochs):
+            reason = "they are cross-validated" if folds else "they have no joint or rhythm epochs"
             warn(f"the pruner cannot stop these trials, because {reason}")
         return studies.Plan(self.seeds, names, epochs, first_step=0)
 
@@ -273,7 +280,7 @@ class Sweep:
                 trial = self._adopt_orphan(study, held)
 
                 counted = [other for other in studies.begun_trials(study) if other.state != TrialState.FAIL]
-                if trial is None and len(counted) < self.trials:
+                if trial is None and len(counted) < self.trials and _EXHAUSTED not in study.user_attrs:
                     trial = study.ask()
                     self._take(Lease(self._trial_folder(trial.number)), held)
 
@@ -288,6 +295,9 @@ class Sweep:
         plan = studies.recorded_plan(study)
         study.sampler = make_sampler(self.sampler, self._seeds[0] + len(studies.begun_trials(study)))
         study.pruner = make_pruner(self._pruner, plan.epochs, plan.first_step)
+
+        # A sampler that has tried every combination calls this, which Optuna allows only within its own loop.
+        study.stop = lambda: study.set_user_attr(_EXHAUSTED, True)  # type: ignore[method-assign]
         return study
 
     def _adopt_orphan(self, study: optuna.Study, held: contextlib.ExitStack) -> optuna.Trial | None:
@@ -327,7 +337,7 @@ class Sweep:
 
     def _train(self, run: PlannedRun, listeners: Sequence[Listener] = ()) -> SavedRun:
         if not is_finished(run.folder):
-            train_in_folder(self._config(run), listeners, resume_dir=self.folder, alone=True)
+            train_in_folder(self._config(run), listeners, resume_dir=self.folder, alone=True, callbacks=self.callbacks)
         return SavedRun.read(run.folder)
 
     def _run_trial(self, trial: optuna.Trial) -> bool:
@@ -373,7 +383,7 @@ class Sweep:
         return values
 
     def _pruning_listeners(self, trial: optuna.Trial, config: Config) -> list[Listener]:
-        if config["data"]["folds"]:  # every fold would report the same steps
+        if folds_to_train(parse(DataSettings, config["data"])):  # every fold would report the same steps
             return []
 
         epochs = config["rhythm" if trains_rhythm(config) else "joint"]["epochs"]
