@@ -21,6 +21,7 @@ nav:
       - guides/live.md
       - guides/training.md
       - guides/checking.md
+      - guides/scarce-labels.md
       - guides/sweeps.md
       - guides/tracking.md
       - guides/public-data.md
@@ -46,6 +47,7 @@ nav:
       - results/index.md
       - results/model-card.md
       - results/training.md
+      - results/scarce-labels.md
       - results/check.md
       - results/decoder.md
       - results/systems.md

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from chordnet.evaluation.checking import check
     from chordnet.evaluation.systems import evaluate
     from chordnet.features.extractor import Extractor
+    from chordnet.features.samples import SampleExtractor
     from chordnet.inference.analysis import Analysis
     from chordnet.inference.recognizer import Recognizer
     from chordnet.inference.streaming.stream import Stream
@@ -49,6 +50,7 @@ __all__ = [
     "InputError",
     "Recognizer",
     "Run",
+    "SampleExtractor",
     "Segment",
     "Stream",
     "Transitions",
@@ -75,6 +77,7 @@ _LAZY = {
     "Hybrid": "model.hybrid",
     "Recognizer": "inference.recognizer",
     "Run": "training.entry",
+    "SampleExtractor": "features.samples",
     "Segment": "theory.segments",
     "Stream": "inference.streaming.stream",
     "Transitions": "model.transitions",

@@ -28,8 +28,28 @@ class _Group(NamedTuple):
 
 
 _GROUPS = {
-    "features": _Group("Extractor", ("features.extractor", "features.chroma", "features.nnls", "features.semitones")),
-    "frontend": _Group("FrontEnd", ("model.frontends", "model.convolutional", "model.recurrent", "model.causal")),
+    "features": _Group(
+        "Extractor",
+        (
+            "features.extractor",
+            "features.chroma",
+            "features.nnls",
+            "features.semitones",
+            "features.samples",
+            "features.pretrained",
+        ),
+    ),
+    "frontend": _Group(
+        "FrontEnd",
+        (
+            "model.frontends",
+            "model.convolutional",
+            "model.recurrent",
+            "model.causal",
+            "model.conformer",
+            "model.waveform",
+        ),
+    ),
     "emissions": _Group("Emissions", ("model.emissions",)),
     "transitions": _Group("Transitions", ("model.transitions",)),
     "criterion": _Group("Criterion", ("training.criteria",)),
@@ -43,6 +63,9 @@ _GROUPS = {
         ),
     ),
 }
+
+# These were added after a release, so a user's part may already have one of the names. It then takes their place.
+_LATER_NAMES = {"features": ("pretrained", "waveform"), "frontend": ("conformer", "cqt", "encoder")}
 
 # By the type of a setting's default: what a message calls it, and which types a value may have.
 _TYPE_NAMES = {bool: "true or false", int: "a whole number", float: "a number", tuple: "a list", list: "a list"}
@@ -78,7 +101,8 @@ def _check(group: str, name: str, part: type) -> None:
 
     # A module may define its own part again, as a notebook does when a cell is run twice.
     taken = PARTS[group].get(name)
-    if taken is not None and taken.__module__ != part.__module__:
+    gives_way = taken is not None and _is_built_in(taken) and name in _LATER_NAMES.get(group, ())
+    if taken is not None and taken.__module__ != part.__module__ and not gives_way:
         raise UsageError(f"the {group} name {name!r} is taken by {taken.__module__}.{taken.__qualname__}")
     if resources.files("chordnet.configs").joinpath(group, f"{name}.yaml").is_file():
         raise UsageError(f"the {group} name {name!r} is taken by a built-in config")
@@ -150,6 +174,8 @@ def names(group: str) -> list[str]:
 def lookup(group: str, name: object) -> Any:
     """The class of a part. Installed packages are imported only for a name that is not yet known."""
     _import_built_ins(group)
+    if name in _LATER_NAMES.get(group, ()):
+        _import_installed()
     if isinstance(name, str) and (name in PARTS[group] or name in names(group)):
         return PARTS[group][name]
 
@@ -210,11 +236,12 @@ def build(part: str, settings: Mapping[str, Any] | str, *inputs: Any) -> tuple[A
     """Make a part of the group ``part``, which ``settings`` or ``settings["kind"]`` names.
 
     Returns:
-        The part, and its settings with every default filled in.
+        The part, and its settings with every default filled in. A part may have ``resolved_settings``, which replace
+        those that it was given, as a commit replaces the name of a branch.
     """
     options = {"kind": settings} if isinstance(settings, str) else dict(settings)
     kind = options.pop("kind", None)
     factory = lookup(part, kind)
 
     instance = construct(part, factory, options, *inputs)
-    return instance, {"kind": kind} | defaults(factory) | options
+    return instance, {"kind": kind} | defaults(factory) | options | getattr(instance, "resolved_settings", {})

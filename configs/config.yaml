@@ -52,6 +52,19 @@ joint:
   scales: []
   average_epochs: 0.0
 
+sheets:
+  method: realign
+  realign_every: 2
+  aligner: null
+
+self_training:
+  epochs: 5
+  patience: 5
+  teacher: null
+  share: 0.7
+  min_confidence: 0.4
+  min_agreement: 0.8
+
 rhythm:
   epochs: 0
   patience: 8
@@ -68,6 +81,7 @@ trainer:
   schedule: cosine
   warmup: 0.05
   clip: 1.0
+  encoder_learning_rate: 0.0001
   precision: auto
   compile: false
   corpus_memory: null

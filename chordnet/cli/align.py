@@ -3,6 +3,7 @@
 chordnet align song.mp3 "C G Am F" --repeat
 chordnet align song.mp3 sheet.txt --out my_songs
 chordnet align song.mp3 song.cho --format html --out my_songs
+chordnet align my_songs --out labels
 """
 
 from __future__ import annotations
@@ -16,6 +17,7 @@ from typing import TYPE_CHECKING
 
 import chordnet
 from chordnet.cli import outputs, shell
+from chordnet.cli.align_folder import align_folder
 from chordnet.cli.common import IN_BARS, STDIN, add_model_arguments, as_file, complain, deliver, require_free
 from chordnet.errors import InputError, UsageError
 from chordnet.io.text import clock
@@ -24,6 +26,7 @@ from chordnet.theory.notation import NOTATIONS
 if TYPE_CHECKING:
     from chordnet.inference.align.alignment import Alignment
     from chordnet.inference.analysis import Analysis
+    from chordnet.inference.recognizer import Recognizer
     from chordnet.io.output.results import Result
     from chordnet.theory.sheet import Sheet
 
@@ -34,9 +37,9 @@ _FILE_SUFFIX = re.compile(r"[^\s.]\.[A-Za-z][a-z]{1,7}$|\.[A-Z]{3}$")
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the arguments of ``chordnet align``."""
-    parser.add_argument("input", metavar="INPUT", help="an audio or chroma file, or - for standard input")
+    parser.add_argument("input", metavar="INPUT", help="an audio or chroma file, - for standard input, or a folder")
     parser.add_argument(
-        "chords", nargs="+", metavar="CHORDS", help="the chords in order, a sheet's file, or - to paste one"
+        "chords", nargs="*", metavar="CHORDS", help="the chords in order, a sheet's file, or - to paste one"
     )
     parser.add_argument("--repeat", action="store_true", help="the sequence goes round until the song ends")
     parser.add_argument(
@@ -104,35 +107,42 @@ def _listed(items: list[str]) -> str:
     return f"{named} and {unnamed} more" if unnamed > 0 else named
 
 
-def _report(alignment: Alignment, sheet: Sheet, strict: bool) -> None:
+def _report(alignment: Alignment, sheet: Sheet, strict: bool, prefix: str = "") -> None:
     if sheet.capo:
-        complain(f"the sheet has a capo on fret {sheet.capo}, so its chords are written as they sound")
+        complain(f"{prefix}the sheet has a capo on fret {sheet.capo}, so its chords are written as they sound")
     if problem := alignment.problem(strict):
-        complain(f"warning: {problem}")
+        complain(f"warning: {prefix}{problem}")
     if alignment.jumps:
         times = [clock(time) for time in alignment.jumps]
-        complain(f"the recording repeats or skips a passage of the sheet at {_listed(times)}")
+        complain(f"{prefix}the recording repeats or skips a passage of the sheet at {_listed(times)}")
     if alignment.doubtful and alignment.fits:
         passages = [f"{clock(start)} to {clock(end)}" for start, end in alignment.doubtful]
-        complain(f"doubtful, as the sheet's chords are not heard there: {_listed(passages)}")
+        complain(f"{prefix}doubtful, as the sheet's chords are not heard there: {_listed(passages)}")
+
+
+def _align_one(
+    recognizer: Recognizer, source: Path, sheet: Sheet, options: argparse.Namespace
+) -> tuple[Alignment, str | bytes]:
+    recording = outputs.recording_for(options.format, source)
+    needs_bars = options.format in (*IN_BARS, "html")
+    analysis = recognizer.analyse(recording, sections=True) if needs_bars else None
+
+    alignment = recognizer.align_sheet(analysis or recording, sheet, repeat=options.repeat, strict=options.strict)
+    return alignment, outputs.render(_result(source.name, alignment, analysis), options, recording, analysis)
 
 
 def run(options: argparse.Namespace) -> int:
     """Align the sheet and write the result. The exit status is 1 if the sheet does not fit the recording."""
     outputs.check_format_arguments(options)
+    if os.path.isdir(options.input):
+        return align_folder(Path(options.input), options, _align_one, _report)
+    if not options.chords:
+        raise UsageError("give the chords, or a sheet's file, after the song")
     sheet = _read_sheet(options)
 
     with as_file(options.input) as source:
-        if source.is_dir():
-            raise InputError(f"{source}: align takes one song, not a folder")
         target = _target(source, options)
-        recording = outputs.recording_for(options.format, source)
-        recognizer = chordnet.load(options.model, options.device)
-
-        needs_bars = options.format in (*IN_BARS, "html")
-        analysis = recognizer.analyse(recording, sections=True) if needs_bars else None
-        alignment = recognizer.align_sheet(analysis or recording, sheet, repeat=options.repeat, strict=options.strict)
-        content = outputs.render(_result(source.name, alignment, analysis), options, recording, analysis)
+        alignment, content = _align_one(chordnet.load(options.model, options.device), source, sheet, options)
 
     deliver(content, target)
     _report(alignment, sheet, options.strict)

@@ -18,8 +18,7 @@ from chordnet.cli import shell
 from chordnet.cli.common import add_config_dir, keep_freed_memory, table
 from chordnet.ranks import job_rank
 
-_CHORD_COLUMNS = ("root", "majmin", "sevenths", "mirex")
-_RHYTHM_COLUMNS = ("beat_f", "downbeat_f")
+_COLUMNS = ("root", "majmin", "sevenths", "mirex", "sheet_fit", "beat_f", "downbeat_f")  # a run shows those that it has
 _WHY_SCORES_DIFFER = """\
 A stage keeps its best epoch, and may then tune the emission scale on the validation songs.
 So its row can differ from that epoch's line. Only the test songs played no part in any choice."""
@@ -76,7 +75,9 @@ def _summarise(run: chordnet.Run) -> None:
     """Print a finished run's scores, and say what to do with it."""
     metrics = run.metrics
     is_rhythm = "beat_f" in metrics["valid"]
-    print(table(_score_rows(metrics), _RHYTHM_COLUMNS if is_rhythm else _CHORD_COLUMNS, "percent"))
+    rows = _score_rows(metrics)
+    columns = [column for column in _COLUMNS if any(column in scores for scores in rows.values())]
+    print(table(rows, columns, "percent"))
     if metrics["stages"].keys() - {"pretrain", "rhythm"}:
         print(f"\n{_WHY_SCORES_DIFFER}")
 

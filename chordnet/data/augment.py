@@ -19,7 +19,7 @@ from torch.nn import functional
 from chordnet.errors import within
 from chordnet.hmm.numerics import flipped
 
-TRANSPOSABLE = ("chroma", "semitones")  # feature groups
+TRANSPOSABLE = ("chroma", "semitones", "samples")  # feature groups
 
 _CQT_BINS_PER_SEMITONE = 3
 _LARGEST_INTERVAL = 11  # semitones, of a transposition

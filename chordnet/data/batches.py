@@ -23,7 +23,7 @@ _cached_chroma_targets = lru_cache(maxsize=8192)(chroma_targets)
 _cached_transpose = lru_cache(maxsize=8192)(chords.transpose)
 
 
-class _Labels(NamedTuple):
+class Labels(NamedTuple):
     """The targets of the L labels that occur in a batch, and each frame's index into them."""
 
     of_frame: Tensor  # (B, T)
@@ -44,7 +44,7 @@ class _Labels(NamedTuple):
 
 
 class _Details(NamedTuple):
-    labels: _Labels
+    labels: Labels
     changes: Changes | None
 
 
@@ -88,7 +88,7 @@ class Crops(CropReader):
             changes = draws.changes
 
         frames = placement.nearest_frames
-        labels = self._labels(placement, frames, semitones)
+        labels = self.labels_of(placement, frames, semitones)
         return Recipe(frames, with_cqt, semitones, _Details(labels, changes))
 
     def finish(self, values: Tensor, spectrum: Tensor | None, details: _Details, lengths: Tensor | None) -> Batch:
@@ -99,7 +99,7 @@ class Crops(CropReader):
             features = values if spectrum is None else torch.cat([values, spectrum], 2)
         return Batch(features, details.labels.targets(), lengths)
 
-    def _labels(self, placement: Placement, frames: np.ndarray, semitones: np.ndarray) -> _Labels:
+    def labels_of(self, placement: Placement, frames: np.ndarray, semitones: np.ndarray) -> Labels:
         """Look up the label at each of ``frames`` (B, T), and transpose each crop's by ``semitones`` (B,)."""
         numbers = {chords.UNKNOWN: 0}  # of the labels, in order of appearance; the padding has the first
         of_frame = np.zeros(frames.shape, np.int64)
@@ -115,4 +115,4 @@ class Crops(CropReader):
         chord = np.array([self.vocabulary.index(label) for label in numbers], np.int64)
         notes = np.array([_cached_chroma_targets(label) for label in numbers]).swapaxes(0, 1).copy()
         known = np.arange(len(numbers)) > 0
-        return _Labels(*map(torch.from_numpy, (of_frame, chord, notes, known)))
+        return Labels(*map(torch.from_numpy, (of_frame, chord, notes, known)))

@@ -225,6 +225,11 @@ class CropReader(torch.utils.data.Dataset):
     def __getitem__(self, index: int) -> Batch:
         return self.assemble(self.prepare(index))
 
+    def draw_rate(self, rng: Generator) -> float:
+        """Draw the number of frames of a track that pass in one frame of an augmented crop."""
+        assert self.augmentation is not None
+        return self.augmentation.draw_rate(rng)
+
     def decide(self, placement: Placement) -> Recipe:
         """Make the crops' random draws, choose their frames, and look up their labels."""
         raise NotImplementedError
@@ -293,7 +298,7 @@ class CropReader(torch.utils.data.Dataset):
         rates = np.ones(len(crops))
         if self.augmentation:
             generators = [np.random.default_rng(seed) for seed in seeds.tolist()]
-            rates = np.array([self.augmentation.draw_rate(rng) for rng in generators])
+            rates = np.array([self.draw_rate(rng) for rng in generators])
 
         counts = np.array([track.features.count for track in tracks])
         positions, rates = _stretched(firsts, lengths, rates, counts)

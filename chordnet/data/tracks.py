@@ -14,10 +14,13 @@ from chordnet.errors import InputError, warn
 from chordnet.inference.inputs import DecodedInput
 from chordnet.io.chroma import is_chroma_file
 from chordnet.io.labels import read_labels
+from chordnet.io.pairing.files import is_sheet
+from chordnet.io.sheets import read_sheet
 from chordnet.io.songs import Song
 from chordnet.theory.chords import UNKNOWN
 from chordnet.theory.keys import key_of_chords
 from chordnet.theory.segments import Segment, segment_at
+from chordnet.theory.sheet import Sheet
 
 
 @dataclass(frozen=True, slots=True)
@@ -37,6 +40,7 @@ class Track:
         source: The file that its features came from.
         other_features: For a held-out track, the features that recognition needs beside the model's own, by name.
         label_file: The file that holds these very labels, or None if they were mended or made.
+        sheet: Its chord sheet, if it has no timed labels. Its labels are then the latest alignment of that.
     """
 
     name: str
@@ -50,6 +54,7 @@ class Track:
     source: Path | None = None
     other_features: Mapping[str, Entry] = field(default_factory=dict)
     label_file: Path | None = None
+    sheet: Sheet | None = None
 
     @property
     def segments(self) -> list[Segment]:
@@ -60,6 +65,8 @@ class Track:
     @property
     def annotation(self) -> bytes:
         """Its labels and times as bytes, by which a resumed run notices that they were edited."""
+        if self.sheet:
+            return str(self.sheet.chords).encode()
         return str(self.labels).encode() + self.times.tobytes()
 
     def labels_at(self, frames: np.ndarray) -> tuple[list[str], np.ndarray]:
@@ -99,15 +106,26 @@ def unlabelled_track(name: str, source: Path, features: Entry) -> Track:
     )
 
 
+def _load_track(song: Song, cache: FeatureCache) -> Track:
+    track = unlabelled_track(song.name, song.source, cache.get(song.source))
+    if is_sheet(song.labels):
+        return replace(track, sheet=read_sheet(song.labels))
+    return track.with_labels(read_labels(song.labels, track.features.duration))
+
+
 def load_tracks(songs: Iterable[Song], cache: FeatureCache) -> Iterator[Track]:
     """Yield a track for each song. One that cannot be read is named in a warning and skipped."""
     for song in songs:
         try:
-            entry = cache.get(song.source)
-            segments = read_labels(song.labels, entry.duration)
+            yield _load_track(song, cache)
         except InputError as error:
             warn(f"skipping {song.name}: {error}")
-            continue
 
-        track = unlabelled_track(song.name, song.source, entry).with_labels(segments)
-        yield replace(track, label_file=song.labels)
+
+def load_unlabelled(sources: Iterable[tuple[str, Path]], cache: FeatureCache) -> Iterator[Track]:
+    """As ``load_tracks``, for pairs of a name and an audio or chroma file."""
+    for name, source in sources:
+        try:
+            yield replace(unlabelled_track(name, source, cache.get(source)), extra=True)
+        except InputError as error:
+            warn(f"skipping {name}: {error}")

@@ -39,6 +39,7 @@ COMPARISONS = (
 SEGMENTATION = ("underseg", "overseg", "seg")
 RETRIEVAL = ("frame_precision", "frame_recall", "frame_f", "chroma_precision", "chroma_recall")
 METRICS = COMPARISONS + SEGMENTATION + RETRIEVAL
+SHEET_FIT = "sheet_fit"  # the one score of a song whose reference is a sheet
 
 WRONG_ROOT = "wrong root"  # in a confusion table, the column of estimates on another root
 _OTHER_QUALITY = "other"
@@ -189,7 +190,7 @@ def overall(tracks: Iterable[TrackScore]) -> dict[str, float]:
     """Average each metric over the tracks that have it, weighted by their lengths."""
     tracks = list(tracks)
     means = {}
-    for metric in METRICS:
+    for metric in (*METRICS, SHEET_FIT):
         with_metric = [track for track in tracks if metric in track.scores]
         if with_metric:
             weighted = sum(track.scores[metric] * track.seconds for track in with_metric)

@@ -12,23 +12,26 @@ from matplotlib.figure import Figure
 
 from chordnet.data.tracks import Track
 from chordnet.evaluation import html, plots
-from chordnet.evaluation.metrics import TrackScore, quality_confusion
+from chordnet.evaluation.metrics import SHEET_FIT, TrackScore, quality_confusion
 from chordnet.inference.analyst import Analyst
 from chordnet.inference.request import Request
 from chordnet.model.hybrid import Hybrid
 
-_COLUMNS = ("root", "majmin", "sevenths", "sevenths_inv", "mirex")
+_COLUMNS = ("root", "majmin", "sevenths", "sevenths_inv", "mirex", SHEET_FIT)
 _EXAMPLE_SECONDS = 60
 _WORST_TRACKS = 10
 
 
 def _table(rows: Iterable[tuple[str, Mapping[str, float]]]) -> str:
     """A row of scores in percent for each name."""
+    rows = list(rows)
+    columns = [column for column in _COLUMNS if any(column in scores for _, scores in rows)]
+
     cells = []
     for name, scores in rows:
-        percents = [f"{100 * scores[column]:.1f}" if column in scores else "-" for column in _COLUMNS]
+        percents = [f"{100 * scores[column]:.1f}" if column in scores else "-" for column in columns]
         cells.append([name, *percents])
-    return html.table(["", *_COLUMNS], cells)
+    return html.table(["", *columns], cells)
 
 
 def _scores_by_stage(metrics: Mapping[str, Any]) -> str:
@@ -40,7 +43,7 @@ def _scores_by_stage(metrics: Mapping[str, Any]) -> str:
 
 def _example(model: Hybrid, track: Track) -> Figure:
     [analysis] = Analyst(model).analyse([track.as_input()], Request(), None)
-    return plots.analysis_figure(model, analysis, track.name, track.segments, _EXAMPLE_SECONDS)
+    return plots.analysis_figure(model, analysis, track.name, None if track.sheet else track.segments, _EXAMPLE_SECONDS)
 
 
 def training_report(
@@ -62,12 +65,15 @@ def training_report(
         tracks: The validation tracks.
     """
     # A track with no majmin score comes after all the others.
-    worst_first = sorted(scores, key=lambda name: scores[name].scores.get("majmin", math.inf))
+    metric = SHEET_FIT if SHEET_FIT in metrics["valid"] else "majmin"
+    worst_first = sorted(scores, key=lambda name: scores[name].scores.get(metric, math.inf))
     median_name = worst_first[len(worst_first) // 2]
     median_track = next(track for track in tracks if track.name == median_name)
 
     example = html.picture(_example(model, median_track), "Input and learned chroma")
-    confusion = html.picture(plots.confusion_figure(quality_confusion(scores.values())), "Confusion matrix")
+    confusion = html.paragraph("The validation songs have sheets and no times, so this cannot be counted.")
+    if metric != SHEET_FIT:
+        confusion = html.picture(plots.confusion_figure(quality_confusion(scores.values())), "Confusion matrix")
     config_text = yaml.safe_dump(dict(config), sort_keys=False, allow_unicode=True)
 
     sections = {

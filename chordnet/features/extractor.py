@@ -70,7 +70,7 @@ class Extractor(nn.Module):
     """The base class of features: a spectrum, then a frame-wise step that also sees the recording's mean spectrum.
 
     A subclass sets ``spectrum`` and ``size``, and defines ``finish``. Features are cached on disk, so an extractor
-    has nothing to learn.
+    has nothing to learn. For features that do not come from a spectrum, derive from ``SampleExtractor``.
 
     Attributes:
         spectrum: An ``STFT``, ``PooledCQT`` or ``CQT``. It fixes the sample rate and the hop.
@@ -109,7 +109,7 @@ class Extractor(nn.Module):
 
     def finish(self, spectrum: Tensor, mean: Tensor) -> Tensor:
         """Map a spectrum (..., T, bins) and its mean over time (..., bins) to features (..., T, D)."""
-        raise NotImplementedError
+        raise NotImplementedError(f"{type(self).__name__} must define finish, or derive from chordnet.SampleExtractor")
 
     def detuning(self, mean: Tensor) -> Tensor | None:
         """Estimate the tuning (...) in semitones above A = 440 Hz, from the mean spectrum (..., bins).

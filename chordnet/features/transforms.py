@@ -89,7 +89,7 @@ class Spectrum(nn.Module):
 
     def of_frames(self, frames: Tensor) -> Tensor:
         """Map windows of samples (..., window) to magnitudes (..., bins)."""
-        raise NotImplementedError
+        raise NotImplementedError(f"{type(self).__name__} must define of_frames. Most extractors use an STFT or a CQT")
 
     def forward(self, samples: Tensor) -> Tensor:
         """Map samples (..., N) to magnitudes (..., N // hop + 1, bins)."""

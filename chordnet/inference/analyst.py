@@ -5,6 +5,7 @@ Recognition, validation and the check of an export all take it.
 
 from __future__ import annotations
 
+import copy
 import os
 from collections.abc import Sequence
 from dataclasses import replace
@@ -54,6 +55,13 @@ class Analyst:
             self.rhythm = find_rhythm_model(rhythm).to(model.device)
             harmony_model = model if gives_harmony(model) else self._bundled
             warn_of_other_chord_model(os.fspath(rhythm), self.rhythm.learnt_from, harmony_model)
+
+    @classmethod
+    def for_chords_alone(cls, model: Hybrid) -> Analyst:
+        """An analyst that spends no time on keys and beats, and so needs no features but the model's own."""
+        model = copy.copy(model)
+        model.decoder = replace(model.decoder, key="chords", beat_synchronous=False)
+        return cls(model)
 
     def analyse(self, songs: Sequence[DecodedInput], request: Request, backend: str | None) -> list[Analysis]:
         """All that ``request`` asks of a batch of recordings from ``load``. ``backend`` is the HMM layer's."""

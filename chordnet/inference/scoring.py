@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
+from chordnet.features.samples import SAMPLES
 from chordnet.hmm.numerics import real_frames
 from chordnet.inference.repeats import with_repeats
 from chordnet.model.frontends import SILENCE, Outputs
@@ -88,8 +89,9 @@ def pool_repeats(model: Hybrid, features: Tensor, outputs: Tensor, real: Tensor 
     if not model.decoder.repeats:
         return outputs
 
-    chroma = features[..., : model.features.size]
-    return with_repeats(chroma, model.observations(outputs), outputs, model.decoder.repeats, real)
+    observations = model.observations(outputs)
+    chroma = observations if SAMPLES in model.features.groups() else features[..., : model.features.size]
+    return with_repeats(chroma, observations, outputs, model.decoder.repeats, real)
 
 
 @torch.no_grad()

@@ -52,7 +52,7 @@ def _require_parts(header: dict[str, Any]) -> None:
     """Name the package that a missing part came from. Nothing that the file names is imported."""
     for group, origin in header.get("origins", {}).items():
         kind = header["spec"][group]["kind"]
-        if kind not in registry.names(group):
+        if kind not in registry.names(group) or registry.origin(registry.lookup(group, kind)) is None:
             raise ValueError(
                 f"its {group} {kind!r} comes from {origin!r}, which is not installed. "
                 "Install that package, or register the part before loading the model"

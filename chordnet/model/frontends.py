@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import torch
 from torch import Tensor, nn
@@ -34,6 +34,7 @@ class FrontEnd(nn.Module):
         masks_padding: True if frames past ``lengths`` cannot change the outputs. Only then do several songs go
             through it together in recognition.
         reads_cqt: True to be given the log CQT too, after the ``inputs`` columns, whenever the features have it.
+        takes_samples: True if it needs ``features=waveform``, whose frames (B, T, hop) hold the samples themselves.
         pitched: False if its outputs are not pitch classes.
         lookaheads: For a front end that can stream, the numbers of frames by which the rows of ``step`` lag.
     """
@@ -43,12 +44,17 @@ class FrontEnd(nn.Module):
     radius: int | None = None
     masks_padding = False
     reads_cqt = False
+    takes_samples = False
     pitched = True
 
     @property
     def lookaheads(self) -> Sequence[int]:
         """The look-aheads in frames at which it can stream. A frame-wise front end has 0, and others have none."""
         return (0,) if self.radius == 0 else ()
+
+    def encoder_parameters(self) -> Iterator[nn.Parameter]:
+        """Yield those of its parameters that begin well trained, and so learn at ``trainer.encoder_learning_rate``."""
+        return iter(())
 
     def start(self) -> list[Tensor]:
         """Return the state before a stream's first frame: floating-point tensors that keep their shapes."""

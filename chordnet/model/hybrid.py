@@ -15,6 +15,7 @@ from torch.nn import functional
 from chordnet import registry
 from chordnet.errors import UsageError
 from chordnet.features.extractor import Extractor
+from chordnet.features.samples import SAMPLES, SampleExtractor
 from chordnet.language.second_pass import SecondPass
 from chordnet.model.cache_prior import CachePrior
 from chordnet.model.decoder import Decoder
@@ -26,6 +27,22 @@ from chordnet.theory.vocabulary import Vocabulary
 REGISTERED_PARTS = ("features", "frontend", "emissions", "transitions")
 PARTS = (*REGISTERED_PARTS, "vocabulary", "decoder")
 PartSettings = Mapping[str, Any] | str
+
+
+def _require_spectrum(features: Extractor) -> None:
+    if not hasattr(features, "spectrum") or not hasattr(features, "size"):
+        raise UsageError(
+            f"{type(features).__name__} must set spectrum and size, or derive from chordnet.SampleExtractor; "
+            "see docs/guides/own-parts.md"
+        )
+
+
+def _require_suitable_features(features: Extractor, frontend: FrontEnd) -> None:
+    groups = features.groups()
+    if frontend.takes_samples and SAMPLES not in groups:
+        raise UsageError("this front end takes the samples themselves; set features=waveform")
+    if frontend.reads_cqt and isinstance(features, SampleExtractor) and "chroma" not in groups:
+        raise UsageError("this front end reads pitch classes, and these features have none; set frontend=gru")
 
 
 class Hybrid(nn.Module):
@@ -75,7 +92,9 @@ class Hybrid(nn.Module):
         self._spec: dict[str, Any] = {"vocabulary": vocabulary}
 
         self.features = self._build("features", features)
+        _require_spectrum(self.features)
         self.frontend = self._build("frontend", frontend, self.features.size)
+        _require_suitable_features(self.features, self.frontend)
         if not hasattr(self.frontend, "inputs"):
             self.frontend.inputs = self.features.size
         self.emissions = self._build("emissions", emissions, self.vocabulary, self.frontend)

@@ -6,6 +6,7 @@ Those networks read the root, bass and chroma that a chord model predicts, so th
 from __future__ import annotations
 
 import hashlib
+import json
 from typing import Any, NamedTuple
 
 from chordnet.errors import warn
@@ -75,3 +76,11 @@ def warn_of_other_chord_model(source: str, learnt_from: ChordModelId | None, mod
             f"{source}: it learnt from the chroma of the chord model {learnt_from}, and is given that of another "
             f"({fingerprint}), so it may be less accurate"
         )
+
+
+def model_digest(model: Hybrid) -> bytes:
+    """A hash of a model's settings and of all its weights, under which what it has computed can be cached."""
+    digest = hashlib.sha256(json.dumps(model.spec, sort_keys=True).encode())
+    for tensor in model.state_dict().values():
+        digest.update(tensor.cpu().numpy().tobytes())
+    return digest.digest()

@@ -73,8 +73,9 @@ def _findings(corpus: Corpus, device: torch.device, cache_folder: Path, group: P
     listener = find_model(None).to(device)
     checker = LabelChecker(listener, cache_folder, screen=find_model(UNTRAINED).to(device))
 
-    fits = dict(_fit_tracks(corpus.tracks, checker, group))
-    checked = corpus.without({track.name for track in corpus.tracks} - fits.keys())
+    timed = [track for track in corpus.tracks if not track.sheet]  # a sheet is checked when it is aligned
+    fits = dict(_fit_tracks(timed, checker, group))
+    checked = corpus.without({track.name for track in timed} - fits.keys())
     return {
         "checked": len(fits),
         "songs": {name: fit_record(fit) for name, fit in sorted(fits.items()) if fit.verdict != OK},

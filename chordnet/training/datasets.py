@@ -13,14 +13,14 @@ from chordnet.data import splits
 from chordnet.data.beat_tracks import load_beat_tracks
 from chordnet.data.cache import FeatureCache
 from chordnet.data.rendered import audible, synthetic_folder
-from chordnet.data.tracks import load_tracks
+from chordnet.data.tracks import Track, load_tracks, load_unlabelled
 from chordnet.errors import InputError, warn
 from chordnet.inference.analyst import Analyst
 from chordnet.inference.form.harmony import read_rhythm_features
 from chordnet.inference.inputs import MEL
 from chordnet.inference.request import Request
 from chordnet.io.files import content_hash
-from chordnet.io.songs import Song, find_songs, find_songs_with_beats
+from chordnet.io.songs import Song, find_songs, find_songs_with_beats, find_unlabelled, warn_left_out
 from chordnet.io.split_files import read_split
 from chordnet.model.hybrid import Hybrid
 from chordnet.model.named import BUNDLED, find_model
@@ -31,6 +31,7 @@ from chordnet.theory.vocabulary import UNSCORED
 from chordnet.training.distributed import ProcessGroup
 from chordnet.training.settings import DataSettings
 
+_FEWEST_TIMED = 3  # songs, which give one to each set
 Loader = Callable[[Iterable[Song]], Iterator[Any]]
 
 
@@ -107,7 +108,7 @@ class _TrackReader:
     def find(self, root: Path, labels: Path | None = None, *, most_must_pair: bool = True) -> list[Song]:
         if not self.for_chords:
             return find_songs_with_beats(root, labels=labels)
-        return find_songs(root, labels=labels, or_midi=True, most_must_pair=most_must_pair)
+        return find_songs(root, labels=labels, or_midi=True, or_sheets=True, most_must_pair=most_must_pair)
 
     def read(self, songs: list[Song]) -> dict[str, Any]:
         """The tracks by name, in order. The ranks share the work."""
@@ -127,7 +128,19 @@ def _main_corpus(root: Path, data: DataSettings, reader: _TrackReader) -> Corpus
         raise InputError(f"{root}: none of its songs could be read")
 
     names = list(tracks)
-    split = splits.split_songs(
+    sheets = [name for name in names if getattr(tracks[name], "sheet", None)]
+    is_drawn = not data.split and not splits.sets_of_songs(names)
+    if is_drawn and len(names) - len(sheets) >= _FEWEST_TIMED:
+        # Timed labels say far more about a model, so those songs alone are drawn for validation and testing.
+        split = _split(root, [name for name in names if name not in set(sheets)], data)
+        split["train"] = sorted([*split["train"], *sheets])
+    else:
+        split = _split(root, names, data)
+    return Corpus(**{part: [tracks[name] for name in split[part]] for part in splits.PARTS})
+
+
+def _split(root: Path, names: list[str], data: DataSettings) -> splits.Split:
+    return splits.split_songs(
         root,
         names,
         splits.artists(root, names) if data.group == "artist" else {},
@@ -138,7 +151,14 @@ def _main_corpus(root: Path, data: DataSettings, reader: _TrackReader) -> Corpus
         valid=data.valid_share,
         test=data.test_share,
     )
-    return Corpus(**{part: [tracks[name] for name in split[part]] for part in splits.PARTS})
+
+
+def _of_one_kind(tracks: list[Track], purpose: str) -> list[Track]:
+    """Sheets and timed labels give scores that cannot be averaged, so a held-out set has only one of the two."""
+    timed = [track for track in tracks if not track.sheet]
+    if timed:
+        warn_left_out([track.name for track in tracks if track.sheet], f"of {purpose}, having a sheet and no times")
+    return timed or tracks
 
 
 def _extra_corpus(number: int, data: DataSettings, reader: _TrackReader) -> Corpus:
@@ -184,6 +204,8 @@ def _require_labels(corpus: Corpus, model: Hybrid | RhythmModel, root: Path) -> 
         if isinstance(model, RhythmModel):
             if not any(len(track.beats.times) for track in tracks):
                 raise InputError(f"{root}: no {name} song has any beats")
+        elif any(track.sheet for track in tracks):
+            continue
         elif all(model.vocabulary.index(label) == UNSCORED for track in tracks for label in track.labels):
             raise InputError(f"{root}: no {name} label is in the {model.vocabulary.name} vocabulary")
 
@@ -215,5 +237,24 @@ def read_corpus(data: DataSettings, model: Hybrid | RhythmModel, group: ProcessG
     _require_labels(corpus, model, root)
 
     if isinstance(model, Hybrid):
+        corpus = Corpus(corpus.train, _of_one_kind(corpus.valid, "validation"), _of_one_kind(corpus.test, "the test"))
         corpus = _with_other_features(corpus, model, cache_folder, group)
     return corpus
+
+
+def read_unlabelled(data: DataSettings, corpus: Corpus, model: Hybrid, group: ProcessGroup) -> list[Track]:
+    """Read the songs of ``data.unlabelled``. One that is also in ``corpus`` is left out, above all a held-out one."""
+    sources = []
+    for number, folder in enumerate(data.unlabelled):
+        sources += [(f"unlabelled{number}/{name}", path) for name, path in find_unlabelled(Path(folder)).items()]
+
+    cache = FeatureCache(data.cache_folder, model.features, model.spec["features"])
+    loaded = list(load_unlabelled(group.progress(group.share(sources), "features"), cache))
+    tracks = sorted(group.gather(loaded), key=lambda track: track.name)
+
+    labelled = {track.features.content_hash for track in corpus.tracks}
+    copies = {track.name for track in tracks if track.features.content_hash in labelled}
+    group.on_rank_zero(lambda: warn_left_out(sorted(copies), "of self-training, being among the labelled songs"))
+    if sources and len(copies) == len(tracks):
+        raise InputError("data.unlabelled has no song that can be read and is not among the labelled ones")
+    return [track for track in tracks if track.name not in copies]

@@ -8,7 +8,7 @@ from chordnet.errors import UsageError
 from chordnet.training.config import Config, with_setting
 from chordnet.training.state import State
 
-STAGES = ("pretrain", "hmm", "joint", "rhythm")  # in the order in which they run
+STAGES = ("pretrain", "hmm", "joint", "self_training", "rhythm")  # in the order in which they run
 
 
 def longer_stages(recorded: Config, config: Config) -> list[str]:

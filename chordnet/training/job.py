@@ -15,8 +15,10 @@ from torch.utils.data import Dataset
 
 from chordnet.data.augment import Augmentation
 from chordnet.data.batches import Batch, Crops, plan
+from chordnet.data.sample_crops import SampleCrops
 from chordnet.data.tracks import Track
 from chordnet.evaluation.metrics import COMPARISONS, TrackScore
+from chordnet.features.samples import SAMPLES
 from chordnet.model.file import describe_model, save_model
 from chordnet.model.hybrid import Hybrid
 from chordnet.training import validation
@@ -103,10 +105,21 @@ class Job(BaseJob):
 
     Attributes:
         start: In fine-tuning, the model of ``init_from`` as it is in its file. It is not trained.
+        unlabelled: The songs for self-training.
     """
 
     model: Hybrid
     start: Hybrid | None = None
+    unlabelled: Sequence[Track] = ()
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        """As for any job, with the number of songs that have a sheet and of those that are model-labelled."""
+        counts = {
+            "songs_from_sheets": sum(bool(track.sheet) for track in self.corpus.train),
+            "model_labelled_songs": len(self.unlabelled),
+        }
+        return super().summary | {name: count for name, count in counts.items() if count}
 
     @property
     def hop_seconds(self) -> float:
@@ -117,7 +130,8 @@ class Job(BaseJob):
         """Return the data set that reads the planned ``batches``, with their chord targets."""
         features = self.model.features
         first_group = next(iter(features.groups()))
-        return Crops(tracks, batches, self.model.vocabulary, features.size, augmentation, first_group)
+        reader = SampleCrops if first_group == SAMPLES else Crops
+        return reader(tracks, batches, self.model.vocabulary, features.size, augmentation, first_group)
 
     def save(self, path: Path) -> None:
         """Write the chord model's file."""

@@ -223,7 +223,7 @@ class Trainer:
         """Take the rest of this epoch's gradient steps, and return the epoch's mean loss."""
         assert self.optimiser is not None
         progress = self.progress
-        tracks = self.job.corpus.train
+        tracks = stage.training_tracks(progress.epoch, progress.notes)
 
         epoch_seed = [stage.seed, progress.epoch, *stage.name.encode()]
         batches = self.job.plan(tracks, epoch_seed)

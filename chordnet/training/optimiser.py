@@ -92,6 +92,7 @@ class Optimiser:
 
     Args:
         network: Those of its parameters that require a gradient are trained. Its matrices and kernels also decay.
+            Its ``encoder_parameters``, if it has any, do not, and they have the settings' own learning rate.
         rate: The network's peak learning rate.
         others: More parameters, such as the HMM's. They do not decay.
         other_rate: Their peak learning rate.
@@ -115,6 +116,10 @@ class Optimiser:
         self.loop = loop
         self.gradient_norm = torch.zeros((), device=self.device)
 
+        of_encoder = set(getattr(network, "encoder_parameters", tuple)())
+        encoder = [parameter for parameter in trained if parameter in of_encoder]
+        trained = [parameter for parameter in trained if parameter not in of_encoder]
+
         decays = _matrices_and_kernels(network)
         weights = [parameter for parameter in trained if parameter in decays]
         biases_and_gains = [parameter for parameter in trained if parameter not in decays]
@@ -124,6 +129,7 @@ class Optimiser:
             {"params": weights, "lr": rate, "weight_decay": loop.weight_decay},
             {"params": biases_and_gains, "lr": rate, "weight_decay": 0.0},
             {"params": list(others), "lr": other_rate, "weight_decay": 0.0},
+            {"params": encoder, "lr": loop.encoder_learning_rate, "weight_decay": 0.0},
         )
         self.rates = [(group, group["lr"]) for group in self._groups()]
 

@@ -11,11 +11,30 @@ from hydra.core.override_parser.types import Quote, QuotedString
 
 from chordnet.errors import UsageError
 
-_PATH_KEYS = ("run_dir", "init_from", "data.root", "data.labels", "data.split", "data.cache", "language.arpa")
-_PATH_LIST_KEYS = ("data.extra",)
+_PATH_KEYS = (
+    "run_dir",
+    "init_from",
+    "data.root",
+    "data.labels",
+    "data.split",
+    "data.cache",
+    "language.arpa",
+    "sheets.aligner",
+    "self_training.teacher",
+    "features.model",
+    "frontend.model",
+)
+_PATH_LIST_KEYS = ("data.extra", "data.unlabelled")
 
 # These take their keys and defaults from a constructor, so the YAML files list only what differs.
 OPEN_SECTIONS = ("features", "frontend", "emissions", "transitions", "decoder", "criterion", "augment", "callback")
+
+# For a part that does not go with the default experiment's other parts, the one that it gets in their place.
+_IMPLIED = {
+    "features=pretrained": "frontend=gru",
+    "frontend=cqt": "features=waveform",
+    "frontend=encoder": "features=waveform",
+}
 
 # One item of a list, up to the next comma: text in single quotes, text in double quotes, or bare text.
 _LIST_ITEM = re.compile(r"""\s*('(?:\\.|[^'])*'|"(?:\\.|[^"])*"|[^,]+?)\s*(?:,|$)""")
@@ -72,7 +91,7 @@ def quote_paths(overrides: Sequence[str], *, multirun: bool = False) -> list[str
     """Quote the values that are paths, so that any file name passes Hydra's grammar.
 
     In a grid (``multirun``), a value with commas is a list of paths unless a file has that very name. If
-    ``data.root`` is given and ``data`` is not, ``data=folder`` is added.
+    ``data.root`` is given and ``data`` is not, ``data=folder`` is added. So is a part that another one needs.
     """
     quoted = []
     for override in overrides:
@@ -84,6 +103,11 @@ def quote_paths(overrides: Sequence[str], *, multirun: bool = False) -> list[str
     gives_kind = any(override.startswith("data=") for override in overrides)
     if gives_root and not gives_kind:
         quoted.insert(0, "data=folder")
+
+    given_keys = {key_of(override) for override in overrides}
+    for choice, implied in _IMPLIED.items():
+        if choice in overrides and not given_keys & {key_of(implied), "experiment"}:
+            quoted.insert(0, implied)
     return quoted
 
 

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from chordnet.data import splits
+from chordnet.model.hybrid import Hybrid
 from chordnet.training.job import BaseJob
 from chordnet.training.messages import duration
 from chordnet.training.settings import DataSettings
@@ -29,7 +30,10 @@ def _source(data: DataSettings) -> str:
 def _amount(tracks: Sequence[Any]) -> str:
     hours = sum(track.features.duration for track in tracks) / 3600
     length = f"{hours:.1f} h" if hours >= 1 else f"{hours:.2f} h ({duration(3600 * hours)})"
-    return f"{len(tracks)} {'song' if len(tracks) == 1 else 'songs'}, {length}"
+    text = f"{len(tracks)} {'song' if len(tracks) == 1 else 'songs'}, {length}"
+
+    sheets = sum(bool(getattr(track, "sheet", None)) for track in tracks)
+    return f"{text}; {sheets} of them have a sheet and no times" if sheets else text
 
 
 def _plan(stage: BaseStage) -> str:
@@ -42,6 +46,8 @@ def _plan(stage: BaseStage) -> str:
     text += f", peak learning rate {' and '.join(rates)}"
 
     settings = stage.job.settings
+    if isinstance(stage.model, Hybrid) and list(stage.model.frontend.encoder_parameters()):
+        text += f", and {settings.trainer.encoder_learning_rate:g} for its encoder"
     if settings.init_from:
         text += f" (the settings times joint.fine_tune_factor={settings.joint.fine_tune_factor:g})"
     return text
@@ -52,6 +58,8 @@ def overview(job: BaseJob, stages: Sequence[BaseStage]) -> str:
     rows = {"data": _source(job.settings.data)}
     for part in splits.PARTS:
         rows[f"  {part}"] = _amount(getattr(job.corpus, part))
+    if unlabelled := getattr(job, "unlabelled", ()):
+        rows["  unlabelled"] = f"{_amount(unlabelled)}, which will be model-labelled"
 
     weights = sum(parameter.numel() for parameter in job.model.parameters())
     start = f", starting from {job.settings.init_from}" if job.settings.init_from else ""

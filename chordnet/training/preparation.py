@@ -42,6 +42,9 @@ def prepare(config: Config) -> tuple[RunSettings, Any, Config]:
     settings = parse(RunSettings, {key: value for key, value in config.items() if key not in PARTS})
     if settings.data.kind == "folder":
         _require_data_folders(settings.data)
+    for folder in settings.data.unlabelled:
+        if not Path(folder).is_dir():
+            raise UsageError(f"there is no folder of unlabelled songs {folder!r}")
     configured_callbacks(settings)  # this checks their settings, and that their extras are installed
 
     build_model = _rhythm_model if settings.rhythm.epochs else _chord_model
@@ -72,6 +75,8 @@ def _full_config(config: Config, settings: RunSettings, model_sections: Config) 
 
 def _rhythm_model(config: Config, settings: RunSettings) -> tuple[RhythmModel, Config]:
     """Build or load the rhythm model. Return it with the section of the config that it fills in."""
+    if settings.data.unlabelled:
+        raise UsageError("a rhythm model cannot learn from unlabelled songs; leave out data.unlabelled")
     if settings.init_from and settings.rhythm.network:
         raise UsageError("with init_from the network comes from its file, so rhythm.network would have no effect")
 
@@ -154,7 +159,9 @@ def _check_combination(settings: RunSettings, model: Hybrid, trains_hmm: bool) -
     if emissions_need_gradients and not joint.epochs:
         raise UsageError("these emissions are learned by gradient alone; set joint.epochs above 0")
 
-    if settings.init_from and not joint.epochs and not has_language:
+    _check_scarce_labels(settings, model, trains_hmm)
+
+    if settings.init_from and not joint.epochs and not has_language and not settings.data.unlabelled:
         raise UsageError("init_from runs the joint stage alone; set joint.epochs above 0")
 
     if joint.bass_weight and "bass" not in model.frontend.head_sizes():
@@ -164,3 +171,16 @@ def _check_combination(settings: RunSettings, model: Hybrid, trains_hmm: bool) -
         first_group = next(iter(model.features.groups()))
         if first_group not in TRANSPOSABLE:
             raise UsageError("these features are not pitches, and cannot be transposed; set augment.transpose=0")
+
+
+def _check_scarce_labels(settings: RunSettings, model: Hybrid, trains_hmm: bool) -> None:
+    for name in (settings.sheets.aligner, settings.self_training.teacher):
+        if name is not None:
+            find_model(name)
+
+    if settings.data.unlabelled and not (settings.self_training.epochs and trains_hmm):
+        raise UsageError("data.unlabelled needs self_training.epochs above 0, and a criterion that trains the HMM")
+
+    has_one_state_a_chord = len(model.transitions.chord) == len(model.vocabulary)
+    if settings.sheets.method == "sum" and not (has_one_state_a_chord and trains_hmm):
+        raise UsageError("sheets.method=sum needs transitions with one state for each chord, and a criterion like mmi")

@@ -27,7 +27,7 @@ from chordnet.training.callbacks.base import Callback
 from chordnet.training.callbacks.dispatch import configured_callbacks, require_callbacks
 from chordnet.training.checking import check_labels
 from chordnet.training.config import Config
-from chordnet.training.datasets import Corpus, folds_to_train, read_corpus
+from chordnet.training.datasets import Corpus, folds_to_train, read_corpus, read_unlabelled
 from chordnet.training.distributed import ProcessGroup
 from chordnet.training.job import Job
 from chordnet.training.loop import Listener, Trainer
@@ -36,10 +36,12 @@ from chordnet.training.overview import overview
 from chordnet.training.preparation import prepare
 from chordnet.training.rhythm import RhythmJob, RhythmStage
 from chordnet.training.run_folder import FORMAT_VERSION, RunFolder, as_begun, differences, read_record
+from chordnet.training.scarce.self_training import SelfTraining
+from chordnet.training.scarce.sheets import SheetLabels
 from chordnet.training.settings import RunSettings
 from chordnet.training.signals import Signals
 from chordnet.training.song_scores import write_song_scores
-from chordnet.training.stages import BaseStage, Scores, stages_of
+from chordnet.training.stages import BaseStage, JointTraining, Scores, stages_of
 
 Metrics = dict[str, Any]
 
@@ -107,10 +109,9 @@ def train_in_folder(
                 corpus = read_corpus(settings.data, model, group)
                 if isinstance(model, Hybrid):
                     corpus = check_labels(corpus, settings.data, model, folder, group)
-                hashes = [track.features.content_hash for track in corpus.train]
-                group.on_rank_zero(lambda: folder.record_split(corpus.split, corpus.fingerprint, hashes))
-
                 job = _make_job(model, corpus, settings, group)
+                group.on_rank_zero(lambda: _record_songs(job, folder))
+
                 every_callback = [*configured_callbacks(settings), *callbacks]
                 trainer = Trainer(
                     job, folder, listeners, signals, callbacks=every_callback, config=full_config, parent=resume_dir
@@ -152,13 +153,21 @@ def _announce_device(folder: RunFolder, settings: RunSettings, model: Hybrid, pr
     print(f"training on {device} in {precision}{in_processes}", file=sys.stderr)
 
 
+def _record_songs(job: Job | RhythmJob, folder: RunFolder) -> None:
+    corpus = job.corpus
+    unlabelled = job.unlabelled if isinstance(job, Job) else ()
+    fingerprint = corpus._replace(train=[*corpus.train, *unlabelled]).fingerprint
+    hashes = [track.features.content_hash for track in (*corpus.train, *unlabelled)]
+    folder.record_split(corpus.split, fingerprint, hashes)
+
+
 def _make_job(
     model: Hybrid | RhythmModel, corpus: Corpus, settings: RunSettings, group: ProcessGroup
 ) -> Job | RhythmJob:
     if isinstance(model, RhythmModel):
         return RhythmJob(model, corpus, settings, group)
     start = find_model(settings.init_from) if settings.init_from else None
-    return Job(model, corpus, settings, group, start)
+    return Job(model, corpus, settings, group, start, read_unlabelled(settings.data, corpus, model, group))
 
 
 # The stages
@@ -166,13 +175,25 @@ def _make_job(
 
 def _run_stages(job: Job | RhythmJob, folder: RunFolder, trainer: Trainer, config: Config) -> Metrics:
     """Run each of the job's stages, then score and save the model."""
-    stages: Sequence[BaseStage] = [RhythmStage(job)] if isinstance(job, RhythmJob) else stages_of(job)
+    stages = _stages(job, folder)
     if job.group.is_rank_zero:
         print(overview(job, stages), file=sys.stderr)
-
     if isinstance(job, RhythmJob):
         return trainer.run_all(stages, lambda: job.finish(folder, dict(trainer.progress.stages)))
+
+    if any(track.sheet for track in job.corpus.tracks):
+        sheets = SheetLabels(job, folder)
+        sheets.begin()
+        for stage in stages:
+            if isinstance(stage, JointTraining):
+                stage.sheets = sheets
     return trainer.run_all(stages, lambda: _finish(job, folder, trainer, config))
+
+
+def _stages(job: Job | RhythmJob, folder: RunFolder) -> Sequence[BaseStage]:
+    if isinstance(job, RhythmJob):
+        return [RhythmStage(job)]
+    return [*stages_of(job), SelfTraining(job, folder)] if job.unlabelled else stages_of(job)
 
 
 # After the stages

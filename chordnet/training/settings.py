@@ -18,7 +18,7 @@ from chordnet import registry
 from chordnet.data.augment import Augmentation
 from chordnet.data.cache import default_folder
 from chordnet.errors import UsageError, one_of, within
-from chordnet.evaluation.metrics import METRICS
+from chordnet.evaluation.metrics import METRICS, SHEET_FIT
 from chordnet.training.hints import hint_for
 
 T = TypeVar("T")
@@ -135,6 +135,49 @@ class JointSettings(EpochLimits):
 
 
 @dataclass(frozen=True)
+class SheetSettings:
+    """The ``sheets`` section: how songs that have only a chord sheet are trained on.
+
+    Attributes:
+        method: ``realign`` trains on the times of the latest alignment. ``sum`` takes only the order of each crop's
+            chords from that, and sums over all their times.
+        realign_every: The sheets are aligned again before every so many epochs of joint training.
+        aligner: The model that makes the first alignment. None is that of ``init_from``, or else chord templates.
+    """
+
+    method: str = "realign"
+    realign_every: int = 2
+    aligner: str | None = None
+
+    def __post_init__(self) -> None:
+        one_of("method", self.method, ("realign", "sum"))
+        within("realign_every", self.realign_every, 1)
+
+
+@dataclass(frozen=True)
+class SelfTrainingSettings(EpochLimits):
+    """The ``self_training`` section. The stage runs if there are unlabelled songs, and trains as ``joint`` says.
+
+    Attributes:
+        teacher: The model that labels them, or None for the run's own as the stage begins.
+        share: The share of the crops that come from them.
+        min_confidence: A chord is kept only if the teacher's mean probability for it is at least this.
+        min_agreement: The share of its frames that must get the same triad when the song is heard at other tempi.
+    """
+
+    teacher: str | None = None
+    share: float = 0.7
+    min_confidence: float = 0.4
+    min_agreement: float = 0.8
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        within("share", self.share, 0.01, 1)
+        for name in ("min_confidence", "min_agreement"):
+            within(name, getattr(self, name), 0, 1)
+
+
+@dataclass(frozen=True)
 class RhythmSettings(EpochLimits):
     """The ``rhythm`` section. With ``epochs`` above 0, the run trains a rhythm model and no chord model.
 
@@ -179,6 +222,7 @@ class TrainerSettings:
         compile: Whether the loss is compiled with ``torch.compile``.
         callbacks: The registered names of the run's callbacks.
         keep_epochs: Whether to keep the model of every epoch.
+        encoder_learning_rate: The peak learning rate of a front end's pretrained layers or filters, in every stage.
     """
 
     batch_size: int
@@ -203,11 +247,12 @@ class TrainerSettings:
     compile: bool = False
     callbacks: list[str] = field(default_factory=list)
     keep_epochs: bool = False
+    encoder_learning_rate: float = 1e-4
 
     def __post_init__(self) -> None:
         for name in ("batch_size", "crop_seconds"):
             within(name, getattr(self, name), 1)
-        for name in ("min_steps", "weight_decay", "clip", "min_delta", "checkpoint_seconds"):
+        for name in ("min_steps", "weight_decay", "clip", "min_delta", "checkpoint_seconds", "encoder_learning_rate"):
             within(name, getattr(self, name), 0)
         for name in ("workers", "corpus_memory"):
             within(name, getattr(self, name) or 0, 0)
@@ -218,10 +263,15 @@ class TrainerSettings:
         one_of("schedule", self.schedule, ("cosine", "linear", "constant"))
         one_of("precision", self.precision, ("auto", "fp32", "bf16", "fp16"))
         for metric in self.monitor or [""]:  # an empty list is refused like a wrong name
-            one_of("monitor", metric, METRICS)
+            one_of("monitor", metric, (*METRICS, SHEET_FIT))
 
     def objective(self, scores: Mapping[str, float]) -> float:
-        """Return the mean of the monitored scores, which ranks epochs, grids and sweeps. A missing score is 0."""
+        """Return the mean of the monitored scores, which ranks epochs, grids and sweeps. A missing score is 0.
+
+        Where the validation songs have only sheets, the one score that there is takes their place.
+        """
+        if SHEET_FIT in scores:
+            return scores[SHEET_FIT]
         return sum(scores.get(name, 0.0) for name in self.monitor) / len(self.monitor)
 
 
@@ -246,6 +296,7 @@ class DataSettings:
         match_features: Whether chroma files in the data switch ``features.kind=chroma`` to their own, NNLS chroma.
         labels: The folder of the labels of ``root``, or None if they lie beside its songs.
         split: The file or the folder of lists that holds a published split of ``root``, or None for none.
+        unlabelled: Folders of songs for self-training. Any labels in them are not used.
         check: What becomes of songs whose labels do not fit: ``warn``, ``fix`` or ``skip``; or ``off`` for no check.
     """
 
@@ -265,6 +316,7 @@ class DataSettings:
     match_features: bool = False
     labels: str | None = None
     split: str | None = None
+    unlabelled: list[str] = field(default_factory=list)
     check: str = "off"
 
     def __post_init__(self) -> None:
@@ -349,6 +401,8 @@ class RunSettings:
     criterion: dict[str, Any] = field(default_factory=dict)
     rhythm: RhythmSettings = RhythmSettings(epochs=0, patience=1)
     callback: dict[str, Any] = field(default_factory=dict)
+    sheets: SheetSettings = SheetSettings()
+    self_training: SelfTrainingSettings = SelfTrainingSettings(epochs=0, patience=1)
 
     def __post_init__(self) -> None:
         within("seed", self.seed, 0, 2**63 - 1)

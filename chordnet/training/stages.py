@@ -22,9 +22,12 @@ from chordnet.evaluation.metrics import COMPARISONS, overall
 from chordnet.inference.scoring import score
 from chordnet.model.frontends import PITCH_HEADS, Outputs
 from chordnet.model.hybrid import Hybrid
+from chordnet.theory.vocabulary import UNSCORED
 from chordnet.training import criteria, estimation, validation
 from chordnet.training.job import BaseJob, Job
 from chordnet.training.optimiser import Optimiser
+from chordnet.training.scarce.alignment_sum import sum_over_alignments
+from chordnet.training.scarce.sheets import SheetLabels
 from chordnet.training.settings import EpochLimits
 
 Scores = dict[str, float]
@@ -90,6 +93,10 @@ class BaseStage:
 
     def start(self, notes: dict[str, Any]) -> None:
         """Prepare the model, and write to ``notes``, before the first epoch."""
+
+    def training_tracks(self, epoch: int, notes: dict[str, Any]) -> list[Any]:
+        """Return the tracks for the gradient steps of ``epoch``, which counts from 0. A resumed epoch asks again."""
+        return self.corpus.train
 
     def outputs(self, batch: Batch) -> Outputs:
         """Run the network, in mixed precision if that is on. Return its outputs by name, each (B, T, width)."""
@@ -247,11 +254,13 @@ class JointTraining(Stage):
         learns_scale: False if the user has fixed the emission scale, whose ``log_scale`` then requires no gradient.
         chroma_weight: The weight of the added chroma loss, which is 0 for a front end that cannot learn from it.
         chroma_targets: What that loss compares with, as in pretraining.
+        sheets: What aligns the sheets again between epochs, if the corpus has any.
     """
 
     name = "joint"
     keeps_start = True
     criterion: criteria.Criterion
+    sheets: SheetLabels | None = None
 
     def __init__(self, job: Job, limits: EpochLimits) -> None:
         super().__init__(job, limits)
@@ -301,10 +310,26 @@ class JointTraining(Stage):
             # From too high a scale, the network would spoil its chroma to make up for the overconfidence.
             self.model.log_scale.data.clamp_(max=math.log(self.settings.max_initial_scale))
 
+    def training_tracks(self, epoch: int, notes: dict[str, Any]) -> list[Any]:
+        """Return the training tracks, with their sheets aligned again if that is due."""
+        if self.sheets:
+            self.sheets.before_epoch(self.name, epoch)
+        return self.corpus.train
+
+    def _sequence_loss(self, batch: Batch, outputs: Outputs, scores: Tensor) -> Tensor:
+        """With ``sheets.method=sum``, the crops of sheets leave the criterion and have a loss of their own."""
+        if self.sheets is None or self.job.settings.sheets.method != "sum" or batch.origin is None:
+            return self.criterion(self.model, batch, outputs, scores)
+
+        from_sheet = torch.tensor([bool(track.sheet) for track in batch.origin.tracks], device=scores.device)[:, None]
+        timed = batch.having(targets=batch.targets | {"chord": batch.labels.masked_fill(from_sheet, UNSCORED)})
+        in_order = batch.having(targets=batch.targets | {"chord": batch.labels.masked_fill(~from_sheet, UNSCORED)})
+        return self.criterion(self.model, timed, outputs, scores) + sum_over_alignments(self.model, in_order, scores)
+
     def loss(self, batch: Batch, outputs: Outputs) -> Tensor:
         """Return the criterion plus the weighted frame, chroma and bass losses, summed over the batch's frames."""
         scores = self.model.scores(outputs)
-        loss = self.criterion(self.model, batch, outputs, scores)
+        loss = self._sequence_loss(batch, outputs, scores)
 
         if self.settings.frame_weight and self.criterion.trains_hmm:
             # A sequence criterion learns little from the inside of a chord that it already has right; this does.

@@ -12,7 +12,8 @@ import torch
 from chordnet.data.tracks import Track
 from chordnet.errors import ChordnetError, UsageError
 from chordnet.evaluation import calibration
-from chordnet.evaluation.metrics import METRICS, TrackScore, overall, score_track
+from chordnet.evaluation.metrics import METRICS, SHEET_FIT, TrackScore, overall, score_track
+from chordnet.evaluation.sheet_fit import score_against_sheet
 from chordnet.inference import batching
 from chordnet.inference.analysis import Analysis
 from chordnet.inference.analyst import Analyst
@@ -34,6 +35,12 @@ class Variant(NamedTuple):
 class _Verdict(NamedTuple):
     score: TrackScore
     outcomes: np.ndarray
+
+
+def _score(track: Track, analysis: Analysis, metrics: Sequence[str]) -> TrackScore:
+    if track.sheet:
+        return score_against_sheet(track.sheet, analysis.segments)
+    return score_track(track.segments, analysis.segments, metrics)
 
 
 def _judge_tracks(
@@ -82,7 +89,7 @@ def score_factors(
     """For each factor, each track's scores by name, as they would be with the emission scale times that factor."""
 
     def judge(track: Track, analysis: Analysis) -> TrackScore:
-        return score_track(track.segments, analysis.segments, metrics)
+        return _score(track, analysis, metrics)
 
     rows = _judge_tracks(model, tracks, [Variant(factor) for factor in factors], judge, group)
     return [{name: row[column] for name, row in rows.items()} for column in range(len(factors))]
@@ -103,7 +110,7 @@ def best_factor(
     merits = []
     for scores in score_factors(model, tracks, factors, metrics, group):
         means = overall(scores.values())
-        merits.append(sum(means.get(name, 0.0) for name in metrics))
+        merits.append(sum(means.get(name, 0.0) for name in (*metrics, SHEET_FIT)))
     return factors[int(np.argmax(merits))]
 
 
@@ -133,14 +140,14 @@ def scores_and_outcomes(
     """Each track's scores, and what a calibration is fitted to.
 
     The latter has, for each vocabulary's name, the ``calibration.outcomes`` of each track that is not extra, before
-    any correction.
+    any correction. A track with a sheet has none.
     """
     vocabularies = _calibrated_vocabularies(model)
 
     def judge(track: Track, analysis: Analysis) -> _Verdict:
         metrics = METRICS if analysis.vocabulary.name == vocabularies[0] else ()
         outcomes = calibration.outcomes(track.segments, analysis.segments, analysis.vocabulary)
-        return _Verdict(score_track(track.segments, analysis.segments, metrics), outcomes)
+        return _Verdict(_score(track, analysis, metrics), outcomes[:0] if track.sheet else outcomes)
 
     with _without_calibration(model):
         rows = _judge_tracks(model, tracks, [Variant(vocabulary=name) for name in vocabularies], judge, group)

@@ -4,6 +4,7 @@ labels: null
 split: null
 extra: []
 extra_weights: []
+unlabelled: []
 match_features: true
 check: warn
 cache: null

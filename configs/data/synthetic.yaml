@@ -1,6 +1,7 @@
 kind: synthetic
 clips: 240
 seconds: 20.0
+unlabelled: []
 check: "off"
 cache: null
 split_seed: 0

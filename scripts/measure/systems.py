@@ -63,6 +63,7 @@ SYSTEMS = {
     "khadkevich2009": _BILLBOARD,
     "steenbergen2013_tuned": _AUDIO,
     "crnn": _BILLBOARD,
+    "conformer": _BILLBOARD,
     "hybrid": _BILLBOARD,
     FIRST_BUNDLED: "Several corpora",
 }

@@ -11,6 +11,7 @@ import sys
 from collections import defaultdict
 from pathlib import Path
 
+import numpy as np
 import pytest
 from helpers import ROOT, cli, python
 
@@ -81,6 +82,19 @@ def test_working_from_python():
     spec = names["run"].recognizer.model.spec
     assert spec["frontend"]["power"] == 0.5
     assert spec["transitions"]["kind"] == "circle_of_fifths"
+
+
+def test_writing_an_extractor(song, monkeypatch):
+    extractors = {name: registry.lookup("features", name) for name in registry.names("features")}
+    monkeypatch.setitem(registry.PARTS, "features", extractors)
+    unpack("docs/guides/own-parts.md")
+    exec(Path("mel.py").read_text(), {"__name__": "mel"})
+
+    small = ["data.clips=6", "data.seconds=4", "frontend.hidden=4", "trainer.min_steps=2", "joint.epochs=1"]
+    run = chordnet.train("features=mel", "frontend=gru", "vocabulary=majmin", "trainer.report=false", *small)
+    frames = run.recognizer.analyse(song).frames
+    loudness = frames.values.sum(1).numpy()
+    assert frames.times[15 + np.diff(loudness)[15:30].argmax()] == pytest.approx(2, abs=0.2)  # the second chord starts
 
 
 def test_writing_a_callback():

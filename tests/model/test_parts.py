@@ -51,7 +51,7 @@ def test_the_spectrum_stem_is_a_convolution_folded_into_pitch_classes():
 def test_blocks_leave_no_seams(bundled, monkeypatch):
     features = torch.rand(900, 276)
     whole = scoring.score(bundled.model, [features])
-    monkeypatch.setattr(scoring, "_BLOCK", 250)
+    monkeypatch.setattr(scoring, "BLOCK_FRAMES", 250)
     torch.testing.assert_close(scoring.score(bundled.model, [features]), whole, atol=1e-3, rtol=1e-3)
 
 

@@ -104,7 +104,7 @@ def test_decay_reaches_kernels_and_no_bias_or_gain(corpus, optimizer):
 def test_a_part_with_no_radius_gets_the_whole_song(unbroken, monkeypatch):
     features, model = torch.rand(300, 24), unbroken.recognizer.model
     whole = scoring.score(model, [features])
-    monkeypatch.setattr(scoring, "_BLOCK", 50)
+    monkeypatch.setattr(scoring, "BLOCK_FRAMES", 50)
     torch.testing.assert_close(scoring.score(model, [features]), whole)
 
 

@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import copy
-import dataclasses
 import hashlib
 import json
 from collections.abc import Mapping, Sequence
@@ -21,6 +19,7 @@ from chordnet.inference.inputs import DecodedInput
 from chordnet.inference.request import Request
 from chordnet.io.files import atomic
 from chordnet.model.hybrid import Hybrid
+from chordnet.model.provenance import model_digest
 from chordnet.theory.segments import Segment
 
 UNTRAINED = "nnls_hmm"  # a model that has learnt from no labels. It reads the first columns of the bundled features
@@ -57,20 +56,6 @@ def fit_of_record(record: Mapping[str, Any]) -> Fit:
     return Fit(record["verdict"], placement, Match(**record["before"]), Match(**record["after"]))
 
 
-def _chords_only(model: Hybrid) -> Analyst:
-    """An analyst that spends no time on keys and beats, and so needs no features but the model's own."""
-    model = copy.copy(model)
-    model.decoder = dataclasses.replace(model.decoder, key="chords", beat_synchronous=False)
-    return Analyst(model)
-
-
-def _model_digest(model: Hybrid) -> bytes:
-    digest = hashlib.sha256(json.dumps(model.spec, sort_keys=True).encode())
-    for tensor in model.state_dict().values():
-        digest.update(tensor.cpu().numpy().tobytes())
-    return digest.digest()
-
-
 def _hear(analyst: Analyst, features: Entry) -> Heard:
     song = DecodedInput(features.path, features.frames(), {})
     [analysis] = analyst.analyse([song], Request(), None)
@@ -92,12 +77,12 @@ class LabelChecker:
 
     def __init__(self, model: Hybrid, cache_folder: Path, screen: Hybrid | None = None) -> None:
         self.features = FeatureCache(cache_folder, model.features, model.spec["features"])
-        self._analyst = _chords_only(model)
-        self._screen = _chords_only(screen) if screen else None
+        self._analyst = Analyst.for_chords_alone(model)
+        self._screen = Analyst.for_chords_alone(screen) if screen else None
 
-        method = hashlib.sha256(bytes([_METHOD_VERSION]) + _model_digest(model))
+        method = hashlib.sha256(bytes([_METHOD_VERSION]) + model_digest(model))
         if screen:
-            method.update(_model_digest(screen))
+            method.update(model_digest(screen))
         self._verdicts = cache_folder / "checks" / method.hexdigest()[:16]
 
     def entry_of(self, track: Track) -> Entry:

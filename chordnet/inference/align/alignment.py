@@ -13,7 +13,7 @@ from torch import Tensor
 from chordnet.errors import InputError
 from chordnet.features.extractor import Frames
 from chordnet.inference.align.durations import with_likely_lengths
-from chordnet.inference.align.matching import DOUBT, confidences, gather_evidence, matches
+from chordnet.inference.align.matching import DOUBT, Evidence, confidences, gather_evidence, matches
 from chordnet.inference.align.sheet_graph import Slot, graph_of, slots_of
 from chordnet.inference.paths import agreement
 from chordnet.inference.scoring import Scored, network_outputs
@@ -191,6 +191,7 @@ def align_sheet(
     backend: str | None = None,
     scored: Scored | None = None,
     outputs: Outputs | None = None,
+    evidence: Evidence | None = None,
 ) -> Alignment:
     """Give a sheet's chords their times, in seconds. N may come before and after them.
 
@@ -206,12 +207,13 @@ def align_sheet(
         backend: The HMM layer's.
         scored: The result of ``scoring.score``, whose outputs are then used.
         outputs: The network's outputs, each (T, width), which saves running it again.
+        evidence: What ``gather_evidence`` makes of those, likewise.
     """
     slots = slots_of(sheet)
     copies = _states_per_chord(slots, frames)
-    if outputs is None:
-        outputs = scored.outputs if scored else network_outputs(model, [frames.values])[0]
-    evidence = gather_evidence(model, frames, outputs)
+    if evidence is None:
+        outputs = outputs or (scored.outputs if scored else network_outputs(model, [frames.values])[0])
+        evidence = gather_evidence(model, frames, outputs)
 
     by_key = _scores_by_key(evidence.posterior, slots, model.vocabulary, repeat, backend)
     fits = _fits_in_some_key(by_key)

@@ -17,7 +17,7 @@ from chordnet.model.named import find_model
 from chordnet.training import validation
 from chordnet.training.checking import check_labels
 from chordnet.training.config import Config, flatten
-from chordnet.training.datasets import Corpus, read_corpus
+from chordnet.training.datasets import Corpus, read_corpus, read_unlabelled
 from chordnet.training.distributed import ProcessGroup
 from chordnet.training.run_folder import RunFolder, is_free_key, read_record
 from chordnet.training.search.gain import mean_by_song
@@ -121,7 +121,8 @@ class SavedRun:
         corpus = read_corpus(data, model, ProcessGroup())
         if data.check in ("fix", "skip"):  # this applies the findings that the run recorded
             corpus = check_labels(corpus, data, model, RunFolder(self.folder), ProcessGroup())
-        if corpus.fingerprint != self._split_record()["fingerprint"]:
+        unlabelled = read_unlabelled(data, corpus, model, ProcessGroup())
+        if corpus._replace(train=[*corpus.train, *unlabelled]).fingerprint != self._split_record()["fingerprint"]:
             raise InputError("its songs or their labels have changed since it was trained")
         return corpus
 
