@@ -34,6 +34,7 @@ nav:
       - reference/configuration.md
       - reference/formats.md
       - reference/sheets.md
+      - reference/exports.md
       - reference/api.md
       - reference/method.md
       - reference/hmm.md

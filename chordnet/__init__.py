@@ -5,7 +5,7 @@ from __future__ import annotations
 import concurrent.futures.thread  # noqa: F401  (it cannot be imported once the main thread has returned)
 import importlib
 import os
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 from chordnet import aliases
 from chordnet.errors import ChordnetError, ChordnetWarning, InputError, UsageError
@@ -101,8 +101,9 @@ def load(
     """Open a model for recognition.
 
     Args:
-        path_or_name: A model file, a run folder, or a name: ``bundled`` (the default), ``template``, ``fmp_hmm``
-            or ``circle_of_fifths``.
+        path_or_name: A model file, a run folder, an address (``hf://OWNER/NAME[@REVISION]`` or ``https://...``), or
+            a name: ``bundled`` (the default), ``template``, ``fmp_hmm`` or ``circle_of_fifths``. A file that ends in
+            .onnx is run without torch. Its recogniser finds chords and keys, and refuses the rest by name.
         device: Any torch device. By default, a GPU if there is one that works.
         rhythm: A rhythm model's file or run folder, to track beats with in place of the bundled one.
 
@@ -111,6 +112,13 @@ def load(
         >>> len(chordnet.load(device="cpu").model.vocabulary)
         169
     """
+    from chordnet.inference import exported
+
+    if path_or_name is not None and exported.is_export(path_or_name):
+        if rhythm is not None:
+            exported.refuse_for_export("beats")
+        return cast("Recognizer", exported.load_export(path_or_name, device))
+
     from chordnet.inference.recognizer import load_recognizer
 
     return load_recognizer(path_or_name, device, rhythm)

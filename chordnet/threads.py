@@ -10,11 +10,13 @@ import contextlib
 import os
 import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import torch
+
+from chordnet.pool import submit
 
 T = TypeVar("T")
 _lock = threading.Lock()
@@ -23,16 +25,6 @@ _lock = threading.Lock()
 @cache
 def _counts_are_per_thread() -> bool:
     return "backend: OpenMP" in torch.__config__.parallel_info()
-
-
-def submit(pool: ThreadPoolExecutor, call: Callable[..., T], *arguments: Any) -> Future[T]:
-    """As ``pool.submit``. Once the main thread has returned, pools take no work, so the caller's thread does it."""
-    with contextlib.suppress(RuntimeError):
-        return pool.submit(call, *arguments)
-
-    future: Future[T] = Future()
-    future.set_result(call(*arguments))
-    return future
 
 
 def _in_new_thread(call: Callable[[], T]) -> T:

@@ -7,7 +7,6 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-import chordnet
 from chordnet.cli import outputs
 from chordnet.cli.common import complain, deliver, require_free
 from chordnet.errors import ChordnetError, InputError, UsageError
@@ -23,6 +22,7 @@ if TYPE_CHECKING:
 
 def align_folder(folder: Path, options: argparse.Namespace, align_one: AlignOne, report: Callable[..., None]) -> int:
     """Write a file for each song whose sheet fits. The exit status is 1 if some sheet does not, or cannot be read."""
+    from chordnet.inference.recognizer import load_recognizer
     from chordnet.io.pairing.files import is_sheet
     from chordnet.io.sheets import read_sheet
     from chordnet.io.songs import find_songs
@@ -39,7 +39,7 @@ def align_folder(folder: Path, options: argparse.Namespace, align_one: AlignOne,
     for target in targets:
         require_free(target, options.overwrite)
 
-    recognizer = chordnet.load(options.model, options.device)
+    recognizer = load_recognizer(options.model, options.device)
     written = 0
     for song, target in zip(songs, targets, strict=True):
         try:

@@ -58,7 +58,7 @@ def add_device(parser: argparse.ArgumentParser) -> None:
 
 def add_model_arguments(parser: argparse.ArgumentParser) -> None:
     """Add ``--model`` and ``--device``."""
-    parser.add_argument("--model", metavar="M", help="a model file, run folder or name (default: bundled)")
+    parser.add_argument("--model", metavar="M", help="a model file, run folder, address or name (default: bundled)")
     add_device(parser)
 
 

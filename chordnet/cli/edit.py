@@ -9,7 +9,6 @@ from __future__ import annotations
 import argparse
 from pathlib import Path
 
-import chordnet
 from chordnet.cli import outputs
 from chordnet.cli.common import add_model_arguments, add_overwrite, complain, deliver, require_free
 
@@ -35,6 +34,7 @@ def _labels_beside(audio: Path) -> Path | None:
 def run(options: argparse.Namespace) -> int:
     """Write the page, with the user's labels if there are any, and otherwise with predicted chords."""
     from chordnet.inference.align.matching import confidences
+    from chordnet.inference.recognizer import load_recognizer
     from chordnet.io.labels import read_labels
     from chordnet.io.output.player import as_html, for_playback
 
@@ -43,7 +43,7 @@ def run(options: argparse.Namespace) -> int:
     recording = for_playback(options.input)
     label_file = options.labels or _labels_beside(options.input)
 
-    recognizer = chordnet.load(options.model, options.device)
+    recognizer = load_recognizer(options.model, options.device)
     analysis = recognizer.analyse(recording, sections=True)
     result = outputs.result_of(options.input.name, analysis)
     if label_file:

@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING, Any
 
 from chordnet import __version__
 from chordnet.cli.common import add_device
+from chordnet.model.terms import terms_of
 
 if TYPE_CHECKING:
     import torch
@@ -22,7 +23,9 @@ if TYPE_CHECKING:
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the arguments of ``chordnet info``."""
-    parser.add_argument("model", nargs="?", default="bundled", metavar="MODEL", help="a model file, run folder or name")
+    parser.add_argument(
+        "model", nargs="?", default="bundled", metavar="MODEL", help="a file, run folder, address or name"
+    )
     parser.add_argument("--json", action="store_true", help="print JSON")
     parser.add_argument("--check", action="store_true", help="test the installation instead, and time training")
     add_device(parser)
@@ -69,6 +72,27 @@ def _with_rounded_floats(document: Any) -> Any:
     return json.loads(json.dumps(document), parse_float=lambda text: round(float(text), 4))
 
 
+def _training(about: dict[str, Any]) -> dict[str, Any]:
+    return _with_rounded_floats({key: value for key, value in about.items() if key not in ("licence", "data")})
+
+
+def _export_description(name: str) -> dict[str, Any]:
+    from chordnet.inference.exported import load_export
+
+    export = load_export(name)
+    stored = export.description
+    about = stored.get("about", {})
+    return {
+        "model": name,
+        "format_version": stored["format_version"],
+        **terms_of(about),
+        "chords": len(export.vocabulary),
+        "detail": export.detail,
+        **stored["spec"],
+        "training": _training(about),
+    }
+
+
 def _description(name: str, device: torch.device) -> dict[str, Any]:
     from chordnet import registry
     from chordnet.model.file import FORMAT_VERSION
@@ -84,13 +108,14 @@ def _description(name: str, device: torch.device) -> dict[str, Any]:
     return {
         "model": name,
         "format_version": FORMAT_VERSION,
+        **terms_of(model.about),
         "parameters": sum(parameter.numel() for parameter in model.parameters()),
         "frontend_fingerprint": frontend_fingerprint(model),
         "chords": len(model.vocabulary),
         **model.spec,
         "decoder": model.spec["decoder"] | {"scale": round(model.emission_scale, 4)},
         "language": language,
-        "training": _with_rounded_floats(model.about),
+        "training": _training(model.about),
         "installation": {
             **_installation(device),
             "experiments": experiment_names(),
@@ -103,13 +128,18 @@ def run(options: argparse.Namespace) -> int:
     """Print the description, or run the self-test. The exit status is 1 if one of its checks fails."""
     import yaml
 
-    from chordnet.device import choose_device
+    from chordnet.inference.exported import is_export
 
-    device = choose_device(options.device)
-    if options.check:
-        return _check(device, options.json)
+    if is_export(options.model) and not options.check:
+        description = _export_description(options.model)
+    else:
+        from chordnet.device import choose_device
 
-    description = _description(options.model, device)
+        device = choose_device(options.device)
+        if options.check:
+            return _check(device, options.json)
+        description = _description(options.model, device)
+
     if options.json:
         print(json.dumps(description, indent=2))
     else:

@@ -39,8 +39,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--detail",
         choices=("plain", "normal", "rich"),
-        default="normal",
-        help="plain: triads unless sure; rich: every quality that is heard (default: normal)",
+        help="plain: triads unless sure; rich: every quality that is heard (default: normal, or an export's own)",
     )
     parser.add_argument(
         "--beats",
@@ -160,7 +159,7 @@ def _drain_tasks(recognizer: Recognizer, tasks: deque[_Task], options: argparse.
     analyses = recognizer.analyse_many(
         _drain(deque(task.recording for task in tasks)),
         vocabulary=options.vocabulary,
-        detail=options.detail,
+        detail=options.detail or recognizer.detail,
         tuning=options.tuning,
         beats=options.beats or options.format in IN_BARS,
         sections=options.sections or options.format in _WITH_SECTIONS,
@@ -182,14 +181,27 @@ def _drain_tasks(recognizer: Recognizer, tasks: deque[_Task], options: argparse.
             yield True
 
 
-def _predict_all(inputs: list[outputs.Input], folder: Path | None, options: argparse.Namespace) -> int:
-    """Write a result for each input that can be read, and return how many were written."""
-    from tqdm import tqdm
+def _load(options: argparse.Namespace) -> Recognizer:
+    from chordnet.inference.exported import is_export, refuse_for_export
+
+    if is_export(options.model):
+        if options.plot:
+            refuse_for_export("what --plot draws")
+        if options.format in (*IN_BARS, *_WITH_SECTIONS):
+            refuse_for_export(f"the bars that --format {options.format} needs")
+        return chordnet.load(options.model, options.device, rhythm=options.rhythm_model)
 
     from chordnet.device import device_of_rank
 
     device = device_of_rank(options.device, torchrun_rank().local_rank)
-    recognizer = chordnet.load(options.model, device, rhythm=options.rhythm_model)
+    return chordnet.load(options.model, device, rhythm=options.rhythm_model)
+
+
+def _predict_all(inputs: list[outputs.Input], folder: Path | None, options: argparse.Namespace) -> int:
+    """Write a result for each input that can be read, and return how many were written."""
+    from tqdm import tqdm
+
+    recognizer = _load(options)
 
     with contextlib.ExitStack() as temporary_files:
         tasks: deque[_Task] = deque()

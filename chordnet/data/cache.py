@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import hashlib
 import json
-import os
 import zlib
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -20,21 +19,12 @@ import torch
 from chordnet.errors import ChordnetError
 from chordnet.features.extractor import Extractor, Frames
 from chordnet.inference.inputs import read_frames
-from chordnet.io.files import atomic, content_hash
+from chordnet.io.files import HASH_DIGITS, atomic, content_hash
+from chordnet.io.files import default_folder as default_folder
 
 FORMAT_VERSION = 1
-HASH_DIGITS = 32  # of a file's content hash, which name its entry
 _HEADER_BYTES = 256  # the JSON is padded with spaces to this length
 _VALUE_TYPE = np.dtype("<f4")
-
-
-def default_folder() -> Path:
-    """The cache's folder: $CHORDNET_CACHE, or else chordnet/ in $XDG_CACHE_HOME or in ~/.cache."""
-    if chosen := os.environ.get("CHORDNET_CACHE"):
-        return Path(chosen)
-
-    user_cache = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
-    return Path(user_cache) / "chordnet"
 
 
 class Entry(NamedTuple):

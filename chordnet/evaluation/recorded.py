@@ -8,11 +8,9 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from chordnet.data.cache import HASH_DIGITS, default_folder
-from chordnet.data.rendered import audible, synthetic_folder
 from chordnet.data.splits import PARTS
 from chordnet.errors import InputError, UsageError, one_of, warn
-from chordnet.io.files import content_hash
+from chordnet.io.files import HASH_DIGITS, content_hash, default_folder
 from chordnet.io.songs import Song, find_songs
 
 _MOST_NAMED = 5
@@ -34,6 +32,8 @@ class RecordedRun(NamedTuple):
     @property
     def roots(self) -> dict[str, Path]:
         """Each folder of songs, by what the names of its songs begin with in split.json."""
+        from chordnet.data.rendered import synthetic_folder
+
         data = self.data
         if data["kind"] == "synthetic":
             return {"": synthetic_folder(self.cache_folder, data["clips"], data["seconds"])}
@@ -80,6 +80,8 @@ def songs_of_split(models: Sequence[Any], part: str, root: Path | None, labels: 
 
     ``root`` and ``labels`` replace the run's own ``data.root`` and ``data.labels``, for data that has been moved.
     """
+    from chordnet.data.rendered import audible
+
     run = _run_with_the_split(models, one_of("split", part, PARTS))
     wanted = set(run.split[part])
     own_labels = run.data.get("labels")

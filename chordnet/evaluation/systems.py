@@ -22,6 +22,7 @@ from chordnet.evaluation.metrics import (
     score_track,
 )
 from chordnet.evaluation.misfits import describe_misfit, warn_of_misfits
+from chordnet.inference.exported import ExportedAnalysis, ExportedRecognizer, is_export, load_export
 from chordnet.io.annotations import Annotations, annotations_of, has_annotations
 from chordnet.io.labels import read_labels
 from chordnet.io.pairing.kinds import Kind
@@ -104,11 +105,13 @@ def _annotated_at(labels: Path, folder: Path | None) -> Path:
     return folder / labels.name if folder else labels
 
 
-def _estimated_form(analysis: Analysis) -> Annotations:
+def _estimated_form(analysis: Analysis | ExportedAnalysis) -> Annotations:
     """What was sought and not found is empty, and not None, so that it is scored."""
     keys = analysis.local_keys or []
     if analysis.key and not keys:
         keys = [Segment(0.0, analysis.frames.duration, str(analysis.key))]
+    if isinstance(analysis, ExportedAnalysis):  # it seeks no beats and no sections
+        return Annotations(None, keys, None)
 
     beats = analysis.beats or Beats(np.zeros(0))
     return Annotations(beats, keys, analysis.sections or [])
@@ -200,13 +203,19 @@ def score_model(
 
 
 def _score_songs(
-    listed: Sequence[Song], recognizer: Recognizer, vocabulary: str | None, *, form: bool, annotations: Path | None
+    listed: Sequence[Song],
+    recognizer: Recognizer | ExportedRecognizer,
+    vocabulary: str | None,
+    *,
+    form: bool,
+    annotations: Path | None,
 ) -> SystemScore:
     songs = {song.name: song for song in listed}
     scores_form = form and any(has_annotations(_annotated_at(song.labels, annotations)) for song in songs.values())
 
     sources = [song.source for song in songs.values()]
-    analyses = recognizer.analyse_many(sources, vocabulary=vocabulary, sections=scores_form)
+    seeks_sections = scores_form and not isinstance(recognizer, ExportedRecognizer)
+    analyses = recognizer.analyse_many(sources, vocabulary=vocabulary, sections=seeks_sections)
 
     def score(name: str) -> _Scored:
         analysis = next(analyses)  # they come in the order of the names
@@ -230,8 +239,13 @@ def _listed(value: Any) -> list[Any]:
     return list(value) if isinstance(value, list | tuple) else [value]
 
 
-def _recognizer(model: Any, device: Any) -> Recognizer:
-    # These bring in torch, which scoring files does not need.
+def _recognizer(model: Any, device: Any) -> Recognizer | ExportedRecognizer:
+    if isinstance(model, ExportedRecognizer):
+        return model
+    if is_export(model):
+        return load_export(model, device)
+
+    # These bring in torch, which neither files nor exports need.
     from chordnet.inference.recognizer import Recognizer, load_recognizer
     from chordnet.model.hybrid import Hybrid
 
@@ -298,7 +312,7 @@ def evaluate(
     Args:
         reference: A folder of labels, or one label file. For ``model``, each has its audio or chroma beside it.
         estimate: A folder of results, or one file; or a list of them.
-        model: A model file, run folder, name, ``Recognizer`` or ``Hybrid``; or a list of them.
+        model: Anything that ``chordnet.load`` takes or returns, or a ``Hybrid``; or a list of them.
         vocabulary: A smaller one for the models to decode in.
         metric: The one on which several systems are compared.
         device: For the models that are loaded here.

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
@@ -13,12 +13,12 @@ from chordnet.inference.request import Request
 from chordnet.inference.scoring import decoding_scores
 from chordnet.io.sound.recording import Recording
 from chordnet.model.hybrid import Hybrid
-from chordnet.theory import chords
-from chordnet.theory.segments import labels_at
+from chordnet.theory.segments import Segment, labels_at
 
 _CHECK_SECONDS = (0.01, 1.3, 31.0)
 _CLOSE_SCORES = 0.99  # the share of the scores that must be close
 _SAME_CHORDS = 0.98  # the share of the frames that must have the same chord
+_CLOSE_CONFIDENCE = 0.01
 
 
 def test_signal(seconds: float, rate: int) -> np.ndarray:
@@ -34,12 +34,6 @@ def test_signal(seconds: float, rate: int) -> np.ndarray:
     return (0.05 * tones + noise).astype(np.float32)
 
 
-def _notes(label: str) -> object:
-    """The same for C/B and Cmaj7/B."""
-    chord = chords.parse(label)
-    return chord and (chord.root, chord.core, chord.bass)
-
-
 def _scores_agree(model: Hybrid, analysis: Analysis, scores: np.ndarray) -> bool:
     expected = decoding_scores(model, analysis.frames.values, dict(analysis.heads)).numpy()
     if scores.shape != expected.shape:
@@ -47,34 +41,58 @@ def _scores_agree(model: Hybrid, analysis: Analysis, scores: np.ndarray) -> bool
     return np.isclose(scores, expected, rtol=0.01, atol=0.02).mean() > _CLOSE_SCORES
 
 
-def _chords_agree(analysis: Analysis, indices: np.ndarray, basses: np.ndarray) -> bool:
-    frames = analysis.frames
-    expected = labels_at(analysis.segments, frames.times.clip(0, frames.duration * 0.9999))
+def _answer_agrees(analysis: Analysis, outputs: Mapping[str, np.ndarray]) -> bool:
+    """Whether the chords and the key are the same, and the confidences of the segments that both have are close."""
+    columns = (outputs[name].tolist() for name in ("start", "end", "label", "confidence"))
+    segments = [Segment(*row) for row in zip(*columns, strict=True)]
 
-    matches = []
-    for label, index, bass in zip(expected, indices, basses, strict=True):
-        exported = chords.invert(analysis.vocabulary.labels[index], bass)
-        matches.append(_notes(exported) == _notes(label))
-    return bool(np.mean(matches) > _SAME_CHORDS)
+    times = analysis.frames.times.clip(0, analysis.frames.duration * 0.9999)
+    has_same_chord = np.equal(labels_at(segments, times), labels_at(analysis.segments, times))
+
+    confidences = {segment[:3]: segment.confidence for segment in analysis.segments}
+    gaps = [abs(segment.confidence - confidences.get(segment[:3], segment.confidence)) for segment in segments]
+    has_same_key = outputs["key"].item() == str(analysis.key or "")
+    return has_same_key and has_same_chord.mean() > _SAME_CHORDS and max(gaps) < _CLOSE_CONFIDENCE
 
 
-def verify(model: Hybrid, run: Callable[[np.ndarray], Sequence[np.ndarray]]) -> None:
-    """Raise ``ChordnetError`` unless an export gives what ``predict`` gives, on signals of three lengths.
+def _frames_agree(analysis: Analysis, indices: np.ndarray) -> bool:
+    times = analysis.frames.times.clip(0, analysis.frames.duration * 0.9999)
+    expected = [analysis.vocabulary.index(label) for label in labels_at(analysis.segments, times)]
+    return bool(np.mean(indices == expected) > _SAME_CHORDS)
 
-    ``run`` takes samples (N,). It returns the scores (T, C) and the bass probabilities (T, 12), and then the chords
-    (T,) and their basses (T,) if it decodes.
-    """
+
+def _compare(model: Hybrid, detail: str, agrees: Callable[[np.ndarray, Analysis], bool]) -> None:
+    """Raise ``ChordnetError`` unless ``agrees`` holds for signals of three lengths and their analyses."""
     analyst = Analyst(model)
-    request = Request()
+    request = Request(detail=detail)
     rate = model.features.sample_rate
 
     for seconds in _CHECK_SECONDS:
         samples = test_signal(seconds, rate)
         [analysis] = analyst.analyse([analyst.load(Recording(samples, rate), request)], request, None)
-        scores, _, *decoded = run(samples)
-
-        agrees = _scores_agree(model, analysis, scores)
-        if agrees and decoded:
-            agrees = _chords_agree(analysis, decoded[0], decoded[1])
-        if not agrees:
+        if not agrees(samples, analysis):
             raise ChordnetError(f"the export differs from the model on {seconds} s of audio, so nothing was written")
+
+
+def verify(model: Hybrid, run: Callable[[np.ndarray], Sequence[np.ndarray]]) -> None:
+    """Raise ``ChordnetError`` unless an export gives the model's scores.
+
+    ``run`` takes samples (N,). It returns the scores (T, C) and the bass probabilities (T, 12), and then the chords
+    (T,) if it decodes.
+    """
+
+    def agrees(samples: np.ndarray, analysis: Analysis) -> bool:
+        scores, _, *decoded = run(samples)
+        return _scores_agree(model, analysis, scores) and (not decoded or _frames_agree(analysis, decoded[0]))
+
+    _compare(model, "normal", agrees)
+
+
+def verify_whole(model: Hybrid, detail: str, run: Callable[[np.ndarray], Mapping[str, np.ndarray]]) -> None:
+    """As ``verify``, for a graph that gives the whole answer. ``run`` returns its outputs by name."""
+
+    def agrees(samples: np.ndarray, analysis: Analysis) -> bool:
+        outputs = run(samples)
+        return _scores_agree(model, analysis, outputs["scores"]) and _answer_agrees(analysis, outputs)
+
+    _compare(model, detail, agrees)

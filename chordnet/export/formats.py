@@ -7,36 +7,32 @@ import copy
 import dataclasses
 import io
 import json
-import logging
 import os
-import warnings
-from collections.abc import Iterator
+import re
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import nn
 
-from chordnet.errors import ChordnetError, import_extra, one_of, warn
-from chordnet.export.checks import verify
+from chordnet.errors import ChordnetError, UsageError, one_of, warn
+from chordnet.export.card import model_card
+from chordnet.export.checks import verify, verify_whole
+from chordnet.export.exporter import cause_of, quietly, require_onnx, to_onnx
 from chordnet.export.program import describe, trace
 from chordnet.export.stream import VectorStep, describe_step, trace_step, verify_step
+from chordnet.inference.detail import DETAILS
 from chordnet.inference.streaming.live import LiveStep
 from chordnet.io.files import write_file
+from chordnet.io.remote import HUB_MODEL
 from chordnet.model.file import load_model, save_model
-from chordnet.model.hybrid import Hybrid
+from chordnet.model.hybrid import Hybrid, change_decoder
 
-
-@contextlib.contextmanager
-def _quietly() -> Iterator[None]:
-    """The exporters log and warn of much that no user can act on."""
-    before = logging.root.manager.disable
-    logging.disable(logging.WARNING)
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            yield
-    finally:
-        logging.disable(before)
+FORMATS = ("safetensors", "onnx", "pt2", "hub")
+_HUB_GRAPH = "model.onnx"
+_HUB_CARD = "README.md"
+_LICENCE_NAME = re.compile(r"[A-Za-z0-9][\w.+-]*")
 
 
 def _as_pt2(model: Hybrid) -> bytes:
@@ -48,34 +44,6 @@ def _as_pt2(model: Hybrid) -> bytes:
     loaded = torch.export.load(io.BytesIO(buffer.getvalue())).module()
     verify(model, lambda samples: [output.detach().numpy() for output in loaded(torch.from_numpy(samples))])
     return buffer.getvalue()
-
-
-def _fix_casts(exported: Any) -> None:
-    """ONNX Runtime warns of every CastLike on a constant; a Cast to the known type does the same in silence."""
-    from onnx import helper, shape_inference
-
-    values = shape_inference.infer_shapes(exported).graph.value_info
-    types = {value.name: value.type.tensor_type.elem_type for value in values}
-    for node in exported.graph.node:
-        if node.op_type == "CastLike" and types.get(node.input[1]):
-            node.attribute.append(helper.make_attribute("to", types[node.input.pop()]))
-            node.op_type = "Cast"
-
-
-def _onnx_graph(program: torch.export.ExportedProgram, inputs: list[str], outputs: list[str]) -> Any:
-    for name in ("onnx", "onnxscript", "onnxruntime"):
-        import_extra(name, "onnx")
-
-    # The optimiser would fold the weights into their much larger circulant matrices.
-    settings: dict[str, Any] = {"opset_version": 18, "verbose": False, "optimize": False}
-    result = torch.onnx.export(program, input_names=inputs, output_names=outputs, **settings)
-    assert result is not None
-
-    exported = result.model_proto
-    _fix_casts(exported)
-    for node in exported.graph.node:
-        del node.metadata_props[:]  # stack traces, with the paths of this installation
-    return exported
 
 
 def _session(exported: Any, description: dict[str, Any]) -> Any:
@@ -91,30 +59,28 @@ def _session(exported: Any, description: dict[str, Any]) -> Any:
     return onnxruntime.InferenceSession(exported.SerializeToString(), options, providers=["CPUExecutionProvider"])
 
 
-def _as_onnx(model: Hybrid) -> bytes:
-    import_extra("onnx", "onnx")
-    from chordnet.export.onnx_decoder import add_decoder
+def _as_onnx(model: Hybrid, detail: str) -> bytes:
+    from chordnet.export.graph.whole import whole_graph
 
-    exported = _onnx_graph(trace(model), ["samples"], ["scores", "bass_probability"])
-    add_decoder(exported, model)
+    exported = whole_graph(model, detail)
+    session = _session(exported, describe(model, detail))
 
-    session = _session(exported, describe(model))
-    verify(model, lambda samples: session.run(None, {"samples": samples}))
+    names = [output.name for output in session.get_outputs()]
+    verify_whole(model, detail, lambda samples: dict(zip(names, session.run(None, {"samples": samples}), strict=True)))
     return exported.SerializeToString()
 
 
 @contextlib.contextmanager
 def _explaining_failure(model: Hybrid, what: str) -> Iterator[None]:
     try:
-        with _quietly():
+        with quietly():
             yield
     except ChordnetError:
         raise
     except Exception as error:  # the exporters have many kinds of error
-        cause = " ".join(str(error.__cause__ or error).split())[:300]
         raise ChordnetError(
             f"torch cannot export this model, with its front end {model.spec['frontend']['kind']!r}, as {what} "
-            f"({cause}). The format safetensors takes every model"
+            f"({cause_of(error)}). The format safetensors takes every model"
         ) from error
 
 
@@ -127,33 +93,111 @@ def _frozen_copy(model: Hybrid) -> Hybrid:
     return copy.deepcopy(model).cpu().eval().requires_grad_(False)
 
 
-def export_model(model: Hybrid, form: str, path: str | os.PathLike[str]) -> None:
-    """Write a model for chordnet or for another runtime. The model itself is left as it is.
+def files_of(form: str, path: Path) -> list[Path]:
+    """The files that an export to ``path`` writes."""
+    if form == "hub":
+        return [path / HUB_MODEL, *files_of("onnx", path / _HUB_GRAPH), path / _HUB_CARD]
+    return [path, description_path(path)] if form == "onnx" else [path]
 
-    Args:
-        model: Such as ``chordnet.load().model``, on any device.
-        form: ``safetensors``, ``onnx`` or ``pt2``. The last two are first run at three lengths, and compared with
-            the model.
-        path: The file to write. ONNX also writes its description to ``PATH.json``.
-    """
-    path = Path(path)
-    if one_of("format", form, ("safetensors", "onnx", "pt2")) == "safetensors":
-        save_model(model, path)
-        load_model(path)
-        return
 
+def _refuse_unexportable(model: Hybrid, form: str, changes: Mapping[str, Any]) -> None:
+    for part, noun in (("features", "features"), ("frontend", "front end")):
+        if not getattr(model, part).exportable:
+            raise UsageError(
+                f"the {noun} {model.spec[part]['kind']!r} cannot be exported as {form}. "
+                "The format safetensors takes every model"
+            )
+    if changes.get("beat_synchronous"):
+        raise UsageError(f"decoder.beat_synchronous needs the beat tracker, which cannot be exported as {form}")
+
+
+def with_settings(model: Hybrid, decoder: Mapping[str, Any], licence: str | None = None) -> Hybrid:
+    """A copy of a model on the CPU, with other ``decoder`` settings and with a ``licence`` if one is given."""
+    changed = _frozen_copy(model)
+    change_decoder(changed, decoder)
+    if model.calibration and not changed.calibration:
+        warn("the confidences were calibrated for another decoder.sharpness, so those of this export are not")
+
+    if licence is not None:
+        if not _LICENCE_NAME.fullmatch(licence):
+            raise UsageError(f"give the licence by its short name, such as MIT or CC-BY-4.0, and not as {licence!r}")
+        changed.about = changed.about | {"licence": licence}
+    return changed
+
+
+def _without_second_pass(model: Hybrid) -> Hybrid:
     if model.second_pass or model.decoder.beat_synchronous:
         warn("language models and beat tracking are not exported; the file holds the acoustic model and its HMM")
-    model = _frozen_copy(model)
-    model.second_pass = None
-    model.decoder = dataclasses.replace(model.decoder, beat_synchronous=False)
+
+    acoustic = _frozen_copy(model)
+    acoustic.second_pass = None
+    acoustic.decoder = dataclasses.replace(model.decoder, beat_synchronous=False)
+    return acoustic
+
+
+def _write_model_file(model: Hybrid, path: Path) -> None:
+    save_model(model, path)
+    load_model(path)
+
+
+def _write_program(model: Hybrid, form: str, path: Path, detail: str) -> None:
+    if form == "onnx":
+        require_onnx()
+    model = _without_second_pass(model)
 
     with _explaining_failure(model, f"{form} for audio of any length"):
-        content = _as_onnx(model) if form == "onnx" else _as_pt2(model)
+        content = _as_onnx(model, detail) if form == "onnx" else _as_pt2(model)
 
     write_file(path, content)
     if form == "onnx":
-        write_file(description_path(path), json.dumps(describe(model)))
+        write_file(description_path(path), json.dumps(describe(model, detail)))
+
+
+def export_model(
+    model: Hybrid,
+    form: str,
+    path: str | os.PathLike[str],
+    *,
+    decoder: Mapping[str, Any] | None = None,
+    detail: str = "normal",
+    licence: str | None = None,
+    run: str | os.PathLike[str] | None = None,
+) -> None:
+    """Write a model for chordnet, for another runtime or for the Hub. The model itself is left as it is.
+
+    Args:
+        model: Such as ``chordnet.load().model``, on any device.
+        form: ``safetensors``, ``onnx``, ``pt2`` or ``hub``. An ONNX or pt2 file is first run at three lengths, and
+            compared with the model.
+        path: The file to write, or the folder for ``hub``. ONNX also writes its description to ``PATH.json``.
+        decoder: Settings that replace those of the model's decoder, such as ``{"repeats": 0}``.
+        detail: For an ONNX file: ``plain``, ``normal`` or ``rich``, as in ``Recognizer.predict``.
+        licence: The short name of the model's licence, such as ``MIT``. It is stored with the model.
+        run: For ``hub``: the model's run folder, from which the card takes the test scores and the settings.
+    """
+    path = Path(path)
+    changes = decoder or {}
+    one_of("format", form, FORMATS)
+    if one_of("detail", detail, DETAILS) != "normal" and form not in ("onnx", "hub"):
+        raise UsageError(f"only an ONNX file is fixed to a level of detail, and a {form} file is not")
+    if form != "safetensors":
+        _refuse_unexportable(model, form, changes)
+    model = with_settings(model, changes, licence)
+
+    if form == "safetensors":
+        _write_model_file(model, path)
+    elif form == "hub":
+        if path.exists() and not path.is_dir():
+            raise UsageError(f"the format hub writes a folder, and {path} is a file")
+        if "licence" not in model.about:
+            warn("this model has no licence, so others may not use it. Give it one, as with --licence MIT")
+
+        card = model_card(model, path.resolve().name, Path(run) if run else None, changes)
+        _write_program(model, "onnx", path / _HUB_GRAPH, detail)  # it goes first, since it alone may fail
+        _write_model_file(model, path / HUB_MODEL)
+        write_file(path / _HUB_CARD, card)
+    else:
+        _write_program(model, form, path, detail)
 
 
 def export_stream(
@@ -167,12 +211,13 @@ def export_stream(
         delay: As for ``Recognizer.stream``, in seconds. Resampling is the caller's, and comes on top.
         vocabulary: A smaller one to decode in.
     """
+    require_onnx()
     model = _frozen_copy(model)
     flat = VectorStep(LiveStep(model, delay, vocabulary=vocabulary))
     description = describe_step(flat, delay)
 
     with _explaining_failure(model, "one step of a stream"):
-        exported = _onnx_graph(trace_step(flat), ["samples", "state"], ["chord", "confidence", "next_state"])
+        exported = to_onnx(trace_step(flat), ["samples", "state"], ["chord", "confidence", "next_state"])
         session = _session(exported, description)
         verify_step(flat, lambda samples, state: session.run(None, {"samples": samples, "state": state}))
 

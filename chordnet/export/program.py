@@ -13,10 +13,10 @@ from torch.fx.experimental import _config as export_config
 from torch.nn import functional
 
 from chordnet.export.checks import test_signal
+from chordnet.inference.exported import FORMAT_VERSION
 from chordnet.inference.scoring import force_silence, pool_repeats
 from chordnet.model.hybrid import Hybrid
 
-FORMAT_VERSION = 1
 FORBIDDEN = -1e30  # stands for a log probability of -inf, which neither JSON nor ONNX Runtime's reductions can take
 _EXAMPLE_SECONDS = 5
 
@@ -52,7 +52,7 @@ class Scorer(nn.Module):
 
 
 @torch.no_grad()
-def describe(model: Hybrid) -> dict[str, Any]:
+def describe(model: Hybrid, detail: str = "normal") -> dict[str, Any]:
     """What a reader of an export needs to know, in a form that JSON can hold. The hop is in samples."""
     structure, initial = model.transitions()
     return {
@@ -65,6 +65,8 @@ def describe(model: Hybrid) -> dict[str, Any]:
         "log_transition": structure.dense().clamp_min(FORBIDDEN).double().round(decimals=6).tolist(),
         "log_initial": initial.clamp_min(FORBIDDEN).tolist(),
         "spec": model.spec,
+        "detail": detail,
+        "about": model.about,
     }
 
 

@@ -76,11 +76,13 @@ class Extractor(nn.Module):
         spectrum: An ``STFT``, ``PooledCQT`` or ``CQT``. It fixes the sample rate and the hop.
         size: The number of values in a frame, which is the front end's ``inputs``.
         start: The time of the first frame, in seconds.
+        exportable: False if it cannot be traced, so that an export refuses it before any work.
     """
 
     spectrum: Spectrum
     size: int
     start = 0.0
+    exportable = True
 
     @property
     def sample_rate(self) -> int:

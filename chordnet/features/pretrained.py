@@ -153,6 +153,8 @@ class Pretrained(SampleExtractor):
         overlap_seconds: So much at each end of a window is only heard, and its states are taken from the next window.
     """
 
+    exportable = False
+
     def __init__(
         self,
         *,

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import collections
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Generic, TypeVar
 
@@ -13,7 +12,8 @@ import torch
 from chordnet.device import OutOfMemory, on_out_of_memory
 from chordnet.errors import ChordnetError, InputError
 from chordnet.model.hybrid import Hybrid
-from chordnet.threads import limited_threads, submit
+from chordnet.pool import in_order, submit
+from chordnet.threads import limited_threads
 
 Input = TypeVar("Input")
 Song = TypeVar("Song")
@@ -77,22 +77,7 @@ def in_pool(work: Callable[[Input], Result], inputs: Iterable[Input], workers: i
         with limited_threads():
             return _attempt(lambda: work(item), item)
 
-    if workers == 1:
-        yield from map(attempt, inputs)
-        return
-
-    pool = ThreadPoolExecutor(workers, "chordnet-song")
-    pending: collections.deque[Future[Result | ChordnetError]] = collections.deque()
-    try:
-        for item in inputs:
-            pending.append(submit(pool, attempt, item))
-            if len(pending) >= 2 * workers:
-                yield pending.popleft().result()
-
-        while pending:
-            yield pending.popleft().result()
-    finally:
-        pool.shutdown(wait=False, cancel_futures=True)
+    return in_order(attempt, inputs, workers)
 
 
 def buckets(sizes: Sequence[int], budget: int) -> list[list[int]]:

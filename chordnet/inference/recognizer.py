@@ -23,7 +23,7 @@ from chordnet.inference.request import BeatSource, Request, checked_request
 from chordnet.inference.streaming.stream import Stream
 from chordnet.io.sheets import read_sheet
 from chordnet.io.songbook.text import parse_sheet
-from chordnet.io.sound.recording import Recording
+from chordnet.io.sound.recording import Recording, as_recording, as_recordings
 from chordnet.model.hybrid import Hybrid
 from chordnet.model.named import LIVE, find_model, is_bundled
 from chordnet.theory.segments import Segment
@@ -34,20 +34,6 @@ from chordnet.threads import limited_threads
 # Loading the compiled HMM kernels takes longer than one song does without them.
 _WORTH_COMPILING = 1 << 28  # frames times states squared: about a quarter of an hour with 169 states
 SheetSource = Sheet | str | os.PathLike[str] | Sequence[str]
-
-
-def _recording(audio: Any, sample_rate: float | None) -> Recording:
-    return audio if isinstance(audio, Recording) else Recording(audio, sample_rate)
-
-
-def _recordings(items: Iterable[Any], sample_rate: float | None) -> Iterator[Recording]:
-    for item in items:
-        if isinstance(item, tuple) and len(item) == 2:
-            yield Recording(*item)
-        elif isinstance(item, str | os.PathLike):
-            yield Recording(item)
-        else:
-            yield _recording(item, sample_rate)
 
 
 def _sheet(chords: SheetSource, notation: str | None) -> Sheet:
@@ -91,6 +77,8 @@ class Recognizer:
         rhythm: A rhythm model's file or run folder, in place of the bundled one.
         live: The file, run folder or name of a model that streams in this one's place. It is loaded when needed.
     """
+
+    detail = "normal"  # the level of detail when none is asked for
 
     def __init__(
         self,
@@ -156,7 +144,7 @@ class Recognizer:
 
         ``sections`` finds those too, and the beats that they need. It does not move the chords.
         """
-        recordings = [_recording(audio, sample_rate)]
+        recordings = [as_recording(audio, sample_rate)]
         [result] = self.analyse_many(
             recordings, vocabulary=vocabulary, beats=beats, sections=sections, tuning=tuning, detail=detail, workers=1
         )
@@ -240,7 +228,7 @@ class Recognizer:
         request = checked_request(vocabulary=vocabulary, beats=beats, sections=sections, tuning=tuning, detail=detail)
         budget = batching.frame_budget(self.model, memory)
         return batching.in_batches(
-            _recordings(recordings, sample_rate),
+            as_recordings(recordings, sample_rate),
             partial(self._load, request=request, batched=budget is not None),
             partial(self._analyse_batch, request=request),
             size=self._frame_count,
@@ -301,7 +289,7 @@ class Recognizer:
                 frames = audio.frames
                 outputs = dict(audio.heads)
             else:
-                frames = self._features(_recording(audio, sample_rate))
+                frames = self._features(as_recording(audio, sample_rate))
                 outputs = None
 
             backend = self._backend(len(frames.values))

@@ -15,6 +15,7 @@ from typing import Any
 
 from chordnet.errors import ChordnetError, InputError
 
+HASH_DIGITS = 32  # of a file's content hash, by which the cache and a run's records know it
 _RETRY_WAITS = (0.01, 0.05, 0.2, 0.5, 1, 2, 4)  # seconds between attempts to replace a file on Windows
 
 
@@ -90,6 +91,15 @@ def content_hash(path: Path) -> str:
     require_file(path)
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def default_folder() -> Path:
+    """The cache's folder: $CHORDNET_CACHE, or else chordnet/ in $XDG_CACHE_HOME or in ~/.cache."""
+    if chosen := os.environ.get("CHORDNET_CACHE"):
+        return Path(chosen)
+
+    user_cache = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
+    return Path(user_cache) / "chordnet"
 
 
 def _visible(names: list[str]) -> list[str]:

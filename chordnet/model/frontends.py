@@ -35,6 +35,7 @@ class FrontEnd(nn.Module):
             through it together in recognition.
         reads_cqt: True to be given the log CQT too, after the ``inputs`` columns, whenever the features have it.
         takes_samples: True if it needs ``features=waveform``, whose frames (B, T, hop) hold the samples themselves.
+        exportable: False if it cannot be traced, so that an export refuses it before any work.
         pitched: False if its outputs are not pitch classes.
         lookaheads: For a front end that can stream, the numbers of frames by which the rows of ``step`` lag.
     """
@@ -45,6 +46,7 @@ class FrontEnd(nn.Module):
     masks_padding = False
     reads_cqt = False
     takes_samples = False
+    exportable = True
     pitched = True
 
     @property

@@ -220,3 +220,17 @@ class Hybrid(nn.Module):
         """From features (B, T, D) to ``scores`` (B, T, C) in training mode, and ``decoding_scores`` otherwise."""
         outputs = self.outputs(features, lengths)
         return self.scores(outputs) if self.emissions.training else self.decoding_scores(outputs)
+
+
+def change_decoder(model: Hybrid, changes: Mapping[str, Any]) -> None:
+    """Put other decoder settings on top of a trained model's own, in place."""
+    stored_sharpness = model.decoder.sharpness
+    model.decoder = registry.construct("decoder", Decoder, {**model.spec["decoder"], **changes})
+
+    if model.decoder.sharpness != stored_sharpness:
+        # The stored calibration corrects confidences that were computed at the stored sharpness.
+        model.calibration = {}
+    if "scale" in changes:
+        # A given scale takes the place of the learned one, and training leaves it alone.
+        model.log_scale.requires_grad_(False)
+        model.log_scale.fill_(math.log(model.decoder.scale))

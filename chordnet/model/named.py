@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+import copy
 import os
 from importlib import resources
 from pathlib import Path
 from typing import Any
 
 from chordnet.errors import InputError, UsageError, suggest
+from chordnet.io import remote
 from chordnet.model.checkpoints import LAST, MODEL_NAME, model_file_in
 from chordnet.model.file import load_model
 from chordnet.model.hybrid import PARTS, Hybrid
+from chordnet.model.terms import BUNDLED_TERMS
 
 BUNDLED = Path(__file__).with_name("bundled.safetensors")
 FIRST_BUNDLED = "bundled-1"  # what release 0.1 called bundled
@@ -76,13 +79,23 @@ def _holds_model(path: Path) -> bool:
     return path.is_file() or (path / MODEL_NAME).exists() or (path / LAST).exists()
 
 
+def _load_bundled(name: str) -> Hybrid:
+    model = load_model(BUNDLED.with_stem(name))
+    model.about |= copy.deepcopy(BUNDLED_TERMS[name])
+    return model
+
+
 def find_model(path_or_name: str | os.PathLike[str] | None) -> Hybrid:
-    """Load a model file, a run folder, a bundled model, or an experiment that needs no training.
+    """Load a model file, a run folder, an address, a bundled model, or an experiment that needs no training.
 
     None means ``bundled``. A path that holds a model comes before a name that is spelt the same.
     """
     if path_or_name is None:
-        return load_model(BUNDLED)
+        return _load_bundled("bundled")
+    if remote.suffix_of(path_or_name) == ".onnx":
+        raise UsageError(f"{path_or_name} is an ONNX export, which can only predict and be evaluated. Give its source")
+    if remote.is_address(path_or_name):
+        return remote.open_address(os.fspath(path_or_name), load_model)
 
     path = Path(path_or_name)
     if _holds_model(path):
@@ -90,7 +103,7 @@ def find_model(path_or_name: str | os.PathLike[str] | None) -> Hybrid:
 
     name = os.fspath(path_or_name)
     if name in _BUNDLED_NAMES:
-        return load_model(BUNDLED.with_stem(name))
+        return _load_bundled(name)
     if name in experiment_names():
         model = Hybrid(**experiment_spec(name))
         if model.needs_training:

@@ -116,6 +116,7 @@ class FineTunedEncoder(FrontEnd):
 
     size = 12 * len(PITCH_HEADS)
     takes_samples = True
+    exportable = False
 
     def __init__(
         self,

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 import dataclasses
-import math
 from pathlib import Path
 from typing import Any
 
@@ -15,8 +14,7 @@ from chordnet.data.augment import TRANSPOSABLE
 from chordnet.errors import UsageError
 from chordnet.io.chroma import is_chroma_file
 from chordnet.io.songs import find_sources
-from chordnet.model.decoder import Decoder
-from chordnet.model.hybrid import PARTS, Hybrid
+from chordnet.model.hybrid import PARTS, Hybrid, change_decoder
 from chordnet.model.named import find_model, read_config
 from chordnet.model.provenance import identify
 from chordnet.model.rhythm import RhythmModel, find_rhythm_model
@@ -108,16 +106,7 @@ def _chord_model(config: Config, settings: RunSettings) -> tuple[Hybrid, Config]
 def _load_for_fine_tuning(path_or_name: str, decoder_changes: Config) -> Hybrid:
     """Load a model, and put the decoder settings that the user gave on top of its own."""
     model = find_model(path_or_name)
-    stored_sharpness = model.decoder.sharpness
-    model.decoder = registry.construct("decoder", Decoder, model.spec["decoder"] | decoder_changes)
-
-    if model.decoder.sharpness != stored_sharpness:
-        # The stored calibration corrects confidences that were computed at the stored sharpness.
-        model.calibration = {}
-    if "scale" in decoder_changes:
-        # A given scale takes the place of the learned one, and training leaves it alone.
-        model.log_scale.requires_grad_(False)
-        model.log_scale.fill_(math.log(model.decoder.scale))
+    change_decoder(model, decoder_changes)
     return model
 
 

@@ -21,6 +21,7 @@ from chordnet.model.file import save_model
 from chordnet.model.hybrid import Hybrid
 from chordnet.model.named import find_model
 from chordnet.model.rhythm import RhythmModel
+from chordnet.model.terms import Source, inherited_sources, source_of
 from chordnet.ranks import job_rank
 from chordnet.training import distributed, validation
 from chordnet.training.callbacks.base import Callback
@@ -229,12 +230,26 @@ def _finish(job: Job, folder: RunFolder, trainer: Trainer, config: Config) -> Me
         metrics["before"] = _scores_before_fine_tuning(job, job.start)
 
     chroma_files = sum(track.is_chroma_file for track in job.corpus.train)
-    model.about = job.summary | {"chroma_files": chroma_files, "valid": valid}
+    model.about = job.summary | {"chroma_files": chroma_files, "valid": valid, "data": _data_sources(job)}
 
     history = trainer.progress.history
     job.group.on_rank_zero(lambda: write_song_scores(folder.path, song_scores, test_scores))
     job.group.on_rank_zero(lambda: _write_results(job, folder, config, metrics, history, song_scores))
     return metrics
+
+
+def _data_sources(job: Job) -> list[Source]:
+    """The sets of songs that the model has learnt from, in this run and before it."""
+    data = job.settings.data
+    sources = inherited_sources(job.start.about) if job.start else []
+    if data.kind == "synthetic":
+        sources.append({"name": "chordnet's synthetic clips", "licence": "MIT"})
+    else:
+        sources.append(source_of(Path(data.root)))
+
+    sources += [source_of(Path(folder)) for folder in data.extra]
+    sources += [source_of(Path(folder), ", model-labelled") for folder in data.unlabelled]
+    return sources
 
 
 def _add_language_model(job: Job) -> None:

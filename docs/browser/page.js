@@ -1,9 +1,22 @@
+import { recognise } from "./song.js";
 import { loadModel, Stream } from "./stream.js";
+import { followPlayback } from "./timeline.js";
 
 const EARLIER = 5;
 const element = (id) => document.getElementById(id);
 const say = (text) => { element("status").textContent = text; };
-let model, stopListening = null, busy = false;
+const EXPORTS = { "chords.onnx": "--format onnx", "live.onnx": "--format onnx --stream" };
+const models = {};
+let stopListening = null, busy = false;
+
+// Each model is loaded when it is first needed, so that the page works with either of them alone.
+async function modelIn(file) {
+  try {
+    return models[file] ??= await loadModel(file);
+  } catch (error) {
+    throw new Error(`${error.message}. Write the model with: chordnet export ${EXPORTS[file]} --out ${file}`);
+  }
+}
 
 function show(segments, index) {
   const current = segments[index];
@@ -17,7 +30,7 @@ function list(segments) {
   element("all").textContent = segments.map(({ start, symbol }) => `${start.toFixed(2).padStart(7)} ${symbol}`).join("\n");
 }
 
-// One job at a time, since they share the model. Its failure is shown.
+// One job at a time. Its failure is shown.
 async function attempt(job, failure) {
   if (busy) return;
   element("listen").disabled = element("file").disabled = busy = true;
@@ -31,27 +44,22 @@ async function attempt(job, failure) {
 
 async function open(file) {
   await stopListening?.();
-  const rate = model.about.sample_rate, player = element("player");
-  const audio = await new OfflineAudioContext(1, 1, rate).decodeAudioData(await file.arrayBuffer());
-  const mono = new Float32Array(audio.length), stream = new Stream(model, rate);
-  for (let channel = 0; channel < audio.numberOfChannels; channel++) {
-    audio.getChannelData(channel).forEach((sample, index) => { mono[index] += sample / audio.numberOfChannels; });
-  }
-  for (let first = 0; first < mono.length; first += 2 * rate) {
-    await stream.push(mono.subarray(first, first + 2 * rate));
-    say(`${file.name}: ${Math.round(100 * stream.seconds / audio.duration)}%`);
-    await new Promise((resolve) => setTimeout(resolve));
-  }
-  await stream.close();
+  const player = element("player");
+  player.pause();
+  say(`${file.name}: finding its chords.`);
+  const { segments, key } = await recognise(await modelIn("chords.onnx"), file);
+
   URL.revokeObjectURL(player.src);
   Object.assign(player, { src: URL.createObjectURL(file), hidden: false });
-  player.ontimeupdate = () => show(stream.segments, stream.segments.findLastIndex((s) => s.start <= player.currentTime));
-  show(stream.segments, 0);
-  list(stream.segments);
-  say(`${file.name}: done. Play it to follow the chords.`);
+  element("timeline").hidden = false;
+  followPlayback(element("strip"), player, segments, (index) => show(segments, index));
+  list(segments);
+  say(`${file.name}: done. ${key ? `It is in ${key}. Play it to follow the chords.` : "It has no chords."}`);
 }
 
 async function listen() {
+  const model = await modelIn("live.onnx");
+
   // What makes speech clear would take sustained notes for noise.
   const audio = { echoCancellation: false, noiseSuppression: false, autoGainControl: false };
   const media = await navigator.mediaDevices.getUserMedia({ audio }), context = new AudioContext();
@@ -77,23 +85,19 @@ async function listen() {
   };
   media.getTracks()[0].onended = () => stopListening?.("The microphone has gone.");
   Object.assign(element("player"), { hidden: true, ontimeupdate: null }).pause();
+  element("timeline").hidden = true;
   element("listen").textContent = "Stop";
   list([]);
   say(`Listening, ${model.about.delay} s behind.`);
 }
 
 const openSong = (file) => file && attempt(() => open(file), `${file.name} cannot be read`);
-try {
-  model = await loadModel("live.onnx");
-  element("listen").onclick = () => attempt(stopListening ?? listen, "The microphone cannot be used");
-  element("file").onchange = ({ target }) => openSong(target.files[0]);
-  document.ondragover = (event) => event.preventDefault();
-  document.ondrop = (event) => {
-    event.preventDefault();
-    openSong(event.dataTransfer.files[0]);
-  };
-  element("listen").disabled = element("file").disabled = false;
-  say("Ready.");
-} catch (error) {
-  say(`The model did not load (${error.message}). Write it with: chordnet export --format onnx --stream --out live.onnx`);
-}
+element("listen").onclick = () => attempt(stopListening ?? listen, "The microphone cannot be used");
+element("file").onchange = ({ target }) => openSong(target.files[0]);
+document.ondragover = (event) => event.preventDefault();
+document.ondrop = (event) => {
+  event.preventDefault();
+  openSong(event.dataTransfer.files[0]);
+};
+element("listen").disabled = element("file").disabled = false;
+say("Ready.");

@@ -1,4 +1,4 @@
-"""The exported step of a stream: in ONNX Runtime, and in the page of docs/browser."""
+"""The exported step of a stream, and the page of docs/browser."""
 
 import functools
 import json
@@ -21,11 +21,13 @@ pytestmark = pytest.mark.slow
 
 
 @pytest.fixture(scope="module")
-def site(tmp_path_factory):
+def site(tmp_path_factory, hub_folder):
     folder = tmp_path_factory.mktemp("site")
     for path in (*PAGE.glob("*.js"), PAGE / "index.html"):
         shutil.copy(path, folder)
     (folder / "node_modules").symlink_to(PAGE / "node_modules")
+    shutil.copy(hub_folder / "model.onnx", folder / "chords.onnx")
+    shutil.copy(hub_folder / "model.onnx.json", folder / "chords.onnx.json")
     assert cli("export", "--format", "onnx", "--stream", "--out", folder / "live.onnx") == 0
     return folder
 
@@ -49,7 +51,7 @@ def test_the_step_as_documented_gives_the_streams_chords(site, bundled):
 @pytest.mark.skipif(not (PAGE / "node_modules").exists(), reason="needs npm install in docs/browser")
 def test_the_page_hears_a_file_and_the_microphone_as_python_does(site, bundled, tmp_path):
     soundfile.write(song := tmp_path / "song.wav", play(rate=44100), 44100)
-    expected = [(x.start, to_symbol(x.label)) for x in in_python(bundled, play(rate=44100), 44100)]
+    expected = [(x.start, to_symbol(x.label)) for x in bundled.predict(song)]
     fake = (
         "--use-fake-ui-for-media-stream",
         "--use-fake-device-for-media-stream",
@@ -68,7 +70,16 @@ def test_the_page_hears_a_file_and_the_microphone_as_python_does(site, bundled, 
         browser.find_element("id", "file").send_keys(str(song))
         until(browser, "document.getElementById('status').textContent.includes('done')")
         assert listed() == [(pytest.approx(start, abs=0.1), symbol) for start, symbol in expected]
+        assert "C major" in browser.find_element("id", "status").text
+
+        # A click on the timeline seeks, and the playback then moves the timeline on to the next chord.
+        browser.find_elements("css selector", "#strip button")[1].click()
+        until(browser, f"document.getElementById('chord').textContent === '{expected[1][1]}'")
+        browser.execute_script("document.getElementById('player').play()")
+        until(browser, f"document.querySelector('#strip [aria-current]').textContent === '{expected[2][1]}'")
+
         browser.find_element("id", "listen").click()
+        until(browser, "document.getElementById('status').textContent.startsWith('Listening')")
         until(browser, "/F.* G/.test(document.getElementById('earlier').textContent)")
         browser.find_element("id", "listen").click()
         until(browser, "document.getElementById('status').textContent === 'Stopped.'")

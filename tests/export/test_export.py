@@ -1,60 +1,20 @@
+"""The pt2 format, and what all formats share."""
+
 import importlib.util
 import json
 import warnings
 
-import numpy as np
 import pytest
 import torch
-from helpers import SHARED, cli, play, python, timed
+from helpers import cli, play, timed
 
 import chordnet
 from chordnet.export import export_model, load_pt2
 from chordnet.export.program import Scorer
 from chordnet.inference.scoring import score
-from chordnet.io.sound.audio import read_audio
 from chordnet.language.second_pass import train_second_pass
-from chordnet.theory import chords
-from chordnet.theory.segments import labels_at
 
 pytestmark = pytest.mark.slow
-
-RUN_ONNX = """
-import json, sys
-import numpy as np, onnxruntime
-session = onnxruntime.InferenceSession(sys.argv[1])
-labels = json.loads(session.get_modelmeta().custom_metadata_map["labels"])
-results = [session.run(["chords", "bass"], {"samples": x}) for x in np.load(sys.argv[2]).values()]
-assert "torch" not in sys.modules
-print(json.dumps([[(labels[c], int(b)) for c, b in zip(*result)] for result in results]))
-"""
-
-
-@pytest.fixture(scope="module")
-def exported(tmp_path_factory):
-    path = tmp_path_factory.mktemp("onnx") / "bundled.onnx"
-    assert cli("export", "bundled", "--format", "onnx", "--out", path) == 0
-    return path
-
-
-def assert_same_as_predict(path, recognizer, clips):
-    np.savez(path.with_suffix(".npz"), *clips)
-    for clip, frames in zip(clips, json.loads(python(RUN_ONNX, path, path.with_suffix(".npz"))), strict=True):
-        analysis = recognizer.analyse(clip, 11025)
-        labels = labels_at(analysis.segments, analysis.frames.times.clip(0, analysis.frames.duration * 0.9999))
-        assert [chords.parse(chords.invert(*frame)) for frame in frames] == [chords.parse(x) for x in labels]
-
-
-def test_onnx_without_torch(exported, bundled):
-    clips = [play(["F:maj", "C:maj/3", "D:min7", "N"], 11025), np.zeros(5, np.float32)]
-    if SHARED.is_dir():
-        clips += [read_audio(path, 11025) for path in sorted((SHARED / "guitarset").glob("*.flac"))]
-    assert_same_as_predict(exported, bundled, clips)
-
-
-def test_onnx_of_a_classical_system(tmp_path):
-    assert cli("export", "fmp_hmm", "--out", tmp_path / "fmp.onnx") == 0
-    assert json.loads((tmp_path / "fmp.onnx.json").read_text())["labels"][-1] == "N"
-    assert_same_as_predict(tmp_path / "fmp.onnx", chordnet.load("fmp_hmm"), [play(rate=11025)])
 
 
 def test_pt2_holds_all_that_decoding_needs(tmp_path, tiny_run):

@@ -3,6 +3,7 @@
 import numpy as np
 import onnx
 import onnxruntime
+import pytest
 import torch
 
 from chordnet.export.onnx_decoder import add_decoder
@@ -20,6 +21,7 @@ given (float[frames, 169] given_scores, float[frames, 12] given_bass)
 }"""
 
 
+@pytest.mark.slow
 def test_the_bass_is_pythons_also_where_no_note_of_the_chord_is_heard(bundled):
     model = bundled.model
     graph = onnx.parser.parse_model(PASS_THROUGH)

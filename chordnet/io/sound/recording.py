@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -71,3 +71,19 @@ class Recording:
         sink = Samples(sample_rate)
         self.decode([sink])
         return sink.finish()
+
+
+def as_recording(audio: Any, sample_rate: float | None) -> Recording:
+    """A path, or an array with its rate in Hz, as a ``Recording``. One that is already a ``Recording`` stays."""
+    return audio if isinstance(audio, Recording) else Recording(audio, sample_rate)
+
+
+def as_recordings(items: Iterable[Any], sample_rate: float | None) -> Iterator[Recording]:
+    """Paths, arrays and pairs (array, sample rate) as recordings. ``sample_rate`` is for arrays that have none."""
+    for item in items:
+        if isinstance(item, tuple) and len(item) == 2:
+            yield Recording(*item)
+        elif isinstance(item, str | os.PathLike):
+            yield Recording(item)
+        else:
+            yield as_recording(item, sample_rate)
