@@ -18,7 +18,17 @@ from typing import TYPE_CHECKING
 import chordnet
 from chordnet.cli import outputs, shell
 from chordnet.cli.align_folder import align_folder
-from chordnet.cli.common import IN_BARS, STDIN, add_model_arguments, as_file, complain, deliver, require_free
+from chordnet.cli.common import (
+    IN_BARS,
+    STDIN,
+    add_hints,
+    add_model_arguments,
+    as_file,
+    complain,
+    deliver,
+    hints_of,
+    require_free,
+)
 from chordnet.errors import InputError, UsageError
 from chordnet.io.text import clock
 from chordnet.theory.notation import NOTATIONS
@@ -30,6 +40,7 @@ if TYPE_CHECKING:
     from chordnet.io.output.results import Result
     from chordnet.theory.sheet import Sheet
 
+_WITH_BARS = (*IN_BARS, "html")  # formats
 _MOST_NAMED = 12  # times in one message
 # The end of a file's name, such as .txt, .Cho or .TXT. A chord after a dot, as in "C . G", is not one.
 _FILE_SUFFIX = re.compile(r"[^\s.]\.[A-Za-z][a-z]{1,7}$|\.[A-Z]{3}$")
@@ -51,6 +62,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--out", type=Path, metavar="DIR", help="write DIR/<stem>.<ext> (default: print)")
     outputs.add_format_arguments(parser)
     add_model_arguments(parser)
+    add_hints(parser)
 
 
 def _read_sheet(options: argparse.Namespace) -> Sheet:
@@ -124,16 +136,26 @@ def _align_one(
     recognizer: Recognizer, source: Path, sheet: Sheet, options: argparse.Namespace
 ) -> tuple[Alignment, str | bytes]:
     recording = outputs.recording_for(options.format, source)
-    needs_bars = options.format in (*IN_BARS, "html")
-    analysis = recognizer.analyse(recording, sections=True) if needs_bars else None
+    analysis = None
+    if options.format in _WITH_BARS:
+        analysis = recognizer.analyse(recording, sections=True, **hints_of(options))
 
     alignment = recognizer.align_sheet(analysis or recording, sheet, repeat=options.repeat, strict=options.strict)
     return alignment, outputs.render(_result(source.name, alignment, analysis), options, recording, analysis)
 
 
+def _check_hints(options: argparse.Namespace) -> None:
+    hints = hints_of(options)
+    if hints and options.format not in _WITH_BARS:
+        raise UsageError(f"--tempo, --metre and --downbeat are for a format with bars: {', '.join(_WITH_BARS)}")
+    if hints.keys() & {"tempo", "downbeat"} and os.path.isdir(options.input):
+        raise UsageError("--tempo and --downbeat belong to one song, so they take one input file")
+
+
 def run(options: argparse.Namespace) -> int:
     """Align the sheet and write the result. The exit status is 1 if the sheet does not fit the recording."""
     outputs.check_format_arguments(options)
+    _check_hints(options)
     if os.path.isdir(options.input):
         return align_folder(Path(options.input), options, _align_one, _report)
     if not options.chords:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import contextlib
 import ctypes
+import re
 import sys
 import tempfile
 import textwrap
@@ -62,6 +63,20 @@ def add_model_arguments(parser: argparse.ArgumentParser) -> None:
     add_device(parser)
 
 
+def add_hints(parser: argparse.ArgumentParser) -> None:
+    """Add ``--tempo``, ``--metre`` and ``--downbeat``."""
+    hints = parser.add_argument_group("hints that put the bars right")
+    hints.add_argument("--tempo", type=float, metavar="BPM", help="in beats a minute; within 15%% is near enough")
+    hints.add_argument("--metre", "--meter", metavar="3/4", help="such as 3/4, 5/4 or 6/8")
+    hints.add_argument("--downbeat", type=seconds, metavar="TIME", help="where any one bar begins, as 72.5 or 1:12.5")
+
+
+def hints_of(options: argparse.Namespace) -> dict[str, Any]:
+    """The hints that were given, as arguments for ``Recognizer.analyse``."""
+    hints = {"tempo": options.tempo, "metre": options.metre, "downbeat": options.downbeat}
+    return {name: value for name, value in hints.items() if value is not None}
+
+
 def add_overwrite(parser: argparse.ArgumentParser) -> None:
     """Add ``--overwrite``."""
     parser.add_argument("--overwrite", action="store_true", help="replace files that exist")
@@ -92,6 +107,14 @@ def positive(text: str) -> int:
     if not text.isdigit() or int(text) < 1:
         raise argparse.ArgumentTypeError(f"must be a whole number above 0, not {text!r}")
     return int(text)
+
+
+def seconds(text: str) -> float:
+    """Read a time as seconds, or as minutes and seconds. This is a ``type`` for argparse."""
+    match = re.fullmatch(r"(?:(?P<minutes>\d+):)?(?P<seconds>\d+\.?\d*|\.\d+)", text)
+    if match is None:
+        raise argparse.ArgumentTypeError(f"must be a time such as 72.5 or 1:12.5, not {text!r}")
+    return 60 * int(match["minutes"] or 0) + float(match["seconds"])
 
 
 def complain(message: str) -> None:

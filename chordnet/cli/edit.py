@@ -10,7 +10,7 @@ import argparse
 from pathlib import Path
 
 from chordnet.cli import outputs
-from chordnet.cli.common import add_model_arguments, add_overwrite, complain, deliver, require_free
+from chordnet.cli.common import add_hints, add_model_arguments, add_overwrite, complain, deliver, hints_of, require_free
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -22,6 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--out", type=Path, default=Path(), metavar="DIR", help="write DIR/<stem>.html (default: .)")
     add_model_arguments(parser)
     add_overwrite(parser)
+    add_hints(parser)
 
 
 def _labels_beside(audio: Path) -> Path | None:
@@ -44,7 +45,7 @@ def run(options: argparse.Namespace) -> int:
     label_file = options.labels or _labels_beside(options.input)
 
     recognizer = load_recognizer(options.model, options.device)
-    analysis = recognizer.analyse(recording, sections=True)
+    analysis = recognizer.analyse(recording, sections=True, **hints_of(options))
     result = outputs.result_of(options.input.name, analysis)
     if label_file:
         given = read_labels(label_file, analysis.frames.duration)

@@ -2,6 +2,7 @@
 
 chordnet predict song.mp3
 chordnet predict song.mp3 --format chart
+chordnet predict song.mp3 --format chart --tempo 70 --downbeat 1.2
 chordnet predict album/ --out chords --format html
 chordnet predict song.wav --model fmp_hmm --out chords --plot
 """
@@ -18,7 +19,18 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import chordnet
 from chordnet.cli import outputs
-from chordnet.cli.common import IN_BARS, STDIN, add_model_arguments, as_file, complain, deliver, positive, require_free
+from chordnet.cli.common import (
+    IN_BARS,
+    STDIN,
+    add_hints,
+    add_model_arguments,
+    as_file,
+    complain,
+    deliver,
+    hints_of,
+    positive,
+    require_free,
+)
 from chordnet.errors import ChordnetError, InputError, UsageError
 from chordnet.ranks import torchrun_rank
 
@@ -59,6 +71,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--rhythm-model", metavar="M", help="a file or run folder, to track beats with")
     parser.add_argument("--workers", type=positive, metavar="N", help="songs decoded at once (default: one a core)")
     parser.add_argument("--memory", type=positive, metavar="MB", help="for a batch on a GPU (default: 1/4 of the free)")
+    add_hints(parser)
 
 
 class _Task(NamedTuple):
@@ -95,6 +108,8 @@ def _check_arguments(options: argparse.Namespace) -> None:
     has_beat_file = isinstance(options.beats, str)
     if (has_beat_file or options.reference) and not _is_one_song(options.inputs):
         raise UsageError("a beat file and --reference belong to one song, so they take one input file")
+    if (options.tempo is not None or options.downbeat is not None) and not _is_one_song(options.inputs):
+        raise UsageError("--tempo and --downbeat belong to one song, so they take one input file")
     if options.reference and not options.plot:
         raise UsageError("--reference is for --plot; to score chords, use chordnet evaluate")
     if options.out and options.out.exists() and not options.out.is_dir():
@@ -165,6 +180,7 @@ def _drain_tasks(recognizer: Recognizer, tasks: deque[_Task], options: argparse.
         sections=options.sections or options.format in _WITH_SECTIONS,
         workers=options.workers,
         memory=options.memory,
+        **hints_of(options),
     )
     for analysis in analyses:
         task = tasks.popleft()

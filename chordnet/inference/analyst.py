@@ -20,8 +20,9 @@ from chordnet.inference import inputs
 from chordnet.inference.analysis import Analysis
 from chordnet.inference.decoding import decode_songs, with_decoding_scores
 from chordnet.inference.form import bars
-from chordnet.inference.form.beats import find_pulse
+from chordnet.inference.form.beats import Pulse, find_pulse
 from chordnet.inference.form.harmony import gives_harmony, harmony_of
+from chordnet.inference.form.hints import with_downbeat_at
 from chordnet.inference.form.keys import learned_keys_of_songs
 from chordnet.inference.form.sections import find_sections
 from chordnet.inference.inputs import HARMONY, MEL, DecodedInput, beat_synchronous
@@ -165,10 +166,13 @@ class Analyst:
         if not self._tracks_beats(request):
             return song
 
-        pulse = find_pulse(self.rhythm, rhythm_features(song.harmony.frames, song.harmony.heads, song.mel))
+        features = rhythm_features(song.harmony.frames, song.harmony.heads, song.mel)
+        pulse = find_pulse(self.rhythm, features, request.hints)
         if pulse is None:
             warn(f"{song.name}: it has no steady pulse, so the chords are in free time")
             return song
+        if request.hints.downbeat is not None:
+            pulse = _with_given_downbeat(song, pulse, request.hints.downbeat)
 
         return replace(
             song,
@@ -193,6 +197,13 @@ def _check_beats_fit(song: Song, beats: Beats) -> None:
     last = beats.times[-1]
     if not fits_audio(max(duration, last), duration):
         warn(f"{song.name}: it lasts {duration:.1f} s, but the beats go on until {last:.1f} s")
+
+
+def _with_given_downbeat(song: Song, pulse: Pulse, time: float) -> Pulse:
+    duration = song.frames.duration
+    if time >= duration:
+        raise InputError(f"{song.name}: the downbeat at {time:g} s lies after its end, at {duration:.1f} s")
+    return pulse._replace(beats=with_downbeat_at(pulse.beats, time, pulse.metre, duration))
 
 
 def _with_bars(analysis: Analysis, metre: Metre | None) -> Analysis:

@@ -163,6 +163,9 @@ class ExportedRecognizer:
         sections: bool = False,
         tuning: float | None = None,
         detail: str | None = None,
+        tempo: float | None = None,
+        metre: Any = None,
+        downbeat: float | None = None,
         workers: int | None = None,
         memory: float | None = None,
     ) -> Iterator[ExportedAnalysis | ChordnetError]:
@@ -173,7 +176,8 @@ class ExportedRecognizer:
             refuse_for_export(f"the vocabulary {vocabulary}")
         if detail not in (None, self.detail):
             raise UsageError(f"this file was exported with the detail {self.detail}. Export it with --detail {detail}")
-        if sections or (beats is not None and beats is not False):
+        has_hint = any(hint is not None for hint in (tempo, metre, downbeat))
+        if sections or has_hint or (beats is not None and beats is not False):
             refuse_for_export("beats, bars or sections")
         if memory is not None:
             raise UsageError("an ONNX export takes one song at a time, so it has no budget of memory for a batch")

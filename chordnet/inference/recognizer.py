@@ -17,6 +17,7 @@ from chordnet.inference import batching, inputs
 from chordnet.inference.align.alignment import Alignment, align_sheet
 from chordnet.inference.analysis import Analysis
 from chordnet.inference.analyst import Analyst
+from chordnet.inference.form.hints import checked_hints
 from chordnet.inference.inputs import DecodedInput
 from chordnet.inference.paths import reduction
 from chordnet.inference.request import BeatSource, Request, checked_request
@@ -26,6 +27,7 @@ from chordnet.io.songbook.text import parse_sheet
 from chordnet.io.sound.recording import Recording, as_recording, as_recordings
 from chordnet.model.hybrid import Hybrid
 from chordnet.model.named import LIVE, find_model, is_bundled
+from chordnet.theory.metre import Metre
 from chordnet.theory.segments import Segment
 from chordnet.theory.sheet import Sheet
 from chordnet.theory.symbols import to_harte
@@ -103,6 +105,9 @@ class Recognizer:
         beats: BeatSource = None,
         tuning: float | None = None,
         detail: str = "normal",
+        tempo: float | None = None,
+        metre: str | Metre | None = None,
+        downbeat: float | None = None,
     ) -> list[Segment]:
         """The chords of one recording.
 
@@ -114,6 +119,9 @@ class Recognizer:
                 or array of times in seconds gives them, and puts every change on one.
             tuning: The recording's A above middle C, in Hz. By default it is estimated, within a quarter tone of 440.
             detail: ``plain`` gives triads unless the model is sure, and ``rich`` every quality that it hears.
+            tempo: In beats a minute. The beats are tracked within 15% of it. Like the next two, it implies ``beats``.
+            metre: That of the bars, such as ``"3/4"`` or ``"6/8"``.
+            downbeat: The time in seconds at which any one bar begins.
 
         Returns:
             Segments (start, end, label, confidence) that cover the recording, with times in seconds.
@@ -126,7 +134,17 @@ class Recognizer:
             >>> [segment.label for segment in chordnet.load().predict(audio, 22050)]
             ['A:min']
         """
-        analysis = self.analyse(audio, sample_rate, vocabulary=vocabulary, beats=beats, tuning=tuning, detail=detail)
+        analysis = self.analyse(
+            audio,
+            sample_rate,
+            vocabulary=vocabulary,
+            beats=beats,
+            tuning=tuning,
+            detail=detail,
+            tempo=tempo,
+            metre=metre,
+            downbeat=downbeat,
+        )
         return analysis.segments
 
     def analyse(
@@ -139,6 +157,9 @@ class Recognizer:
         sections: bool = False,
         tuning: float | None = None,
         detail: str = "normal",
+        tempo: float | None = None,
+        metre: str | Metre | None = None,
+        downbeat: float | None = None,
     ) -> Analysis:
         """As ``predict``, but returns an ``Analysis``: also the keys, beats, posteriors and learned chroma.
 
@@ -146,7 +167,16 @@ class Recognizer:
         """
         recordings = [as_recording(audio, sample_rate)]
         [result] = self.analyse_many(
-            recordings, vocabulary=vocabulary, beats=beats, sections=sections, tuning=tuning, detail=detail, workers=1
+            recordings,
+            vocabulary=vocabulary,
+            beats=beats,
+            sections=sections,
+            tuning=tuning,
+            detail=detail,
+            tempo=tempo,
+            metre=metre,
+            downbeat=downbeat,
+            workers=1,
         )
         if isinstance(result, ChordnetError):
             raise result
@@ -161,6 +191,9 @@ class Recognizer:
         beats: BeatSource = None,
         tuning: float | None = None,
         detail: str = "normal",
+        tempo: float | None = None,
+        metre: str | Metre | None = None,
+        downbeat: float | None = None,
         workers: int | None = None,
         memory: float | None = None,
     ) -> Iterator[list[Segment] | ChordnetError]:
@@ -176,6 +209,9 @@ class Recognizer:
             beats: As for ``predict``.
             tuning: As for ``predict``.
             detail: As for ``predict``.
+            tempo: As for ``predict``.
+            metre: As for ``predict``.
+            downbeat: As for ``predict``.
             workers: Threads in the pool. By default, as many as torch has.
             memory: The budget for one bucket, in MB. By default, a quarter of what is free on the GPU. Giving it
                 turns buckets on for a CPU too.
@@ -196,6 +232,9 @@ class Recognizer:
             beats=beats,
             tuning=tuning,
             detail=detail,
+            tempo=tempo,
+            metre=metre,
+            downbeat=downbeat,
             workers=workers,
             memory=memory,
         )
@@ -211,6 +250,9 @@ class Recognizer:
         sections: bool = False,
         tuning: float | None = None,
         detail: str = "normal",
+        tempo: float | None = None,
+        metre: str | Metre | None = None,
+        downbeat: float | None = None,
         workers: int | None = None,
         memory: float | None = None,
     ) -> Iterator[Analysis | ChordnetError]:
@@ -225,7 +267,10 @@ class Recognizer:
         if memory is not None:
             within("memory", memory, 1)
 
-        request = checked_request(vocabulary=vocabulary, beats=beats, sections=sections, tuning=tuning, detail=detail)
+        hints = checked_hints(tempo, metre, downbeat)
+        request = checked_request(
+            vocabulary=vocabulary, beats=beats, sections=sections, tuning=tuning, detail=detail, hints=hints
+        )
         budget = batching.frame_budget(self.model, memory)
         return batching.in_batches(
             as_recordings(recordings, sample_rate),

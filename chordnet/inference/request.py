@@ -12,6 +12,7 @@ from torch import Tensor
 
 from chordnet.errors import UsageError, one_of, warn, within
 from chordnet.inference.detail import DETAILS
+from chordnet.inference.form.hints import NO_HINTS, Hints
 from chordnet.io import limits
 from chordnet.io.beats import read_beats, read_metre
 from chordnet.theory.beats import Beats
@@ -34,6 +35,7 @@ class Request:
         tuning: The recording's A4 in Hz. By default it is estimated.
         detail: One of ``DETAILS``.
         emission_factor: Decode as if the model's emission scale were this many times larger.
+        hints: What the beat tracker must keep to.
     """
 
     vocabulary: str | None = None
@@ -44,6 +46,7 @@ class Request:
     tuning: float | None = None
     detail: str = "normal"
     emission_factor: float = 1.0
+    hints: Hints = NO_HINTS
 
 
 def _beats_at(times: Sequence[float] | np.ndarray | Tensor) -> Beats:
@@ -81,16 +84,24 @@ def _given_beats(beats: BeatSource) -> tuple[Beats | None, Metre | None]:
 
 
 def checked_request(
-    *, vocabulary: str | None, beats: BeatSource, sections: bool, tuning: float | None, detail: str
+    *,
+    vocabulary: str | None,
+    beats: BeatSource,
+    sections: bool,
+    tuning: float | None,
+    detail: str,
+    hints: Hints = NO_HINTS,
 ) -> Request:
     """The ``Request`` for the arguments of ``Recognizer.analyse``. A beat file is read here."""
     one_of("detail", detail, DETAILS)
     tuning = checked_tuning(tuning)
 
     given, metre = _given_beats(beats)
+    if given is not None and hints.are_given:
+        raise UsageError("a tempo, a metre and a downbeat guide the beat tracker, so they cannot go with given beats")
     if given is not None and len(given.times) < 2:  # a song with no pulse
         given = None
-    should_track = isinstance(beats, bool | np.bool_) and bool(beats)
+    should_track = hints.are_given or (isinstance(beats, bool | np.bool_) and bool(beats))
 
     return Request(
         vocabulary=vocabulary,
@@ -100,4 +111,5 @@ def checked_request(
         sections=sections,
         tuning=tuning,
         detail=detail,
+        hints=hints,
     )

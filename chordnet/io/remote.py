@@ -91,7 +91,8 @@ def _open_from_hub(address: str, read: Callable[[Path], Model]) -> Model:
         raise UsageError(f"{address}: an address on the Hub has the form hf://OWNER/NAME[@REVISION][/FILE]")
 
     hub = import_extra("huggingface_hub", "hub")
-    import_extra("huggingface_hub.utils", "hub").disable_progress_bars("huggingface_hub.http_get")
+    for downloader in ("http_get", "xet_get"):
+        import_extra("huggingface_hub.utils", "hub").disable_progress_bars(f"huggingface_hub.{downloader}")
     try:
         path = Path(hub.hf_hub_download(parts["repository"], parts["file"] or HUB_MODEL, revision=parts["revision"]))
     except Exception as error:  # their kinds depend on the HTTP library that this release of huggingface_hub uses

@@ -3,18 +3,22 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import chordnet
 from chordnet.evaluation.form import mean_scores, score_beats, score_keys, score_sections
 from chordnet.evaluation.metrics import score_track
 from chordnet.inference.analysis import Analysis
+from chordnet.inference.form.hints import FASTEST_TEMPO, SLOWEST_TEMPO
 from chordnet.inference.recognizer import Recognizer
 from chordnet.io.annotations import annotations_of
 from chordnet.io.labels import read_labels
 from chordnet.io.songs import Song, find_songs
+from chordnet.theory.beats import Beats
 from chordnet.theory.keys import key_of_chords
+from chordnet.theory.metre import Metre, tempo, usual_bar
 from chordnet.theory.segments import Segment
 from scripts.measure.spectral_clustering import spectral_sections
 from scripts.shared.commands import parser_for
@@ -32,6 +36,12 @@ from scripts.shared.sets import (
 from scripts.shared.tables import NOT_MEASURED, as_percent, interval, markdown, percent, publish
 
 Method = Callable[[Analysis], list[Segment]]  # from an analysis to its keys or its sections
+HINTS = {
+    "No hint": (),
+    "The tempo": ("tempo",),
+    "The tempo and the metre": ("tempo", "metre"),
+    "All three": ("tempo", "metre", "downbeat"),
+}
 
 
 def analysed(recognizer: Recognizer, folder: Path) -> dict[Song, Analysis]:
@@ -45,14 +55,40 @@ def _cells(scores: Mapping[str, float], *names: str) -> list[str]:
     return [as_percent(scores[name]) if name in scores else NOT_MEASURED for name in names]
 
 
-def beat_cells(analyses: Mapping[Song, Analysis], beat_folder: Path | None) -> list[str]:
-    """Return beat F and downbeat F over the songs that have beats, beside their labels or in ``beat_folder``."""
-    scores = []
-    for song, analysis in analyses.items():
+def true_beats(songs: Iterable[Song], beat_folder: Path | None) -> dict[Song, Beats]:
+    """Return the beats of the songs that have them, beside their labels or in ``beat_folder``."""
+    found = {}
+    for song in songs:
         annotated = beat_folder / song.labels.name if beat_folder else song.labels
-        if truth := annotations_of(annotated).beats:
-            scores.append(score_beats(truth, analysis.beats))
+        if beats := annotations_of(annotated).beats:
+            found[song] = beats
+    return found
+
+
+def beat_cells(analyses: Mapping[Song, Analysis], truths: Mapping[Song, Beats]) -> list[str]:
+    """Return beat F and downbeat F."""
+    scores = [score_beats(truth, analyses[song].beats) for song, truth in truths.items()]
     return _cells(mean_scores(scores), "beat_f", "downbeat_f")
+
+
+def _true_hints(truth: Beats) -> dict[str, Any]:
+    hints: dict[str, Any] = {}
+    if SLOWEST_TEMPO <= tempo(truth) <= FASTEST_TEMPO:
+        hints["tempo"] = tempo(truth)
+    if truth.downbeat is not None and truth.downbeat.any():
+        downbeats = truth.times[truth.downbeat]
+        hints["metre"] = Metre(usual_bar(truth.downbeat))
+        hints["downbeat"] = float(downbeats[len(downbeats) // 2])
+    return hints
+
+
+def hinted_cell(recognizer: Recognizer, truths: Mapping[Song, Beats], names: Sequence[str]) -> str:
+    """Return beat F and downbeat F when each song gets the named hints from its true beats."""
+    analyses = {}
+    for song, truth in truths.items():
+        hints = {name: value for name, value in _true_hints(truth).items() if name in names}
+        analyses[song] = recognizer.analyse(song.source, beats=True, **hints)
+    return " / ".join(beat_cells(analyses, truths))
 
 
 def chord_cells(recognizer: Recognizer, folder: Path, analyses: Mapping[Song, Analysis]) -> list[str]:
@@ -100,7 +136,7 @@ def section_table(analyses: Mapping[Song, Analysis]) -> str:
 
 
 def main() -> None:
-    """Analyse every set, and write the three tables into the manual."""
+    """Analyse every set, and write the tables into the manual."""
     options = parser_for(__doc__).parse_args()
     data = options.data
     recognizer = chordnet.load(device="cpu")
@@ -110,15 +146,20 @@ def main() -> None:
     sets[BILLBOARD_TEST] = billboard_with_bars(data, options.work) / "test"
 
     rows = []
+    hinted_rows = []
     for title, folder in sets.items():
         analyses = analysed(recognizer, folder)
         beat_folder = data / "sung-beats" if title == SUNG and present(data, "sung-beats") else None
-        rows.append([title, *beat_cells(analyses, beat_folder), *chord_cells(recognizer, folder, analyses)])
+        truths = true_beats(analyses, beat_folder)
+        rows.append([title, *beat_cells(analyses, truths), *chord_cells(recognizer, folder, analyses)])
 
+        if truths and title in (SUNG, GUITARSET):
+            hinted_rows.append([title, *(hinted_cell(recognizer, truths, names) for names in HINTS.values())])
         if title == BILLBOARD_TEST:
             publish("keys", key_table(analyses))
             publish("sections", section_table(analyses))
 
+    publish("hints", markdown(["Set", *HINTS], hinted_rows))
     publish("beats", markdown(["Set", "Beat F", "Downbeat F", "`majmin` with `--beats`", "Gain from `--beats`"], rows))
 
 

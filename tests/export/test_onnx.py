@@ -87,7 +87,7 @@ def test_a_users_own_recurrent_front_end(tmp_path, monkeypatch):
             self.lstm = torch.nn.LSTM(inputs, 6, batch_first=True, bidirectional=True)
 
         def forward(self, features, lengths=None):
-            return 20 * features[..., -12:] - 6 + self.lstm(features)[0]
+            return 6 * features[..., -12:] - 2 + self.lstm(features)[0]
 
     model = chordnet.Hybrid(**chordnet.load("fmp_hmm").model.spec | {"frontend": "own_lstm"}).eval()
     export_model(model, "onnx", tmp_path / "own.onnx")
