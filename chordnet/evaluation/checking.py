@@ -214,11 +214,12 @@ def check(
 
     Examples:
         >>> import chordnet, numpy as np, pathlib, soundfile
-        >>> time = np.arange(8 * 22050) / 22050
-        >>> audio = sum(np.sin(2 * np.pi * hertz * time) for hertz in (110, 220, 261.6, 329.6)) / 5
+        >>> time = np.arange(40 * 22050) / 22050
+        >>> notes = (110, 220, 261.6, 329.6)
+        >>> audio = sum(np.sin(2 * np.pi * hertz * n * time) / n**2 for hertz in notes for n in (1, 2, 3)) / 6
         >>> pathlib.Path("songs").mkdir()
         >>> soundfile.write("songs/one.wav", audio, 22050)
-        >>> _ = pathlib.Path("songs/one.lab").write_text("0 8 G:min")
+        >>> _ = pathlib.Path("songs/one.lab").write_text("0 40 G:min")
         >>> song = chordnet.check("songs")["songs"]["one"]
         >>> song["verdict"], song["semitones"]
         ('moved', 2)

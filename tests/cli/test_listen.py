@@ -63,6 +63,7 @@ def test_wav_and_raw_pcm_give_changes_and_labels(piped, tmp_path, capsys):
         assert cli("listen", "-") == 1 and message in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_ctrl_c_loses_nothing(tmp_path):
     command = [sys.executable, "-m", "chordnet", "listen", "--sample-rate=22050", "--out", tmp_path / "heard.lab"]
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:

@@ -48,7 +48,9 @@ def test_each_kind_of_misfit_is_named(seed):
     assert misfit_of(moved(labels, -4), sounding) == "its chords fit better 4.0 s later"
     assert misfit_of(transposed(labels, -1), sounding) == "its chords fit better transposed by +1"
     assert misfit_of(labels, sounding._replace(chroma=sounding.chroma[:100])) == "its chords are hardly heard"
-    assert misfit_of(random_labels(rng), sounding) is not None
+
+    scrambled = [transposed([segment], int(rng.integers(12)))[0] for segment in labels]
+    assert misfit_of(scrambled, sounding) == "its chords are hardly heard"
 
 
 def test_a_song_that_cannot_be_read_is_named(tmp_path):
@@ -86,6 +88,7 @@ def test_pop909s_hard_songs_agree_with_the_prepared_labels(tmp_path):
 
 
 @needs_shared
+@pytest.mark.slow
 def test_rwcs_published_chord_files_are_read_row_for_row(tmp_path):
     unpack("rwc-pop.tar.xz", tmp_path, lambda name: name.endswith(".csv"))
     published = shutil.copytree(tmp_path / "rwc-pop", tmp_path / "own/chords/RWC-P")

@@ -73,6 +73,7 @@ def test_the_hmm_layer():
     assert names["last_five"].shape == (16, 5, 25)
 
 
+@pytest.mark.slow
 def test_working_from_python():
     names = run_python_of("docs/guides/python.md")
     assert names["scores"]["tracks"].keys() == {"song"}

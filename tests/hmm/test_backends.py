@@ -206,6 +206,7 @@ build(triton_chain.chain_trace_kernel, "*fp64", **CHAIN)
 
 
 @needs_triton
+@pytest.mark.slow
 def test_triton_kernels_compile_for_sm_80(tmp_path):
     environment = os.environ | {"TRITON_INTERPRET": "0", "TRITON_CACHE_DIR": str(tmp_path)}
     done = subprocess.run([sys.executable, "-c", COMPILE], env=environment, capture_output=True, text=True)
@@ -223,6 +224,7 @@ print(*[warning.message for warning in caught])
 """
 
 
+@pytest.mark.slow
 def test_a_numba_without_the_internals_that_the_kernels_use_gives_way_to_torch():
     paths, warning = python(WITHOUT_INTERNALS).splitlines()
     assert float(paths) == 2**3

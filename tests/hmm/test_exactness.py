@@ -95,6 +95,7 @@ def test_an_impossible_sequence_leaves_the_others_alone(backend):
 
 @pytest.mark.parametrize("backend", ["torch", "numba"])
 @pytest.mark.parametrize("mixing", [True, False])
+@pytest.mark.slow
 def test_a_million_frames(backend, mixing):
     from hmmlearn import _hmmc
 

@@ -94,6 +94,7 @@ def assert_compiles_once(kind, backend, shapes):
 
 
 @pytest.mark.parametrize("kind", ["dense", "chain", "stacked"])
+@pytest.mark.slow
 def test_one_graph_serves_every_length(kind):
     other_batch = 3 if kind == "stacked" else 5  # a Python list of transitions fixes the batch
     compiled = assert_compiles_once(kind, "aot_eager", [(3, 7), (3, 12), (other_batch, 30)])
@@ -149,6 +150,7 @@ def test_the_functions_over_ready_options_agree_with_the_operators(kind):
     torch.testing.assert_close(*(torch.autograd.grad(total, leaves, retain_graph=True) for total in (found, wanted)))
 
 
+@pytest.mark.slow
 def test_eager_calls_do_not_import_the_compiler():
     code = """
 import sys, torch

@@ -27,6 +27,7 @@ def test_windows_waits_for_a_reader_to_let_go(tmp_path, monkeypatch):
     assert [path.read_text() for path in tmp_path.iterdir()] == ["first"]
 
 
+@pytest.mark.slow
 def test_kernels_run_where_numba_can_write_no_cache():
     code = """
 from numba.core import caching

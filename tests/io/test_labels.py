@@ -140,6 +140,7 @@ def test_sequences_and_beats(read):
 
 
 @needs_shared
+@pytest.mark.slow
 def test_every_shared_label_reads(tmp_path):
     for name in ("pop909", "rwc-pop", "isophonics"):
         with tarfile.open(SHARED / f"{name}.tar.xz") as archive:

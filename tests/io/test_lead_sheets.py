@@ -136,7 +136,7 @@ def test_chordpro(song):
 @pytest.mark.parametrize("write", [as_chart, as_chordpro])
 @pytest.mark.parametrize("has_beats", [True, False])
 def test_charts_read_back_without_a_doubt(song, write, has_beats, tmp_path):
-    song = song._replace(title="G7 blues.mp3", beats=song.beats if has_beats else None)
+    song = song._replace(name="G7 blues.mp3", beats=song.beats if has_beats else None)
     (tmp_path / "chart.txt").write_text(write(song))
     reading = examine_sheet(tmp_path / "chart.txt")
 

@@ -135,6 +135,7 @@ def is_in_order(some, among):
 
 
 @pytest.mark.skipif(not (SHARED / "openewld.tar.xz").exists(), reason="needs the OpenEWLD scores")
+@pytest.mark.slow
 def test_every_symbol_of_openewld_is_read_and_played(tmp_path):
     with tarfile.open(SHARED / "openewld.tar.xz") as archive:
         scores = [archive.extractfile(member).read() for member in archive if member.name.endswith(".mxl")]

@@ -14,6 +14,7 @@ from chordnet.errors import InputError, UsageError
 from chordnet.io.tensors import read_tensors, write_tensors
 from chordnet.model.file import load_model
 from chordnet.model.hybrid import Hybrid
+from chordnet.model.rhythm import BUNDLED_RHYTHM
 
 MODEL = FIXTURES / "format1/run/model.safetensors"
 
@@ -88,7 +89,7 @@ def test_any_description_loads_or_is_refused(scratch, data, value):
         assert isinstance(load_model(scratch), Hybrid)
 
 
-def test_other_files_are_named_for_what_they_are(scratch, tiny_run):
+def test_other_files_are_named_for_what_they_are(scratch):
     header, tensors = read_tensors(MODEL, "model", 1)
     write_tensors(scratch, "model", 1, header | {"format_version": 2}, tensors)
     with pytest.raises(InputError, match="format version is 2.*Upgrade"):
@@ -100,8 +101,8 @@ def test_other_files_are_named_for_what_they_are(scratch, tiny_run):
     safetensors.torch.save_file({"a": torch.ones(1)}, scratch)
     with pytest.raises(InputError, match="not a chordnet model"):
         chordnet.load(scratch)
-    with pytest.raises(InputError, match="this is a resume state"):
-        chordnet.load(tiny_run / "checkpoints/last.safetensors")
+    with pytest.raises(InputError, match="this is a rhythm model"):
+        chordnet.load(BUNDLED_RHYTHM)
     with pytest.raises(UsageError, match="Did you mean 'bundled'"):
         chordnet.load("bundle")
     with pytest.raises(UsageError, match="trained first"):

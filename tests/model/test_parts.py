@@ -61,7 +61,7 @@ def test_a_repeat_outvotes_an_accident_and_blocks_change_nothing(monkeypatch):
     outputs[[30, 210]] = 1.0
     pooled = repeats.with_repeats(chroma, chroma[:, :12], outputs, 1.0)
     assert pooled[[30, 90, 150, 210], 0].tolist() == pytest.approx([0, 0.5, 0.5, 1], abs=0.01)
-    monkeypatch.setattr(repeats, "_FARTHEST", 70)
+    monkeypatch.setattr(repeats, "FARTHEST", 70)
     whole = repeats.with_repeats(chroma, chroma[:, :12], outputs, 1.0)
     monkeypatch.setattr(repeats, "_BLOCK", 25)
     torch.testing.assert_close(repeats.with_repeats(chroma, chroma[:, :12], outputs, 1.0), whole)

@@ -141,6 +141,7 @@ def test_the_host_holds_few_songs_and_reads_on_while_the_device_works():
     assert max(held) <= 12
 
 
+@pytest.mark.slow
 def test_recognition_goes_on_after_the_main_thread_has_returned(song):
     code = """
 import sys, threading, torch, chordnet

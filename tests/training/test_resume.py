@@ -54,6 +54,7 @@ def assert_ends_as_unbroken(command, folder, unbroken):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="these signals are POSIX's")
+@pytest.mark.slow
 def test_signals_at_several_points(command, tmp_path, tiny_run):
     for number, function, call, stage in [
         (signal.SIGTERM, "chroma_loss", 3, "pretrain"),

@@ -92,6 +92,7 @@ def test_a_signal_in_em_is_heeded_at_once(start, tmp_path):
     assert (progress(tmp_path / "run").stage, progress(tmp_path / "run").epoch) == ("hmm", 0)
 
 
+@pytest.mark.slow
 def test_ctrl_c_stops_a_whole_grid_and_says_how_to_resume(start, tmp_path):
     output = stop(start("-m", "seed=0,1"), tmp_path, signal.SIGINT)
     assert "with run_dir=run resumes" in output and progress(tmp_path / "run/0").step == 1

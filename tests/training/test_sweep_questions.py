@@ -116,6 +116,7 @@ def test_compare_shows_what_differs_and_a_paired_interval(searched, capsys):
     ],
 )
 @pytest.mark.filterwarnings("ignore:BruteForceSampler")
+@pytest.mark.slow
 def test_each_choice_gets_its_own_settings(corpus, tmp_path, space):
     short = ["pretrain.epochs=0", "joint.epochs=0", "hmm.epochs=1", "hmm.scales=[]"]
     sampler = optuna.samplers.BruteForceSampler(seed=0)

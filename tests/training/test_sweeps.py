@@ -70,6 +70,7 @@ def test_a_killed_sweep_resumes_with_two_workers(base, tmp_path, capsys):
     assert cli(*command, "seed=9") == 2 and "other settings" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_failed_and_pruned_trials_do_not_end_the_study(corpus, tmp_path, monkeypatch):
     (tmp_path / "space.yaml").write_text(
         "joint.learning_rate: {low: 1e-3, high: 0.1, log: true}\nfrontend.extra: [0, 1]\n"
@@ -97,6 +98,7 @@ def test_failed_and_pruned_trials_do_not_end_the_study(corpus, tmp_path, monkeyp
     assert [trial.state.name for trial in trials(tmp_path)] == ["FAIL", "PRUNED", "COMPLETE"]
 
 
+@pytest.mark.slow
 def test_a_bad_device_uses_up_no_trial(base, tmp_path, capsys):
     command = ["sweep", *base, "--space", "gaussian_hmm", "--trials", "2"]
     assert cli(*command, "device=cuda:99") == 2 and "cannot be used" in capsys.readouterr().err

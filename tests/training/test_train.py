@@ -45,6 +45,7 @@ def test_three_stages_and_what_they_leave(tiny_run):
     torch.testing.assert_close(load_model(tiny_run / "checkpoints/best.safetensors").state_dict(), weights(tiny_run))
 
 
+@pytest.mark.slow
 def test_seed_workers_and_awkward_paths(tiny_run, corpus, tmp_path):
     root, folder = tmp_path / "Björk, Don't (live)=1 ${x} #&!", tmp_path / "-run [a,b]\\"
     shutil.copytree(corpus, root)
