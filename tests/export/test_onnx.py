@@ -87,14 +87,16 @@ def test_a_users_own_recurrent_front_end(tmp_path, monkeypatch):
             self.lstm = torch.nn.LSTM(inputs, 6, batch_first=True, bidirectional=True)
 
         def forward(self, features, lengths=None):
-            return 6 * features[..., -12:] - 2 + self.lstm(features)[0]
+            return 20 * features[..., -12:] - 6 + self.lstm(features)[0]
 
     model = chordnet.Hybrid(**chordnet.load("fmp_hmm").model.spec | {"frontend": "own_lstm"}).eval()
     export_model(model, "onnx", tmp_path / "own.onnx")
 
-    expected = chordnet.Recognizer(model).analyse(CLIPS[0], 11025)
+    # With no pause: this model scores all chords alike in silence, so a change there could fall on any frame.
+    clip = play(["C:maj", "F#:min", "Eb:maj", "A:min"] * 4, 11025)
+    expected = chordnet.Recognizer(model).analyse(clip, 11025)
     assert len(expected.segments) > 4
-    assert_same(chordnet.load(tmp_path / "own.onnx").analyse(CLIPS[0], 11025), expected)
+    assert_same(chordnet.load(tmp_path / "own.onnx").analyse(clip, 11025), expected)
 
 
 @slow
