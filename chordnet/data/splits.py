@@ -188,7 +188,7 @@ def _published_split(published: PublishedSplit, names: Sequence[str], fold: int 
 
     _warn_of_doubts(placement, path)
     if placement.unknown:
-        warn(f"{len(placement.unknown)} names in {path} match no song: {_unknown_names(placement)}")
+        warn(f"{path}: no song matches {len(placement.unknown)} of its names: {_unknown_names(placement)}")
     if fold is None and published.folds:
         warn(f"the folds of {path} are not used, since it gives the sets too. To use them, choose one with data.fold")
 

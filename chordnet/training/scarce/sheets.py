@@ -198,7 +198,7 @@ class SheetLabels:
         moved = sum(bool(song.semitones) for song in songs.values())
         print(f"aligned {len(songs)} sheets with {aligner}; {moved} were in another key", file=sys.stderr)
         if left_out := [f"{name} ({song.problem})" for name, song in songs.items() if song.problem]:
-            warn(f"{len(left_out)} songs are left out for now: {_listed(left_out)}")
+            warn(f"{len(left_out)} of the {len(songs)} songs with sheets left out for now: {_listed(left_out)}")
 
         passages = [f"{name} at {clock(start)}" for name, song in songs.items() for start, _ in song.passages]
         if passages:
