@@ -129,7 +129,7 @@ def test_all_that_does_not_fit_is_reported(tmp_path):
     assert ends == [
         "Intro (perhaps x/intro or y/intro)",
         "Both Sets (train and test)",
-        "mister_baker (nearest: Mr Baker)",
+        "no song matches 1 of its names: mister_baker (nearest: Mr Baker)",
         "Mr Baker",
     ]
 
