@@ -13,9 +13,14 @@ import subprocess
 import sys
 import tarfile
 import tempfile
+import time
 from collections.abc import Sequence
 from pathlib import Path
 
+import torch
+
+from chordnet.data.frame_tables import ResidentFrames
+from chordnet.training.throughput import random_job
 from scripts.shared import ROOT
 from scripts.shared.commands import parser_for
 from scripts.shared.sets import link, require
@@ -23,6 +28,7 @@ from scripts.shared.tables import markdown, publish
 from scripts.shared.timing import in_new_process
 
 _ROUNDS = 5
+_BATCHES = 200
 _COPIES = (1, 10)  # of the training songs
 
 # Every stage reads every frame once, through a network that is small so that the corpus's memory is what shows.
@@ -103,8 +109,24 @@ def step_seconds(sources: Sequence[Path], billboard: Path, scratch: Path) -> lis
     return [statistics.median(times) for times in zip(*rounds, strict=True)]
 
 
+def preparation_seconds() -> float:
+    """Return the median seconds in which the host prepares a default batch, when the corpus is on the device."""
+    device = torch.device("cpu")
+    with random_job(device, [f"trainer.min_steps={_BATCHES}"]) as job:
+        tracks = job.corpus.train
+        crops = job.crops(tracks, job.plan(tracks, [0]), job.settings.augment)
+        _, first_rows = ResidentFrames.read([track.features for track in tracks], crops.size, device)
+
+        seconds = []
+        for index in range(_BATCHES):
+            began = time.perf_counter()
+            crops.prepare(index, first_rows)
+            seconds.append(time.perf_counter() - began)
+    return statistics.median(seconds)
+
+
 def main() -> None:
-    """Measure a step and the peak memory, and write them into the manual."""
+    """Measure a step, a batch and the peak memory, and write them into the manual."""
     parser = parser_for(__doc__)
     parser.add_argument("--against", metavar="COMMIT", help="only compare a step with that commit's, and write nothing")
     options = parser.parse_args()
@@ -123,7 +145,8 @@ def main() -> None:
 
     table = markdown(["Copies of Billboard", "Peak memory in MB"], rows)
     step = f"A step of joint training with the default settings takes {1000 * seconds:.0f} ms on one core."
-    publish("training-cost", f"{table}\n{step}\n")
+    batch = f"The host prepares a batch in {1000 * preparation_seconds():.1f} ms, when the corpus is on the device."
+    publish("training-cost", f"{table}\n{step}\n{batch}\n")
 
 
 if __name__ == "__main__":
