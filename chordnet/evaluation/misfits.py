@@ -25,7 +25,7 @@ def describe_misfit(reference: Sequence[Segment], estimate: Sequence[Segment], s
     if fit.verdict == MISMATCH:
         return "it has no more in common with the estimate than another song would"
     if fit.verdict == MOVED and fit.after.agreement - fit.before.agreement >= _LEAST_GAIN:
-        return f"it fits the estimate much better with {fit.describe()}"
+        return f"it fits the estimate much better once it is moved ({fit.describe()})"
     return ""
 
 
