@@ -65,18 +65,28 @@ def _print_form(summaries: dict[str, dict[str, Any]]) -> None:
         print(table(rows, columns, "percent"))
 
 
-def _print_comparison(summaries: dict[str, dict[str, Any]], comparison: dict[str, Any]) -> None:
-    """Print a row for each system, and the difference between each two."""
-    rows = {name: summary["overall"] for name, summary in summaries.items()}
-    print(table(rows, _COLUMNS, "percent"))
-
+def _print_differences(comparison: dict[str, Any]) -> None:
+    """Print the difference between each two systems, and how far it can be trusted."""
     metric = comparison["metric"]
+    if comparison["tracks"] == 1:
+        print(f"\nDifferences in {metric} on one track, which is too few for an interval or a test:")
+        for gap in comparison["differences"]:
+            print(f"{gap['first']} - {gap['second']}: {100 * gap['mean']:+.1f}")
+        return
+
     print(f"\nDifferences in {metric} on {comparison['tracks']} tracks, with 95% paired bootstrap intervals:")
     for gap in comparison["differences"]:
         interval = f"[{100 * gap['low']:+.1f}, {100 * gap['high']:+.1f}]"
         print(f"{gap['first']} - {gap['second']}: {100 * gap['mean']:+.1f} {interval}")
     print(f"Friedman test: chi-square {comparison['friedman_statistic']:.2f}, p = {comparison['friedman_p']:.3g}")
 
+
+def _print_comparison(summaries: dict[str, dict[str, Any]], comparison: dict[str, Any]) -> None:
+    """Print a row for each system, and the difference between each two."""
+    rows = {name: summary["overall"] for name, summary in summaries.items()}
+    print(table(rows, _COLUMNS, "percent"))
+
+    _print_differences(comparison)
     _print_form(summaries)
 
 

@@ -146,5 +146,6 @@ def run(options: argparse.Namespace) -> int:
         )
 
     written = list(tqdm(clips, total=clip_count, unit="clip", leave=False, disable=None))
-    complain(f"{len(written)} clips are in {options.out}")
+    subject = "1 clip is" if len(written) == 1 else f"{len(written)} clips are"
+    complain(f"{subject} in {options.out}")
     return 1 if problems else 0

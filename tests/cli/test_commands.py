@@ -130,8 +130,17 @@ def test_align_and_evaluate(song, tmp_path, capfd):
     printed(capfd, "align", song, "C Am F G", "--out", estimates)
     result = json.loads(printed(capfd, "evaluate", "--reference", tmp_path, "--estimate", estimates, "--json").out)
     assert result["overall"]["majmin"] == result["tracks"]["song"]["majmin"] > 0.95
-    out, _ = printed(capfd, "evaluate", "--reference", tmp_path, "--estimate", estimates, "--model", "template")
+
+    comparison = ("evaluate", "--reference", tmp_path, "--estimate", estimates, "--model", "template")
+    out, _ = printed(capfd, *comparison)
+    assert "too few for an interval" in out and "Friedman" not in out
+
+    shutil.copy(song, song.with_stem("again"))
+    for folder in (tmp_path, estimates):
+        shutil.copy(folder / "song.lab", folder / "again.lab")
+    out, _ = printed(capfd, *comparison)
     assert "paired bootstrap" in out and "Friedman" in out
+
     (tmp_path / "more.lab").write_text(format_lab(timed()))
     assert (
         "more.lab: there is no estimate"
