@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import atexit
 import contextlib
+import gc
+import importlib
 import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -104,8 +106,16 @@ def backend_for(device: torch.device) -> str:
 
 
 def _leave() -> None:
+    """Destroy the groups, and let go of them so that their threads end.
+
+    A thread of gloo lives as long as anything refers to its group. If it frees its last tensor while Python shuts
+    down, it aborts the process, and the launcher reports a finished run as failed.
+    """
     if dist.is_initialized():
         dist.destroy_process_group()
+
+    _connect.cache_clear()
+    gc.collect()
 
 
 @contextlib.contextmanager
@@ -151,6 +161,9 @@ def _require_own_gpus(group: ProcessGroup, device: torch.device) -> None:
 def _connect(device: torch.device) -> ProcessGroup:
     """Connect once, however many runs the process makes. A group that the caller has set up is used as it is."""
     if not dist.is_initialized():
+        # The optimisers import this module. If a group exists by then, its default arguments hold that group for ever.
+        importlib.import_module("torch.distributed.nn")
+
         size, rank, _ = job_rank()
         with _explaining_a_wait(size):
             dist.init_process_group(backend_for(device), rendezvous(), world_size=size, rank=rank)

@@ -1,4 +1,5 @@
 import json
+import sys
 
 import numpy as np
 import pytest
@@ -67,3 +68,32 @@ def test_two_processes_match_one(corpus, tmp_path):
     one, two = (load_model(tmp_path / name / "model.safetensors") for name in ("one", "two"))
     torch.testing.assert_close(two.state_dict(), one.state_dict(), atol=1e-3, rtol=1e-3)
     assert two.about["valid"] == pytest.approx(one.about["valid"], abs=1e-3)
+
+
+TRAIN_AND_LIST_THREADS = """
+import atexit, os, pathlib, sys
+
+record = pathlib.Path(__file__).with_name("threads-" + os.environ["RANK"])
+
+@atexit.register  # first, so that it runs last
+def list_threads():
+    names = [path.read_text() for path in pathlib.Path("/proc/self/task").glob("*/comm")]
+    record.write_text("".join(names))
+
+import chordnet
+
+result = chordnet.train(*sys.argv[1:])
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="it reads the names of threads from /proc")
+def test_no_thread_of_gloo_is_left_when_python_shuts_down(corpus, tmp_path):
+    """Such a thread now and then aborts a process whose run has ended well."""
+    (tmp_path / "rank.py").write_text(TRAIN_AND_LIST_THREADS)
+    done = torchrun(tmp_path / "rank.py", *TINY, f"data.root={corpus}", f"run_dir={tmp_path / 'run'}")
+    assert done.returncode == 0, done.stderr
+
+    for rank in (0, 1):
+        names = (tmp_path / f"threads-{rank}").read_text()
+        assert names and "gloo" not in names
