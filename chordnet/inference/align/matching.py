@@ -38,11 +38,13 @@ _BASS_WEIGHT = 0.4  # of the bass note's log probability, against the chord's
 _BASS_DOUBT = 0.05  # the probability left to a bass note that is not heard
 _NO_BASS = 12  # the column after the pitch classes
 
+_tones_of = lru_cache(maxsize=8)(Vocabulary.tones)
+
 
 def _likeness(label: str, has_root: Tensor, vocabulary: Vocabulary) -> Tensor:
     """(C,) how alike ``label`` and each of the model's chords are, by their notes and their roots."""
     written_tones = chroma_targets(label)[0]
-    tones = functional.normalize(torch.from_numpy(np.vstack([vocabulary.tones(), written_tones])))
+    tones = functional.normalize(torch.from_numpy(np.vstack([_tones_of(vocabulary), written_tones])))
     cosines = tones[:-1] @ tones[-1]
 
     likeness = (1 - _ROOT_SHARE) * cosines**2 + _ROOT_SHARE * has_root
@@ -55,7 +57,7 @@ def _is_major_a_fourth_above(written: Chord, vocabulary: Vocabulary) -> Tensor:
     return torch.tensor([chord.root == root and triad(chord) == {0, 4, 7} for chord in vocabulary.chords] + [False])
 
 
-@lru_cache(maxsize=4096)
+@lru_cache(maxsize=32768)  # a corpus of sheets has hundreds of chords, and each is tried in 12 keys
 def _credit(label: str, vocabulary: Vocabulary, riff: float) -> Tensor:
     """(C,) how far each of the model's chords counts as ``label``."""
     written = chords.parse(label)
