@@ -12,6 +12,7 @@ from torch import Tensor
 
 from chordnet.errors import InputError
 from chordnet.features.extractor import Frames
+from chordnet.inference.align.adaptation import adapted_emission, slot_shares
 from chordnet.inference.align.durations import with_likely_lengths
 from chordnet.inference.align.matching import DOUBT, Evidence, confidences, gather_evidence, matches
 from chordnet.inference.align.sheet_graph import Slot, graph_of, slots_of
@@ -38,6 +39,11 @@ _JUMPS = 0.02
 _FAR_BELOW = 1.0
 _WELL_BELOW = 0.6
 _STANDS_OUT = 0.15
+
+# These hold where the chords' sounds are learnt from the recording.
+_ADAPTATIONS = 3
+_DEARER_JUMPS = 2.5  # a factor on their costs, since what is learnt from a wrong jump would confirm it
+_N_AT_THE_ENDS = 0.7  # nats a frame for the opening and the closing N, which a weak model hears only in silence
 
 _DOUBTFUL_MATCH = 0.2  # a passage is doubtful where the mean match stays below this
 _DOUBTFUL_SECONDS = 1.5
@@ -130,20 +136,37 @@ def _best_transposition(by_key: Tensor) -> int:
     return (int(by_key.argmax()) + 5) % 12 - 5
 
 
-def _best_slots(
-    emission: Tensor, slots: list[Slot], copies: int, *, repeat: bool, may_jump: bool, backend: str | None
-) -> np.ndarray:
-    """(T,) the slot of each frame, from ``emission`` (T, slots)."""
-    in_order = graph_of(slots, copies, repeat=repeat, jumps=None)
-    path, total = in_order.best_paths(emission[None], backend)
+class _SlotSearch:
+    """Finds the slot of each frame. ``jumps`` is a factor for the costs of jumps, and None forbids them."""
 
-    if may_jump:
-        with_jumps = graph_of(slots, copies, repeat=repeat, jumps=1.0)
-        free_path, free_total = with_jumps.best_paths(emission[None], backend)
-        if free_total - total > _JUMPS * len(emission):
-            path = free_path
+    def __init__(
+        self, slots: list[Slot], copies: int, *, repeat: bool, jumps: float | None, backend: str | None
+    ) -> None:
+        self.slots = slots
+        self.copies = copies
+        self.backend = backend
+        self._in_order = graph_of(slots, copies, repeat=repeat, jumps=None)
+        self._with_jumps = None if jumps is None else graph_of(slots, copies, repeat=repeat, jumps=jumps)
 
-    return with_likely_lengths(path[0].numpy(), emission.numpy(), slots, copies)
+    def path(self, emission: Tensor) -> np.ndarray:
+        """(T,) the best path through ``emission`` (T, slots). It keeps to the order, unless jumps fit much better."""
+        path, total = self._in_order.best_paths(emission[None], self.backend)
+        if self._with_jumps is not None:
+            free_path, free_total = self._with_jumps.best_paths(emission[None], self.backend)
+            if free_total - total > _JUMPS * len(emission):
+                path = free_path
+        return path[0].numpy()
+
+    def adapted(self, emission: Tensor, sound: Tensor, labels: Sequence[str]) -> Tensor:
+        """Align, and learn each chord's ``sound`` (T, D) from that, in turns. Return the last emission (T, slots)."""
+        opening_and_closing = torch.tensor([0, len(self.slots) - 2])
+        of_model = emission.index_add(1, opening_and_closing, emission.new_full((len(emission), 2), _N_AT_THE_ENDS))
+
+        emission = of_model
+        for _ in range(_ADAPTATIONS):
+            shares = slot_shares(self.path(emission), emission, self.slots, self.copies, self.backend)
+            emission = adapted_emission(of_model, sound, shares, labels)
+        return emission
 
 
 def _doubtful_passages(match: np.ndarray, frames: Frames) -> list[tuple[float, float]]:
@@ -192,6 +215,7 @@ def align_sheet(
     scored: Scored | None = None,
     outputs: Outputs | None = None,
     evidence: Evidence | None = None,
+    sound: Tensor | None = None,
 ) -> Alignment:
     """Give a sheet's chords their times, in seconds. N may come before and after them.
 
@@ -208,6 +232,8 @@ def align_sheet(
         scored: The result of ``scoring.score``, whose outputs are then used.
         outputs: The network's outputs, each (T, width), which saves running it again.
         evidence: What ``gather_evidence`` makes of those, likewise.
+        sound: (T, D) features, such as chroma, from which to learn how each chord sounds in this recording. That takes
+            longer, and helps a weak model.
     """
     slots = slots_of(sheet)
     copies = _states_per_chord(slots, frames)
@@ -221,8 +247,14 @@ def align_sheet(
     is_transposed = bool(transposition) and not strict
     labels = [chords.transpose(slot.label, transposition) if is_transposed else slot.label for slot in slots]
 
+    jump_factor = 1.0 if sound is None else _DEARER_JUMPS
+    may_jump = fits and not strict
+    search = _SlotSearch(slots, copies, repeat=repeat, jumps=jump_factor if may_jump else None, backend=backend)
+
     emission = evidence.emission(labels)
-    path = _best_slots(emission, slots, copies, repeat=repeat, may_jump=fits and not strict, backend=backend)
+    if sound is not None:
+        emission = search.adapted(emission, sound.cpu(), labels)
+    path = with_likely_lengths(search.path(emission), emission.numpy(), slots, copies)
 
     segments = path_segments(path, frames.edges, labels)
     segments = confidences(evidence.posterior, model.vocabulary, frames, segments)

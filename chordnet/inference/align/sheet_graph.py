@@ -92,6 +92,13 @@ class Graph(NamedTuple):
         states, scores = hmm.viterbi(by_state, self.transition, self.initial, backend=backend)
         return self.slot[states], scores
 
+    def posteriors(self, emission: Tensor, backend: str | None) -> Tensor:
+        """Map scores (B, T, slots) in nats to each frame's probabilities of the slots, in the same shape."""
+        by_state = hmm.posteriors(
+            emission[..., self.slot], self.transition, self.initial, backend=backend, log_final=self.final
+        )
+        return torch.zeros_like(emission).index_add_(2, self.slot, by_state)
+
 
 class _EdgeBuilder:
     """Collects scored edges that lead to ``size`` nodes. An edge that is added twice is kept once."""

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from chordnet.data.cache import FeatureCache
 from chordnet.data.tracks import Track
@@ -20,6 +21,7 @@ from chordnet.inference.batching import in_pool
 from chordnet.inference.scoring import network_outputs
 from chordnet.io.files import write_json
 from chordnet.io.text import clock
+from chordnet.model.frontends import Outputs
 from chordnet.model.hybrid import Hybrid
 from chordnet.model.named import find_model
 from chordnet.theory import chords
@@ -91,12 +93,19 @@ def _without_passages(segments: Sequence[Segment], passages: Sequence[tuple[floa
     return pieces
 
 
+def _sound(model: Hybrid, frames: Frames, outputs: Outputs) -> Tensor:
+    """(T, D) what the song's own chords are learnt from. Chroma is best, since it has none of the network's errors."""
+    if "chroma" in model.features.groups():
+        return frames.values[:, : model.features.size]
+    return model.observations(outputs)
+
+
 @torch.no_grad()
 def align_for_training(model: Hybrid, frames: Frames, sheet: Sheet) -> Aligned:
     """Align a sheet in whatever key and order fit best, and leave out what is not heard."""
     [outputs] = network_outputs(model, [frames.values])
     evidence = gather_evidence(model, frames, outputs)
-    alignment = align_sheet(model, frames, sheet, evidence=evidence)
+    alignment = align_sheet(model, frames, sheet, evidence=evidence, sound=_sound(model, frames, outputs))
     if not alignment.fits:
         return Aligned(problem="its sheet fits it in no key")
 
