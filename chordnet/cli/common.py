@@ -14,7 +14,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from chordnet.errors import InputError
+from chordnet.errors import InputError, UsageError
 from chordnet.io import limits
 
 FORMATS = ("lab", "json", "csv", "jams", "midi", "chart", "chordpro", "musicxml", "html")
@@ -131,6 +131,12 @@ def require_free(path: Path, overwrite: bool) -> None:
 
 def emit(content: str | bytes) -> None:
     """Write a result to standard output. Text is written as UTF-8, whatever the locale is."""
+    if not hasattr(sys.stdout, "buffer"):  # as in a notebook, or under contextlib.redirect_stdout
+        if isinstance(content, bytes):
+            raise UsageError("standard output takes only text here; name a file with --out")
+        sys.stdout.write(content)
+        return
+
     if isinstance(content, str):
         content = content.encode("utf-8", "replace")
     sys.stdout.flush()

@@ -1,3 +1,4 @@
+import contextlib
 import csv
 import io
 import json
@@ -153,3 +154,9 @@ def test_wrong_calls(song, capfd):
     assert "no model file" in printed(capfd, "predict", song, "--model", "nothing", status=2).err
     assert "--estimate" in printed(capfd, "evaluate", "--reference", song.parent, status=2).err
     assert json.loads(printed(capfd, "info", "--json").out)["chords"] == 169
+
+
+def test_a_command_prints_where_standard_output_takes_only_text(song, capfd):
+    with contextlib.redirect_stdout(io.StringIO()) as output:
+        assert cli("predict", song, "--model", "fmp_hmm") == 0
+    assert output.getvalue() == printed(capfd, "predict", song, "--model", "fmp_hmm").out
