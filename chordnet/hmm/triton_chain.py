@@ -104,7 +104,8 @@ def chain_sweep_kernel(
 
         step += 1
         if ENTRIES and not REVERSE:
-            moved += load_entries(entry, frame + 1, entry_width, column, is_state & (step < length))
+            next_frame = sequence * frames + tl.minimum(step, length - 1)  # after the last, the result is not used
+            moved += load_entries(entry, next_frame, entry_width, column, is_state)
         vector = plus(moved, scores + load_row(stay, tables, states, column), MODE)
 
 

@@ -130,8 +130,8 @@ def sweep_kernel(
         step += 1
         if ENTRIES:
             if not REVERSE:
-                has_next = is_state & (step < length)
-                vector = times(vector, load_entries(entry, frame + 1, entry_width, column, has_next), MODE)
+                next_frame = sequence * frames + tl.minimum(step, length - 1)  # after the last, the result is not used
+                vector = times(vector, load_entries(entry, next_frame, entry_width, column, is_state), MODE)
             stayed = times(scores, tl.load(stay + column, mask=is_state, other=nothing), MODE)
             vector = plus(vector, stayed, MODE)
 
