@@ -314,6 +314,7 @@ class Trainer:
         epoch = self.progress.epoch
         record = {"stage": stage.name, "epoch": epoch, "train_loss": train_loss, "valid": scores, "merit": merit}
         self.progress.history.append(record)
+        self.group.on_rank_zero(self._write_history)  # at once, since a pruner may end the run on seeing it
 
         if self.settings.keep_epochs:
             self.group.on_rank_zero(lambda: self.job.save(self.folder.model_of_epoch(stage.name, epoch)))
@@ -402,7 +403,9 @@ class Trainer:
             model=self.job.describe(),
         )
         save_state(self.folder.last, state)
+        self._write_history()
 
+    def _write_history(self) -> None:
         history = "".join(json.dumps(record) + "\n" for record in self.progress.history)
         write_file(self.folder.path / "metrics.jsonl", history)
 
