@@ -53,7 +53,7 @@ joint:
   average_epochs: 0.0
 
 sheets:
-  method: realign
+  method: auto
   realign_every: 2
   aligner: null
 

@@ -10,7 +10,7 @@ from chordnet.model.hybrid import Hybrid
 from chordnet.training.job import BaseJob
 from chordnet.training.messages import duration
 from chordnet.training.settings import DataSettings
-from chordnet.training.stages import BaseStage
+from chordnet.training.stages import BaseStage, JointTraining
 
 
 def _source(data: DataSettings) -> str:
@@ -50,6 +50,8 @@ def _plan(stage: BaseStage) -> str:
         text += f", and {settings.trainer.encoder_learning_rate:g} for its encoder"
     if settings.init_from:
         text += f" (the settings times joint.fine_tune_factor={settings.joint.fine_tune_factor:g})"
+    if isinstance(stage, JointTraining) and any(track.sheet for track in stage.corpus.train):
+        text += f", with sheets.method={stage.sheet_method}"
     return text
 
 

@@ -140,17 +140,18 @@ class SheetSettings:
 
     Attributes:
         method: ``realign`` trains on the times of the latest alignment. ``sum`` takes only the order of each crop's
-            chords from that, and sums over all their times.
+            chords from that, and sums over all their times. ``auto`` is ``sum`` under MMI with one state for each
+            chord, and otherwise ``realign``.
         realign_every: The sheets are aligned again before every so many epochs of joint training.
         aligner: The model that makes the first alignment. None is that of ``init_from``, or else chord templates.
     """
 
-    method: str = "realign"
+    method: str = "auto"
     realign_every: int = 2
     aligner: str | None = None
 
     def __post_init__(self) -> None:
-        one_of("method", self.method, ("realign", "sum"))
+        one_of("method", self.method, ("auto", "realign", "sum"))
         within("realign_every", self.realign_every, 1)
 
 

@@ -243,6 +243,15 @@ class Estimation(Stage):
         _em_pass(self.job, em_step, warm_up_passes + epoch, max_hours)
 
 
+def _sheet_method(job: Job) -> str:
+    """The sum over alignments is a form of MMI, and needs one state for each chord."""
+    if job.settings.sheets.method != "auto":
+        return job.settings.sheets.method
+
+    has_one_state_a_chord = len(job.model.transitions.chord) == len(job.model.vocabulary)
+    return "sum" if has_one_state_a_chord and job.settings.joint.criterion == "mmi" else "realign"
+
+
 class JointTraining(Stage):
     """Trains the front end and the HMM together, on ``joint.criterion``.
 
@@ -255,6 +264,7 @@ class JointTraining(Stage):
         chroma_weight: The weight of the added chroma loss, which is 0 for a front end that cannot learn from it.
         chroma_targets: What that loss compares with, as in pretraining.
         sheets: What aligns the sheets again between epochs, if the corpus has any.
+        sheet_method: ``sum`` or ``realign``, which is what ``sheets.method`` comes to for this model and criterion.
     """
 
     name = "joint"
@@ -267,6 +277,8 @@ class JointTraining(Stage):
         self.settings = job.settings.joint
         self.rate_factor = self.settings.fine_tune_factor if job.settings.init_from else 1.0
         self.learns_scale = self.model.log_scale.requires_grad
+
+        self.sheet_method = _sheet_method(job)
 
         self.chroma_targets = job.settings.pretrain.targets
         self.chroma_weight = self.settings.chroma_weight if learns_chroma(self.model) else 0.0
@@ -316,20 +328,30 @@ class JointTraining(Stage):
             self.sheets.before_epoch(self.name, epoch)
         return self.corpus.train
 
-    def _sequence_loss(self, batch: Batch, outputs: Outputs, scores: Tensor) -> Tensor:
-        """With ``sheets.method=sum``, the crops of sheets leave the criterion and have a loss of their own."""
-        if self.sheets is None or self.job.settings.sheets.method != "sum" or batch.origin is None:
-            return self.criterion(self.model, batch, outputs, scores)
+    @torch.compiler.disable  # each batch has its own number of chords, which would compile it anew
+    def _loss_with_sheets(self, batch: Batch, outputs: Outputs, scores: Tensor) -> Tensor:
+        """The crops of sheets leave the criterion, and have the sum over their alignments as their loss."""
+        assert batch.origin is not None
+        has_sheet = [bool(track.sheet) for track in batch.origin.tracks]
+        from_sheet = torch.tensor(has_sheet, device=scores.device)[:, None]
 
-        from_sheet = torch.tensor([bool(track.sheet) for track in batch.origin.tracks], device=scores.device)[:, None]
-        timed = batch.having(targets=batch.targets | {"chord": batch.labels.masked_fill(from_sheet, UNSCORED)})
-        in_order = batch.having(targets=batch.targets | {"chord": batch.labels.masked_fill(~from_sheet, UNSCORED)})
-        return self.criterion(self.model, timed, outputs, scores) + sum_over_alignments(self.model, in_order, scores)
+        def without(crops: Tensor) -> Batch:
+            return batch.having(targets=batch.targets | {"chord": batch.labels.masked_fill(crops, UNSCORED)})
+
+        loss = scores.new_zeros(())
+        if not all(has_sheet):
+            loss = loss + self.criterion(self.model, without(from_sheet), outputs, scores)
+        if any(has_sheet):
+            loss = loss + sum_over_alignments(self.model, without(~from_sheet), scores)
+        return loss
 
     def loss(self, batch: Batch, outputs: Outputs) -> Tensor:
         """Return the criterion plus the weighted frame, chroma and bass losses, summed over the batch's frames."""
         scores = self.model.scores(outputs)
-        loss = self._sequence_loss(batch, outputs, scores)
+        if self.sheets and self.sheet_method == "sum":
+            loss = self._loss_with_sheets(batch, outputs, scores)
+        else:
+            loss = self.criterion(self.model, batch, outputs, scores)
 
         if self.settings.frame_weight and self.criterion.trains_hmm:
             # A sequence criterion learns little from the inside of a chord that it already has right; this does.

@@ -67,7 +67,9 @@ ARMS = {
     "timed": Arm("All songs with their times", _timed, _timed),
     "few": Arm(f"{FEW} songs with their times", _timed, None, seeds=3),
     "sheets": Arm("Every song's chord sequence", _plain, _plain, "timed"),
-    "sheets-sum": Arm("The same, with `sheets.method=sum`", _plain, _plain, "sheets", overrides=("sheets.method=sum",)),
+    "sheets-realign": Arm(
+        "The same, with `sheets.method=realign`", _plain, _plain, "sheets", overrides=("sheets.method=realign",)
+    ),
     "spoilt": Arm("The sequences in other keys, cut and simplified", _spoilt, _spoilt, "timed"),
     "few-and-sheets": Arm(f"{FEW} songs with their times, and sheets for the rest", _timed, _plain, "few", seeds=3),
     "few-and-unlabelled": Arm(

@@ -18,6 +18,7 @@ from chordnet.theory import chords
 from chordnet.theory.segments import Segment, labels_at
 from chordnet.theory.sheet import Sheet
 from chordnet.theory.symbols import to_symbol
+from chordnet.training import stages
 from chordnet.training.scarce import teacher
 from chordnet.training.scarce.alignment_sum import sum_over_alignments
 from chordnet.training.scarce.sheets import align_for_training
@@ -82,6 +83,20 @@ def test_sheets_alone_train_a_model_from_nothing(folders, tmp_path, capsys, meth
         pairs = zip(map(chords.parse, found), map(chords.parse, labels_at(truth, times)), strict=True)
         assert np.mean([one == other for one, other in pairs]) > 0.85
         assert (song["semitones"] + int(name[1:])) % 12 == 0
+
+
+@pytest.mark.parametrize(
+    ("override", "method"),
+    [("seed=0", "sum"), ("joint.criterion=frame", "realign"), ("transitions=left_to_right", "realign")],
+)
+def test_the_sum_is_the_default_where_it_applies(folders, tmp_path, capsys, monkeypatch, override, method):
+    calls = []
+    monkeypatch.setattr(stages, "sum_over_alignments", lambda *given: calls.append(1) or sum_over_alignments(*given))
+    short = ["joint.epochs=1", "trainer.min_steps=2"]
+    chordnet.train(*TINY, *short, override, f"data.root={folders / 'sheets'}", f"run_dir={tmp_path}")
+
+    assert f"with sheets.method={method}" in capsys.readouterr().err
+    assert bool(calls) == (method == "sum")
 
 
 def test_a_mixed_folder_validates_on_timed_songs_names_a_wrong_sheet_and_resumes(folders, tmp_path):
