@@ -98,8 +98,9 @@ def test_failed_and_pruned_trials_do_not_end_the_study(corpus, tmp_path, monkeyp
     assert [trial.state.name for trial in trials(tmp_path)] == ["FAIL", "PRUNED", "COMPLETE"]
 
     # The report draws a pruned trial's curve from this file, up to the score at which it was pruned.
-    last_line = (tmp_path / "trials/1/metrics.jsonl").read_text().splitlines()[-1]
-    assert json.loads(last_line)["merit"] == list(trials(tmp_path)[1].intermediate_values.values())[-1]
+    records = map(json.loads, (tmp_path / "trials/1/metrics.jsonl").read_text().splitlines())
+    curve = {record["epoch"]: record["merit"] for record in records if record["stage"] == "joint"}
+    assert curve == trials(tmp_path)[1].intermediate_values != {}
 
 
 @pytest.mark.slow
