@@ -126,7 +126,12 @@ class PitchMix(nn.Module):
 
 def normalised(values: Tensor, mask: Tensor | None) -> Tensor:
     """Layer-normalise each frame of (B, T, 12, C). ``mask`` (B, T, 1, 1) then sets the padding to zero."""
-    values = functional.layer_norm(values, values.shape[2:])
+    shape = values.shape[2:]
+    if values.device.type == "cpu" and torch.is_grad_enabled() and not torch.compiler.is_compiling():
+        # The CPU's kernel is vectorised only when it has a weight and a bias. These leave its result as it is.
+        values = functional.layer_norm(values, shape, values.new_ones(shape), values.new_zeros(shape))
+    else:
+        values = functional.layer_norm(values, shape)
     return values if mask is None else values * mask
 
 
