@@ -99,6 +99,19 @@ def test_the_sum_is_the_default_where_it_applies(folders, tmp_path, capsys, monk
     assert bool(calls) == (method == "sum")
 
 
+@pytest.mark.slow
+def test_a_compiled_run_learns_from_sheets_what_a_plain_one_does(folders, tmp_path):
+    short = ["pretrain.epochs=0", "joint.epochs=1", "trainer.min_steps=4", "frontend.context=0"]
+    losses = {}
+    for compiles in (False, True):
+        records = []
+        own = [f"data.root={folders / 'mixed'}", f"trainer.compile={compiles}", f"run_dir={tmp_path}/{compiles}"]
+        chordnet.train(*TINY, *short, *own, listeners=[records.append])
+        losses[compiles] = records[-1]["train_loss"]
+
+    assert losses[True] == pytest.approx(losses[False], rel=1e-3)
+
+
 def test_a_mixed_folder_validates_on_timed_songs_names_a_wrong_sheet_and_resumes(folders, tmp_path):
     overrides = [*TINY, f"data.root={folders / 'mixed'}", "sheets.realign_every=1", "trainer.checkpoint_seconds=0"]
     with pytest.warns(chordnet.ChordnetWarning, match=r"left out for now: s7 \(its sheet fits it in no key"):
