@@ -57,6 +57,11 @@ class Transitions(nn.Module):
         self.chords = len(vocabulary)
         self.register_buffer("chord", torch.arange(self.chords) if chord is None else chord, persistent=False)
 
+    @property
+    def has_one_state_a_chord(self) -> bool:
+        """Whether there are as many states as chords."""
+        return len(self.chord) == self.chords
+
     def matrix(self) -> Tensor:
         """Return the log probabilities (C, C) of going from the row's chord to the column's."""
         raise NotImplementedError

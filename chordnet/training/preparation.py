@@ -170,6 +170,5 @@ def _check_scarce_labels(settings: RunSettings, model: Hybrid, trains_hmm: bool)
     if settings.data.unlabelled and not (settings.self_training.epochs and trains_hmm):
         raise UsageError("data.unlabelled needs self_training.epochs above 0, and a criterion that trains the HMM")
 
-    has_one_state_a_chord = len(model.transitions.chord) == len(model.vocabulary)
-    if settings.sheets.method == "sum" and not (has_one_state_a_chord and trains_hmm):
+    if settings.sheets.method == "sum" and not (model.transitions.has_one_state_a_chord and trains_hmm):
         raise UsageError("sheets.method=sum needs transitions with one state for each chord, and a criterion like mmi")

@@ -248,8 +248,8 @@ def _sheet_method(job: Job) -> str:
     if job.settings.sheets.method != "auto":
         return job.settings.sheets.method
 
-    has_one_state_a_chord = len(job.model.transitions.chord) == len(job.model.vocabulary)
-    return "sum" if has_one_state_a_chord and job.settings.joint.criterion == "mmi" else "realign"
+    is_mmi = job.settings.joint.criterion == "mmi"
+    return "sum" if is_mmi and job.model.transitions.has_one_state_a_chord else "realign"
 
 
 class JointTraining(Stage):
