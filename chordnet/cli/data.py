@@ -19,7 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "name",
         metavar="NAME",
-        help="billboard, rwc, pop909, groove, guitarset, pjs, or a corpus of mirdata's that has chords",
+        help="billboard, rwc, pop909, groove, guitarset, pjs, openewld, soundtracks, or a corpus of mirdata's with chords",
     )
     parser.add_argument("folder", type=Path, metavar="DIR", help="a new folder for it")
     parser.add_argument(
@@ -33,12 +33,14 @@ def _print_progress(text: str) -> None:
 
 def run(options: argparse.Namespace) -> int:
     """Build the corpus, and say how to train on it."""
-    from chordnet.data.corpora.build import build_corpus
+    from chordnet.data.corpora.build import CORPORA, build_corpus
+    from chordnet.data.corpora.corpus import Corpus
     from chordnet.io.songs import check_corpus
 
     converted = build_corpus(options.name, options.folder, options.own, _print_progress)
     check_corpus(options.folder)
 
-    command = shell.command_line("train", f"data.root={options.folder}")
-    print(f"Songs in {options.folder}: {converted.songs}. To train on them: {command}")
+    arguments = CORPORA.get(options.name, Corpus).next_command(options.folder)
+    purpose = "train on" if arguments[0] == "train" else "render clips with"
+    print(f"Songs in {options.folder}: {converted.songs}. To {purpose} them: {shell.command_line(*arguments)}")
     return 0

@@ -83,6 +83,11 @@ def _kind_of(path: Path) -> str:
     return "text"
 
 
+def is_score(path: Path) -> bool:
+    """Whether a file holds MusicXML, whatever its suffix."""
+    return _kind_of(path) == "score"
+
+
 def _examine_labels(path: Path) -> Reading:
     segments = read_labels(path)
     lines = [

@@ -26,6 +26,7 @@ from chordnet.theory.chords import NO_CHORD, UNKNOWN
 from chordnet.theory.segments import Segment, excerpt
 from chordnet.theory.vocabulary import QUALITIES
 
+_OWN_TUNE_SUNG = 0.7  # the chance that a score's tune is sung, and not played
 _SINGLE_QUALITIES = QUALITIES["large"] + QUALITIES["sevenths"] + QUALITIES["majmin"] * 6
 _SINGLE_PROGRAMS = (*instruments.KEYBOARDS, *instruments.PADS, instruments.OCARINA, instruments.FLUTE)
 
@@ -41,9 +42,26 @@ def _swing(rng: Generator, material: Material) -> float:
     return 0.0 if material.varied else pick(rng, (0.0, 0.0, 0.0, 0.16))
 
 
+def _with_own_tune(rng: Generator, piece: Piece, channel: int) -> Piece:
+    """Have a score's tune sung or played, in a random octave."""
+    centre = np.median([note.pitch for note in piece.sung])
+    octaves = round((rng.uniform(*parts.TUNE_CENTRES) - centre) / 12)
+    tune = [note._replace(pitch=note.pitch + 12 * octaves) for note in piece.sung if note.end > note.start]
+    tune = parts.humanised(rng, tune)
+    if rng.random() < _OWN_TUNE_SUNG:
+        return replace(piece, sung=tune)
+
+    program = pick(rng, instruments.LEADS)
+    played = [note._replace(channel=channel, program=program) for note in tune]
+    return replace(piece, notes=piece.notes + played, sung=[])
+
+
 def _with_melody(rng: Generator, piece: Piece, *, sung_chance: float, played_chance: float) -> Piece:
-    """Perhaps add a tune on an instrument, and perhaps another for the singer."""
+    """Unless the piece has a tune of its own, perhaps invent one for an instrument, and another for the singer."""
     channel = min(piece.free_channels, default=15)
+    if piece.sung:
+        return _with_own_tune(rng, piece, channel)
+
     played = parts.melody(rng, piece, channel, swing=0.0) if rng.random() < played_chance else []
     sung = parts.melody(rng, piece, channel=0, swing=0.0) if rng.random() < sung_chance else []
     return replace(piece, notes=piece.notes + played, sung=sung)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 from numpy.random import Generator
@@ -58,10 +59,14 @@ def with_varied_timing(rng: Generator, material: Material, piece: Piece, seconds
     return piece.cut(0, end)
 
 
+def _chords_alone(path: Path) -> Piece:
+    labels = read_labels_or_sheet(path)
+    return progressions.annotated(labels, path) or progressions.quantised(labels)
+
+
 def _from_chord_file(rng: Generator, material: Material, seconds: float) -> Piece:
     path = pick(rng, material.chord_files)
-    labels = read_labels_or_sheet(path)
-    whole = progressions.annotated(labels, path) or progressions.quantised(labels)
+    whole = progressions.with_written_tune(path) or _chords_alone(path)
     piece = draw_excerpt(rng, whole, seconds)
 
     # Nothing is played for an unknown chord, so in the clip it is no chord.
@@ -70,7 +75,7 @@ def _from_chord_file(rng: Generator, material: Material, seconds: float) -> Piec
 
 
 def draw_progression(rng: Generator, material: Material, seconds: float, jazz_chance: float) -> Piece:
-    """About ``seconds`` of chords and beats in a random key and tempo, with no notes yet.
+    """About ``seconds`` of chords and beats in a random key and tempo, with no notes yet but a score's tune.
 
     ``jazz_chance`` is the chance that the chords get sixths, sevenths and ninths.
     """
@@ -82,7 +87,7 @@ def draw_progression(rng: Generator, material: Material, seconds: float, jazz_ch
 
     if rng.random() < jazz_chance:
         piece = replace(piece, labels=progressions.enriched(rng, piece.labels))
-    if material.varied and rng.random() < 0.2:
+    if material.varied and not piece.sung and rng.random() < 0.2:  # they would clash with a written tune
         piece = replace(piece, labels=progressions.with_rare_qualities(rng, piece.labels))
     if material.varied and rng.random() < 0.2:
         piece = progressions.with_bass_lines(rng, piece)

@@ -52,6 +52,7 @@ _KICK_RHYTHMS = RHYTHMS[1:5]
 _PROGRAMS_BY_STYLE = {"held": PADS, "repeated": KEYBOARDS + STRING_SECTIONS, "broken": PLUCKED}
 _RHYTHMS_BY_STYLE = {"held": ((), (0,)), "repeated": RHYTHMS, "broken": (EIGHTHS, EIGHTHS, SIXTEENTHS, QUARTERS)}
 
+TUNE_CENTRES = (55, 79)  # the range of the MIDI pitches about which tunes move
 # The lengths in beats of the notes of a moderate, a slow and a quick tune.
 _NOTE_LENGTHS = ((0.5, 0.5, 0.5, 1, 1, 1.5, 2), (1, 1, 2, 2, 3, 0.5), (0.25, 0.25, 0.5, 0.5, 0.5, 1))
 
@@ -167,7 +168,7 @@ def accompaniment(rng: Generator, piece: Piece, channel: int, swing: float, *, w
 def melody(rng: Generator, piece: Piece, channel: int, swing: float) -> list[Note]:
     """A tune in phrases that move mostly by step, with passing and held notes outside the chord."""
     key = piece.key
-    centre = rng.uniform(55, 79)
+    centre = rng.uniform(*TUNE_CENTRES)
     program = pick(rng, LEADS)
     velocity = int(rng.integers(70, 120))
     consonance = rng.uniform(0.2, 0.7)

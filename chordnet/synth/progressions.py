@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import statistics
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -10,12 +11,15 @@ import numpy as np
 from numpy.random import Generator
 
 from chordnet.io.beats import beats_beside, read_beats, read_metre
+from chordnet.io.sheets import is_score
+from chordnet.io.songbook.tune import read_lead_sheet
 from chordnet.synth.piece import Piece, pick
 from chordnet.theory import chords
 from chordnet.theory.beats import whole_beats
 from chordnet.theory.metre import Metre, positions
 from chordnet.theory.segments import Segment
 
+_SHEET_BEAT_SECONDS = 0.5
 _PHRASES = (
     "C:maj G:maj A:min F:maj",
     "C:maj F:maj G:7 C:maj",
@@ -96,6 +100,24 @@ def annotated(labels: list[Segment], path: Path) -> Piece | None:
         metre = Metre(3)
         downbeat = positions(downbeat) % 3 == 1
     return Piece(labels, beats.times, metre=metre.beats, downbeat=downbeat, compound=metre.compound)
+
+
+def with_written_tune(path: Path) -> Piece | None:
+    """A score's chords, bars and tune at 120 beats a minute, or None if the file has no tune."""
+    sheet = read_lead_sheet(path) if is_score(path) else None
+    if sheet is None or not sheet.tune:
+        return None
+
+    metre = statistics.mode(sheet.metres)
+    bar_starts = np.cumsum([0, *(own.beats for own in sheet.metres)])
+    beats = np.arange(bar_starts[-1] + 1.0)
+    piece = Piece(sheet.labels, beats, sung=sheet.tune, metre=metre.beats, downbeat=np.isin(beats, bar_starts))
+
+    if metre.compound:  # its thirds are written as sixteenths, which its swing later moves back
+        thirds = (beats[:, None] + [0, 1 / 3, 2 / 3]).ravel()
+        sixteenths = (beats[:, None] + [0, 0.25, 0.5]).ravel()
+        piece = replace(piece.warped(thirds, sixteenths), compound=True)
+    return piece.changed(stretch=_SHEET_BEAT_SECONDS)
 
 
 def _root_and_quality(label: str) -> tuple[str, str]:

@@ -19,13 +19,13 @@ import soundfile
 from helpers import PROGRESSION, SHARED, cli, needs_shared, play, same_chords, timed
 
 import chordnet
-from chordnet.data.corpora import billboard, download, pop909, rwc
+from chordnet.data.corpora import billboard, download, pop909, rwc, soundtracks
 from chordnet.data.corpora.corpus import Source, split_of
 from chordnet.errors import ChordnetError, ChordnetWarning
 from chordnet.io.beats import read_beats
 from chordnet.io.labels import format_lab, read_labels
 from chordnet.io.midi import Note, midi_bytes
-from chordnet.io.songs import find_songs
+from chordnet.io.songs import find_songs, find_unlabelled
 from chordnet.synth.material import find_voices
 from chordnet.theory import chords
 from chordnet.theory.segments import Segment
@@ -482,6 +482,79 @@ def test_pjs_comes_from_ones_own_archive(tmp_path, capsys):
     cli("data", "pjs", tmp_path / "pjs", "--from", tmp_path / "PJS_corpus_ver1.1.zip")
     with pytest.warns(ChordnetWarning, match="lacks 97"):
         assert find_voices(tmp_path / "pjs") == [(tmp_path / "pjs/pjs001.flac", tmp_path / "pjs/pjs001.mid")]
+
+
+def debian_package(files):
+    """An ar archive, whose control member has an odd length and so is followed by a byte of padding."""
+    data = io.BytesIO()
+    with tarfile.open(fileobj=data, mode="w:xz") as archive:
+        link = tarfile.TarInfo("./usr/share/game/font.ttf")
+        link.type, link.linkname = tarfile.SYMTYPE, "/usr/share/fonts/font.ttf"
+        archive.addfile(link)
+        for name, content in files.items():
+            member = tarfile.TarInfo(name)
+            member.size = len(content)
+            archive.addfile(member, io.BytesIO(content))
+
+    package = b"!<arch>\n"
+    for name, content in {"debian-binary": b"2.0\n", "control.tar": b"odd", "data.tar.xz": data.getvalue()}.items():
+        package += f"{name:<48}{len(content):<10}`\n".encode() + content + b"\n" * (len(content) % 2)
+    return package
+
+
+def ogg(seconds):
+    buffer = io.BytesIO()
+    soundfile.write(buffer, play(rate=8000)[: round(8000 * seconds)], 8000, format="OGG")
+    return buffer.getvalue()
+
+
+def test_soundtracks_are_the_music_of_debian_packages(server, tmp_path, monkeypatch, capsys):
+    theme = ogg(4)
+    files = {
+        "./usr/share/game/theme.ogg": theme,
+        "./usr/share/game/zz/theme.ogg": theme,
+        "./usr/share/game/click.ogg": ogg(0.01),
+        "./usr/share/game/music.pk3": zipped({"music/battle.ogg": ogg(8)}),
+        "./usr/share/doc/game-data/copyright": b"Music by the game's authors",
+    }
+    content = debian_package(files)
+    server.files["game-data_1_all.deb"] = content
+    monkeypatch.setattr(soundtracks, "_POOL", f"http://127.0.0.1:{server.server_port}")
+    monkeypatch.setattr(soundtracks, "PACKAGES", {"game-data": ["game-data_1_all.deb", server.offer(content)[1]]})
+    monkeypatch.setattr(soundtracks, "_SMALLEST_BYTES", len(ogg(0.01)))
+    monkeypatch.setattr(soundtracks, "_MOST_SECONDS", 6)
+
+    assert cli("data", "soundtracks", tmp_path / "music") == 0
+    assert "data.unlabelled=[" in capsys.readouterr().out
+    lengths = {name: soundfile.info(path).duration for name, path in find_unlabelled(tmp_path / "music").items()}
+    assert lengths == {"game-data/000-theme": 4, "game-data/001-battle": 6}
+    assert (tmp_path / "music/game-data/copyright").read_bytes() == b"Music by the game's authors"
+
+
+@pytest.mark.parametrize("content", [b"<html>", b"!<arch>\n", debian_package({"./a.ogg": b"a" * 9999})[:-90]])
+def test_a_damaged_debian_package_is_named(tmp_path, content, capsys):
+    (tmp_path / "zaz-data_1_all.deb").write_bytes(content)
+    assert cli("data", "soundtracks", tmp_path / "music", "--from", tmp_path / "zaz-data_1_all.deb") == 1
+    assert "zaz-data_1_all.deb: a damaged archive" in capsys.readouterr().err
+
+
+def test_no_soundtrack_comes_from_a_game_that_is_measured_on():
+    if not (SHARED / "games").exists():
+        pytest.skip("needs the game music")
+    rows = (SHARED / "games/sources.tsv").read_text().splitlines()[1:]
+    assert not {row.split("\t")[1] for row in rows} & set(soundtracks.PACKAGES)
+
+
+def test_openewld_keeps_the_scores_that_can_be_read(tmp_path, capsys):
+    harmony = "<harmony><root><root-step>C</root-step></root><kind>major</kind></harmony>"
+    score = zipped({"score.xml": f"<score-partwise><part><measure>{harmony}</measure></part></score-partwise>"})
+    files = {"OpenEWLD/dataset/Trad/Air/Air.mxl": score, "OpenEWLD/dataset/Trad/Jig/Jig.mxl": b"PK"}
+    (tmp_path / "OpenEWLD.zip").write_bytes(zipped(files))
+
+    assert cli("data", "openewld", tmp_path / "sheets", "--from", tmp_path) == 0
+    assert (tmp_path / "sheets/Trad/Air.mxl").read_bytes() == score
+    printed = capsys.readouterr()
+    assert "chordnet synth" in printed.out and "such as Trad/Jig" in printed.err
 
 
 def test_another_corpus_of_mirdatas_with_ones_own_audio(server, tmp_path, capsys):

@@ -17,15 +17,18 @@ from chordnet.data.corpora.groove import Groove
 from chordnet.data.corpora.guitarset import GuitarSet
 from chordnet.data.corpora.mirdata_corpus import MirdataCorpus
 from chordnet.data.corpora.misfits import find_misfits
+from chordnet.data.corpora.openewld import OpenEwld
 from chordnet.data.corpora.pjs import Pjs
 from chordnet.data.corpora.pop909 import Pop909
 from chordnet.data.corpora.rwc import Rwc
+from chordnet.data.corpora.soundtracks import Soundtracks
 from chordnet.errors import ChordnetError, InputError, UsageError, warn
 from chordnet.io.files import find_files, write_json
 from chordnet.io.songs import CORPUS_RECORD, UNFINISHED, corpus_record, has_faulty_labels
 
 FORMAT_VERSION = 2  # of the record. Version 1 has no "misfits", and its POP909 has faulty labels.
-CORPORA: dict[str, type[Corpus]] = {kind.name: kind for kind in (Billboard, Rwc, Pop909, Groove, GuitarSet, Pjs)}
+_KINDS = (Billboard, Rwc, Pop909, Groove, GuitarSet, Pjs, OpenEwld, Soundtracks)
+CORPORA: dict[str, type[Corpus]] = {kind.name: kind for kind in _KINDS}
 
 Say = Callable[[str], None]
 

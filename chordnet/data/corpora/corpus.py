@@ -10,6 +10,8 @@ from importlib import resources
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
+import numpy as np
+import soundfile
 from tqdm import tqdm
 
 from chordnet.errors import InputError, import_extra, warn
@@ -54,6 +56,11 @@ class Corpus:
     credit: str
     licence: str
     archive_stems: tuple[str, ...]
+
+    @staticmethod
+    def next_command(folder: Path) -> list[str]:
+        """The arguments of the chordnet command that puts the corpus in ``folder`` to use."""
+        return ["train", f"data.root={folder}"]
 
     def sources(self) -> list[Source]:
         """The files to download when the user has given none."""
@@ -127,6 +134,13 @@ def index_files(folders: Sequence[Path], *suffixes: str) -> dict[str, Path]:
         files[name] = path
         files[f"{path.absolute().parent.name}/{name}"] = path
     return files
+
+
+def as_flac(audio: np.ndarray, sample_rate: int) -> bytes:
+    """The content of a FLAC file of mono samples (N,)."""
+    buffer = io.BytesIO()
+    soundfile.write(buffer, audio.clip(-1, 1), sample_rate, format="FLAC")
+    return buffer.getvalue()
 
 
 def write_index(out: Path, rows: Iterable[IndexRow]) -> None:

@@ -2,26 +2,16 @@
 
 from __future__ import annotations
 
-import io
 from collections.abc import Sequence
 from pathlib import Path, PurePosixPath
 
-import soundfile
-
-from chordnet.data.corpora.corpus import Converted, Corpus, Source, convert_each, index_files, split_of
+from chordnet.data.corpora.corpus import Converted, Corpus, Source, as_flac, convert_each, index_files, split_of
 from chordnet.errors import UsageError
 from chordnet.io.files import write_file
 from chordnet.io.sound.audio import read_audio
 
 _PAGE = "https://sites.google.com/site/shinnosuketakamichi/research-topics/pjs_corpus"
 _RATE = 22050
-
-
-def _as_flac(recording: Path) -> bytes:
-    audio = read_audio(recording, _RATE).clip(-1, 1)
-    buffer = io.BytesIO()
-    soundfile.write(buffer, audio, _RATE, format="FLAC")
-    return buffer.getvalue()
 
 
 class Pjs(Corpus):
@@ -31,6 +21,11 @@ class Pjs(Corpus):
     credit = "PJS: phoneme-balanced Japanese singing-voice corpus, version 1.1 (Koguchi and Takamichi 2020)"
     licence = "CC BY-SA 4.0"
     archive_stems = ("pjs",)
+
+    @staticmethod
+    def next_command(folder: Path) -> list[str]:
+        """Render clips with this singer."""
+        return ["synth", "--voices", str(folder), "--out", "clips"]
 
     def sources(self) -> list[Source]:
         """Raise an error that says where a person can get the archive."""
@@ -46,7 +41,8 @@ class Pjs(Corpus):
 
         def convert_song(song: str) -> None:
             tune = files[f"{song}.mid"]
-            write_file(out / f"{song}.flac", _as_flac(files[f"{song}_song.wav"]))
+            audio = read_audio(files[f"{song}_song.wav"], _RATE)
+            write_file(out / f"{song}.flac", as_flac(audio, _RATE))
             write_file(out / f"{song}.mid", tune.read_bytes())
 
         return convert_each(split_of("pjs"), convert_song)

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import itertools
 import math
 import re
 import zipfile
 import zlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 from xml.etree import ElementTree
@@ -27,7 +28,7 @@ from chordnet.theory.symbols import to_symbol
 
 _ENGLISH = Spelling(("english",))
 _BROKEN = (
-    *(ElementTree.ParseError, ValueError, OverflowError, LookupError),
+    *(ElementTree.ParseError, ValueError, ArithmeticError, LookupError),
     *(zipfile.BadZipFile, zlib.error, EOFError, RuntimeError),  # the last is for a password or an unknown method
 )
 
@@ -47,6 +48,14 @@ class _Bar(NamedTuple):
     symbols: list[_Symbol]
     edges: list[float]
     doubts: list[Doubt]
+
+
+class WrittenBar(NamedTuple):
+    """A bar as it stands in the score, with its chords and its ``length`` in divisions."""
+
+    element: Element
+    chords: list[Written]
+    length: float
 
 
 def _unzipped(path: Path) -> bytes:
@@ -80,7 +89,8 @@ def _parts(score: Element) -> list[list[Element]]:
     return list(parts.values())
 
 
-def _number(element: Element, tag: str) -> float:
+def number_in(element: Element, tag: str) -> float:
+    """The number in the child ``tag`` of ``element``, or 0 if there is none."""
     value = float(element.findtext(tag) or 0)
     if not math.isfinite(value):
         raise ValueError(f"a {tag} is {value}")
@@ -135,11 +145,11 @@ def _bars(part: Sequence[Element]) -> list[_Bar]:
         doubts = []
         for child in element:
             if child.tag == "attributes" and child.find("transpose") is not None:
-                transposition = round(_number(child, "transpose/chromatic")) % 12
+                transposition = round(number_in(child, "transpose/chromatic")) % 12
             elif child.tag == "backup":
-                now = max(0.0, now - _number(child, "duration"))
+                now = max(0.0, now - number_in(child, "duration"))
             elif child.tag in ("note", "forward") and child.find("chord") is None:
-                now += max(0.0, _number(child, "duration"))
+                now += max(0.0, number_in(child, "duration"))
                 edges.add(now)
             elif child.tag in ("harmony", "direction"):
                 reader = _labels_in_harmony if child.tag == "harmony" else _labels_in_text
@@ -147,7 +157,7 @@ def _bars(part: Sequence[Element]) -> list[_Bar]:
                 if child.tag == "direction" and labels == [chords.NO_CHORD] and not has_begun:
                     continue  # before the first chord, there is none anyway
 
-                time = now + _number(child, "offset")
+                time = now + number_in(child, "offset")
                 symbols += [_Symbol(time, label, _sounding(label, transposition)) for label in labels]
                 doubts += more_doubts
                 has_begun = has_begun or bool(labels)
@@ -277,10 +287,14 @@ def _line(number: int, bar: _Bar) -> Line:
     return Line(number, mark, Role.CHORDS if labels else Role.BLANK, labels)
 
 
+def _most_chords_first(elements: Sequence[list[Element]]) -> list[list[_Bar]]:
+    return sorted(map(_bars, elements), key=lambda part: -sum(len(bar.symbols) for bar in part))
+
+
 def _examine(path: Path) -> Reading:
     score = _score(path)
     elements = _parts(score)
-    parts = sorted(map(_bars, elements), key=lambda part: -sum(len(bar.symbols) for bar in part))
+    parts = _most_chords_first(elements)
     if not parts or not any(bar.symbols for bar in parts[0]):
         unused = [doubt for part in parts for bar in part for doubt in bar.doubts]
         hint = f". Bar {unused[0].line}: {unused[0].message}" if unused else ""
@@ -306,18 +320,38 @@ def _examine(path: Path) -> Reading:
     )
 
 
+@contextlib.contextmanager
+def explaining_errors(path: Path) -> Iterator[None]:
+    """Turn whatever a malformed score raises in the block into an ``InputError`` that names it."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{path}: {str(error).removeprefix(f'{path}: ')}") from None
+    except _BROKEN as error:
+        raise InputError(f"{path}: not a readable MusicXML score ({error})") from None
+
+
 def examine_musicxml(path: Path) -> Reading:
     """Read a score, which may be compressed as ``.mxl``, and return its chords with an account of each bar.
 
     Bars are counted from 1 in the file's order. The part with the most chord symbols is read, and the others fill
     the bars in which it has none. This issues no warning.
     """
-    try:
+    with explaining_errors(path):
         return _examine(path)
-    except InputError as error:
-        raise InputError(f"{path}: {str(error).removeprefix(f'{path}: ')}") from None
-    except _BROKEN as error:
-        raise InputError(f"{path}: not a readable MusicXML score ({error})") from None
+
+
+def written_bars(path: Path) -> list[WrittenBar]:
+    """The bars of the part with the most chord symbols, in the file's order. Each begins with the chord it holds."""
+    [part, *_] = _most_chords_first(_parts(_score(path)))
+
+    bars = []
+    held = chords.NO_CHORD
+    for bar in part:
+        written = _written(bar, held)
+        held = written[-1].label
+        bars.append(WrittenBar(bar.element, written, bar.edges[-1]))
+    return bars
 
 
 def read_musicxml(path: Path) -> Sheet:
