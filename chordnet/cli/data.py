@@ -19,7 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "name",
         metavar="NAME",
-        help="billboard, rwc, pop909, groove, guitarset, pjs, openewld, soundtracks, or a corpus of mirdata's with chords",
+        help="billboard, rwc, pop909, groove, guitarset, pjs, openewld, soundtracks, or one of mirdata's corpora",
     )
     parser.add_argument("folder", type=Path, metavar="DIR", help="a new folder for it")
     parser.add_argument(
