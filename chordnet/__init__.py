@@ -97,6 +97,7 @@ def load(
     device: str | torch.device | None = None,
     *,
     rhythm: str | os.PathLike[str] | None = None,
+    form: str | os.PathLike[str] | None = None,
 ) -> Recognizer:
     """Open a model for recognition.
 
@@ -106,6 +107,7 @@ def load(
             .onnx is run without torch. Its recogniser finds chords and keys, and refuses the rest by name.
         device: Any torch device. By default, a GPU if there is one that works.
         rhythm: A rhythm model's file or run folder, to track beats with in place of the bundled one.
+        form: A form model's file or run folder, to find keys and sections with in place of the bundled one.
 
     Examples:
         >>> import chordnet
@@ -117,11 +119,13 @@ def load(
     if path_or_name is not None and exported.is_export(path_or_name):
         if rhythm is not None:
             exported.refuse_for_export("beats")
+        if form is not None:
+            exported.refuse_for_export("keys and sections by another form model")
         return cast("Recognizer", exported.load_export(path_or_name, device))
 
     from chordnet.inference.recognizer import load_recognizer
 
-    return load_recognizer(path_or_name, device, rhythm)
+    return load_recognizer(path_or_name, device, rhythm, form)
 
 
 def __getattr__(name: str) -> Any:

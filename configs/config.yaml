@@ -69,6 +69,17 @@ rhythm:
   epochs: 0
   patience: 8
   learning_rate: 0.006
+  average_epochs: 0.0
+  chord_model: bundled
+  network: {}
+
+form:
+  epochs: 0
+  patience: 8
+  learning_rate: 0.006
+  average_epochs: 0.0
+  chord_model: bundled
+  rhythm_model: bundled
   network: {}
 
 trainer:

@@ -21,7 +21,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="RUN",
         help="a run's folder, or a sweep's or grid's for its winner; runs that differ only in their seed are pooled",
     )
-    parser.add_argument("--metric", help="the one that the gains are in (default: majmin, or beat_f for rhythm)")
+    parser.add_argument("--metric", help="the one that the gains are in (default: majmin, or beat_f or boundary_f)")
     parser.add_argument("--split", choices=("valid", "test"), default="valid", help="which songs (default: valid)")
     parser.add_argument("--json", action="store_true", help="print the same as JSON, with every metric")
     add_device(parser)

@@ -69,6 +69,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--reference", type=Path, metavar="FILE", help="labels for --plot to mark hits and misses by")
     add_model_arguments(parser)
     parser.add_argument("--rhythm-model", metavar="M", help="a file or run folder, to track beats with")
+    parser.add_argument("--form-model", metavar="M", help="a file or run folder, to find keys and sections with")
     parser.add_argument("--workers", type=positive, metavar="N", help="songs decoded at once (default: one a core)")
     parser.add_argument("--memory", type=positive, metavar="MB", help="for a batch on a GPU (default: 1/4 of the free)")
     add_hints(parser)
@@ -205,12 +206,12 @@ def _load(options: argparse.Namespace) -> Recognizer:
             refuse_for_export("what --plot draws")
         if options.format in (*IN_BARS, *_WITH_SECTIONS):
             refuse_for_export(f"the bars that --format {options.format} needs")
-        return chordnet.load(options.model, options.device, rhythm=options.rhythm_model)
+        return chordnet.load(options.model, options.device, rhythm=options.rhythm_model, form=options.form_model)
 
     from chordnet.device import device_of_rank
 
     device = device_of_rank(options.device, torchrun_rank().local_rank)
-    return chordnet.load(options.model, device, rhythm=options.rhythm_model)
+    return chordnet.load(options.model, device, rhythm=options.rhythm_model, form=options.form_model)
 
 
 def _predict_all(inputs: list[outputs.Input], folder: Path | None, options: argparse.Namespace) -> int:

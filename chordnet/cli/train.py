@@ -18,7 +18,9 @@ from chordnet.cli import shell
 from chordnet.cli.common import add_config_dir, keep_freed_memory, table
 from chordnet.ranks import job_rank
 
-_COLUMNS = ("root", "majmin", "sevenths", "mirex", "sheet_fit", "beat_f", "downbeat_f")  # a run shows those that it has
+# A run shows those that it has.
+_CHORD_COLUMNS = ("root", "majmin", "sevenths", "mirex", "sheet_fit")
+_COLUMNS = (*_CHORD_COLUMNS, "beat_f", "downbeat_f", "local_tonic", "boundary_f", "pairwise_f")
 _WHY_SCORES_DIFFER = """\
 A stage keeps its best epoch, and may then tune the emission scale on the validation songs.
 So its row can differ from that epoch's line. Only the test songs played no part in any choice."""
@@ -74,11 +76,11 @@ def _score_rows(metrics: dict[str, Any]) -> dict[str, dict[str, float]]:
 def _summarise(run: chordnet.Run) -> None:
     """Print a finished run's scores, and say what to do with it."""
     metrics = run.metrics
-    is_rhythm = "beat_f" in metrics["valid"]
+    network = next((stage for stage in ("rhythm", "form") if stage in metrics["stages"]), None)
     rows = _score_rows(metrics)
     columns = [column for column in _COLUMNS if any(column in scores for scores in rows.values())]
     print(table(rows, columns, "percent"))
-    if metrics["stages"].keys() - {"pretrain", "rhythm"}:
+    if not network and metrics["stages"].keys() - {"pretrain"}:
         print(f"\n{_WHY_SCORES_DIFFER}")
 
     folder = run.path
@@ -87,7 +89,7 @@ def _summarise(run: chordnet.Run) -> None:
     if (folder / "report.html").exists():
         print(f"\nReport: {folder / 'report.html'}")
     if (folder / "model.safetensors").exists():
-        flags = ["--format", "chart", "--rhythm-model"] if is_rhythm else ["--model"]
+        flags = ["--format", "chart", f"--{network}-model"] if network else ["--model"]
         print(f"Run the model on a song: {shell.command_line('predict', 'song.mp3', *flags, str(folder))}")
 
 

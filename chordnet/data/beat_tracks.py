@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -39,6 +40,7 @@ class BeatTrack:
         metre: Its metre, if that is known.
         weight: How often it comes up in an epoch, on average.
         extra: Whether it is from an extra folder.
+        is_sure: (beats,) for model-labelled beats, which of them are trained on. None stands for all of the song.
     """
 
     name: str
@@ -47,6 +49,14 @@ class BeatTrack:
     metre: Metre | None
     weight: float = 1.0
     extra: bool = False
+    is_sure: np.ndarray | None = None
+
+    @property
+    def labelled_seconds(self) -> float:
+        """The time for which its beats are known."""
+        if self.is_sure is None:
+            return self.features.duration
+        return float(np.diff(self.beats.times) @ self.is_sure[:-1])
 
     @property
     def annotation(self) -> bytes:
@@ -65,6 +75,15 @@ def load_beat_tracks(songs: Iterable[Song], cache: FeatureCache) -> Iterator[Bea
             warn(f"skipping {song.name}: {error}")
         else:
             yield BeatTrack(song.name, entry, beats, metre)
+
+
+def load_unlabelled_beat_tracks(sources: Iterable[tuple[str, Path]], cache: FeatureCache) -> Iterator[BeatTrack]:
+    """As ``load_beat_tracks``, for pairs of a name and an audio or chroma file. The tracks have no beats yet."""
+    for name, source in sources:
+        try:
+            yield BeatTrack(name, cache.get(source), Beats(np.zeros(0)), None, extra=True, is_sure=np.zeros(0, bool))
+        except InputError as error:
+            warn(f"skipping {name}: {error}")
 
 
 def _targets(track: BeatTrack, positions: np.ndarray, rate: float) -> np.ndarray:
@@ -95,6 +114,9 @@ def _targets(track: BeatTrack, positions: np.ndarray, rate: float) -> np.ndarray
     interval_class = np.diff(beat_positions)[previous] / rate - SHORTEST
     is_known = is_between_beats & (interval_class >= 0) & (interval_class <= INTERVALS - 1)
     interval[is_known] = interval_class[is_known]
+
+    if track.is_sure is not None:
+        targets[~(is_between_beats & track.is_sure[nearest])] = _UNKNOWN
     return targets
 
 

@@ -52,6 +52,16 @@ def _random_rows(rng: Generator, tracks: np.ndarray, frame_counts: np.ndarray, c
     return rows[np.argsort(buckets, kind="stable")]
 
 
+def plan_of_songs(tracks: Sequence[Any], *, batch_size: int, seed: Sequence[int], min_batches: int) -> list[np.ndarray]:
+    """As ``plan``, for a network that hears whole songs. Each row stands for one song, which counts as one frame."""
+    rng = np.random.default_rng(seed)
+    weights = np.array([track.weight for track in tracks])
+    drawn = rng.permutation(_draw_tracks(rng, weights, min_batches * batch_size))
+
+    seeds = rng.integers(1 << 62, size=len(drawn))
+    return _in_batches(np.stack([drawn, np.zeros_like(drawn), np.ones_like(drawn), seeds], axis=1), batch_size)
+
+
 def plan(
     tracks: Sequence[Any], *, crop: int, batch_size: int, seed: Sequence[int] | None = None, min_batches: int = 0
 ) -> list[np.ndarray]:

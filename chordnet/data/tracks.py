@@ -69,6 +69,11 @@ class Track:
             return str(self.sheet.chords).encode()
         return str(self.labels).encode() + self.times.tobytes()
 
+    @property
+    def labelled_seconds(self) -> float:
+        """The time for which its chord is known."""
+        return sum(segment.end - segment.start for segment in self.segments if segment.label != UNKNOWN)
+
     def labels_at(self, frames: np.ndarray) -> tuple[list[str], np.ndarray]:
         """The labels that occur at ``frames`` (N,), which may be fractions, and each frame's index (N,) into them."""
         seconds = self.features.start + self.features.hop * frames

@@ -16,6 +16,7 @@ from chordnet.theory.keys import Key, longest_key
 from chordnet.theory.segments import Segment, labels_at
 
 BEAT_METRICS = ("beat_f", "downbeat_f")
+FORM_METRICS = ("local_tonic", "boundary_f", "pairwise_f")
 _BOUNDARY_WINDOW = 3.0  # seconds within which a section's boundary is found
 _FRAME_SECONDS = 0.5  # between the times at which keys and sections are compared
 

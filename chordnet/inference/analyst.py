@@ -31,7 +31,7 @@ from chordnet.inference.scoring import network_outputs
 from chordnet.inference.song import Song
 from chordnet.io.sound.recording import Recording
 from chordnet.io.tabular.columns import fits_audio
-from chordnet.model.form import FormModel, load_form_model
+from chordnet.model.form import FormModel, find_form_model
 from chordnet.model.hybrid import Hybrid
 from chordnet.model.named import find_model
 from chordnet.model.provenance import warn_of_other_chord_model
@@ -48,14 +48,19 @@ class Analyst:
         model: The chord model, in evaluation mode.
         rhythm: A rhythm model's file or run folder, in place of the bundled one. If it learnt from another chord model
             than the one whose chroma it will be given, there is a warning.
+        form: The same for the networks that find keys and sections.
     """
 
-    def __init__(self, model: Hybrid, rhythm: str | os.PathLike[str] | None = None) -> None:
+    def __init__(
+        self, model: Hybrid, rhythm: str | os.PathLike[str] | None = None, form: str | os.PathLike[str] | None = None
+    ) -> None:
         self.model = model
         if rhythm is not None and rhythm != "bundled":
             self.rhythm = find_rhythm_model(rhythm).to(model.device)
-            harmony_model = model if gives_harmony(model) else self._bundled
-            warn_of_other_chord_model(os.fspath(rhythm), self.rhythm.learnt_from, harmony_model)
+            warn_of_other_chord_model(os.fspath(rhythm), self.rhythm.learnt_from, self._harmony_model)
+        if form is not None and form != "bundled":
+            self.form = find_form_model(form).to(model.device)
+            warn_of_other_chord_model(os.fspath(form), self.form.learnt_from, self._harmony_model)
 
     @classmethod
     def for_chords_alone(cls, model: Hybrid) -> Analyst:
@@ -130,7 +135,7 @@ class Analyst:
     @cached_property
     def form(self) -> FormModel:
         """The networks that find keys and sections."""
-        return load_form_model().to(self.model.device)
+        return find_form_model(None).to(self.model.device)
 
     @cached_property
     def _mel(self) -> LogMel:
@@ -139,6 +144,10 @@ class Analyst:
     @cached_property
     def _bundled(self) -> Hybrid:
         return find_model(None).to(self.model.device)
+
+    @property
+    def _harmony_model(self) -> Hybrid:
+        return self.model if gives_harmony(self.model) else self._bundled
 
     def _chords_need_beats(self, request: Request) -> bool:
         return request.on_beats or self.model.decoder.beat_synchronous

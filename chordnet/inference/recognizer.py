@@ -77,6 +77,7 @@ class Recognizer:
         model: It is moved to ``device`` and put into evaluation mode.
         device: By default, the model's own.
         rhythm: A rhythm model's file or run folder, in place of the bundled one.
+        form: The same for the networks that find keys and sections.
         live: The file, run folder or name of a model that streams in this one's place. It is loaded when needed.
     """
 
@@ -89,9 +90,10 @@ class Recognizer:
         *,
         rhythm: str | os.PathLike[str] | None = None,
         live: str | os.PathLike[str] | None = None,
+        form: str | os.PathLike[str] | None = None,
     ) -> None:
         self.model = model.to(device or model.device).eval()
-        self._analyst = Analyst(self.model, rhythm)
+        self._analyst = Analyst(self.model, rhythm, form)
         self._live = live or self.model
         self._unspoken_warning = _mismatch_warning(model)
         self._work = 0  # frames times states squared, over all that has been decoded
@@ -399,8 +401,9 @@ def load_recognizer(
     path_or_name: str | os.PathLike[str] | None,
     device: str | torch.device | None,
     rhythm: str | os.PathLike[str] | None = None,
+    form: str | os.PathLike[str] | None = None,
 ) -> Recognizer:
     """Open a model for recognition, with the arguments of ``chordnet.load``."""
     live = LIVE if is_bundled(path_or_name) else None
     with limited_threads():
-        return Recognizer(find_model(path_or_name), choose_device(device), rhythm=rhythm, live=live)
+        return Recognizer(find_model(path_or_name), choose_device(device), rhythm=rhythm, live=live, form=form)

@@ -23,7 +23,7 @@ _PARTS = ("features", "frontend", "emissions", "transitions", "vocabulary", "dec
 
 def _warn_of_unfitted_hmm(path: Path, progress: Mapping[str, Any]) -> None:
     stages_with_an_epoch = {record["stage"] for record in progress["history"]}
-    if stages_with_an_epoch <= {"pretrain"} and progress["stage"] != "rhythm":
+    if stages_with_an_epoch <= {"pretrain"} and progress["stage"] not in ("rhythm", "form"):
         warn(f"{path}: the run stopped before its HMM was fitted, so the chords of this model mean little")
 
 

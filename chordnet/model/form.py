@@ -1,7 +1,8 @@
-"""The networks that find keys and sections from learned chroma. ``scripts/recipes/form.py`` trains them."""
+"""The networks that find keys and sections from learned chroma."""
 
 from __future__ import annotations
 
+import os
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from chordnet.hmm.numerics import real_frames
+from chordnet.model.checkpoints import model_file_in
 from chordnet.model.file import load_network
 from chordnet.model.pitch_layers import OUTPUT_GAIN, Block, PitchMix, Surroundings
 from chordnet.model.provenance import ChordModelId
@@ -217,7 +219,18 @@ class FormModel(nn.Module):
         self.about: dict[str, Any] = {}
         self.learnt_from: ChordModelId | None = None
 
+    @property
+    def device(self) -> torch.device:
+        """The device that holds the weights."""
+        return self.sections.lengths.device
+
+
+def find_form_model(path_or_name: str | os.PathLike[str] | None) -> FormModel:
+    """Load a form model from its file or run folder. None and ``bundled`` give the bundled one."""
+    path = BUNDLED_FORM if path_or_name is None or path_or_name == "bundled" else Path(path_or_name)
+    return load_network(FormModel, "form model", model_file_in(path) if path.is_dir() else path)
+
 
 def load_form_model() -> FormModel:
     """Load the bundled key and section networks."""
-    return load_network(FormModel, "form model", BUNDLED_FORM)
+    return find_form_model(None)

@@ -78,8 +78,8 @@ def warn_of_other_chord_model(source: str, learnt_from: ChordModelId | None, mod
         )
 
 
-def model_digest(model: Hybrid) -> bytes:
-    """A hash of a model's settings and of all its weights, under which what it has computed can be cached."""
+def model_digest(model: Any) -> bytes:
+    """A hash of any model's ``spec`` and of all its weights, under which what it has computed can be cached."""
     digest = hashlib.sha256(json.dumps(model.spec, sort_keys=True).encode())
     for tensor in model.state_dict().values():
         digest.update(tensor.cpu().numpy().tobytes())

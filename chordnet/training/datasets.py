@@ -5,38 +5,35 @@ from __future__ import annotations
 import hashlib
 from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from chordnet.data import splits
-from chordnet.data.beat_tracks import load_beat_tracks
 from chordnet.data.cache import FeatureCache
-from chordnet.data.rendered import audible, synthetic_folder
-from chordnet.data.tracks import Track, load_tracks, load_unlabelled
-from chordnet.errors import InputError, warn
+from chordnet.data.rendered import synthetic_folder
+from chordnet.data.tracks import Track
+from chordnet.errors import InputError
 from chordnet.inference.analyst import Analyst
-from chordnet.inference.form.harmony import read_rhythm_features
 from chordnet.inference.inputs import MEL
 from chordnet.inference.request import Request
 from chordnet.io.files import content_hash
-from chordnet.io.songs import Song, find_songs, find_songs_with_beats, find_unlabelled, warn_left_out
+from chordnet.io.songs import Song, find_unlabelled, warn_left_out
 from chordnet.io.split_files import read_split
 from chordnet.model.hybrid import Hybrid
-from chordnet.model.named import BUNDLED, find_model
-from chordnet.model.rhythm import RhythmModel
+from chordnet.model.named import BUNDLED
 from chordnet.synth.generate import generate
 from chordnet.synth.material import Material
-from chordnet.theory.vocabulary import UNSCORED
 from chordnet.training.distributed import ProcessGroup
+from chordnet.training.readers import Model, TrackReader, Upstream, reader_for
 from chordnet.training.settings import DataSettings
 
 _FEWEST_TIMED = 3  # songs, which give one to each set
+_BUNDLED_MODELS = Upstream()
 Loader = Callable[[Iterable[Song]], Iterator[Any]]
 
 
 class Corpus(NamedTuple):
-    """A run's three sets of ``Track``s, or for the rhythm network of ``BeatTrack``s."""
+    """A run's three sets of ``Track``s, ``BeatTrack``s or ``FormTrack``s."""
 
     train: list[Any]
     valid: list[Any]
@@ -83,46 +80,7 @@ def _synthesise(cache_folder: Path, clips: int, seconds: float) -> Path:
     return root
 
 
-def _audible(songs: Iterable[Song], cache_folder: Path) -> Iterator[Song]:
-    for song in songs:
-        try:
-            yield audible(song, cache_folder)
-        except InputError as error:
-            warn(f"skipping {song.name}: {error}")
-
-
-class _TrackReader:
-    """Finds a folder's songs and makes tracks of them, for a chord model or for a rhythm model."""
-
-    def __init__(self, model: Hybrid | RhythmModel, cache_folder: Path, group: ProcessGroup) -> None:
-        self.for_chords = isinstance(model, Hybrid)
-        self.cache_folder = cache_folder
-        self.group = group
-
-        if isinstance(model, Hybrid):
-            self.cache = FeatureCache(cache_folder, model.features, model.spec["features"])
-        else:
-            read = partial(read_rhythm_features, find_model(None).to(model.device))
-            self.cache = FeatureCache(cache_folder, read, {"rhythm": content_hash(BUNDLED)})
-
-    def find(self, root: Path, labels: Path | None = None, *, most_must_pair: bool = True) -> list[Song]:
-        if not self.for_chords:
-            return find_songs_with_beats(root, labels=labels)
-        return find_songs(root, labels=labels, or_midi=True, or_sheets=True, most_must_pair=most_must_pair)
-
-    def read(self, songs: list[Song]) -> dict[str, Any]:
-        """The tracks by name, in order. The ranks share the work."""
-        mine = self.group.progress(self.group.share(songs), "features")
-        if self.for_chords:
-            loaded: list[Any] = list(load_tracks(_audible(mine, self.cache_folder), self.cache))
-        else:
-            loaded = list(load_beat_tracks(mine, self.cache))
-
-        tracks = {track.name: track for track in self.group.gather(loaded)}
-        return dict(sorted(tracks.items()))
-
-
-def _main_corpus(root: Path, data: DataSettings, reader: _TrackReader) -> Corpus:
+def _main_corpus(root: Path, data: DataSettings, reader: TrackReader) -> Corpus:
     tracks = reader.read(reader.find(root, Path(data.labels) if data.labels else None))
     if not tracks:
         raise InputError(f"{root}: none of its songs could be read")
@@ -161,7 +119,7 @@ def _of_one_kind(tracks: list[Track], purpose: str) -> list[Track]:
     return timed or tracks
 
 
-def _extra_corpus(number: int, data: DataSettings, reader: _TrackReader) -> Corpus:
+def _extra_corpus(number: int, data: DataSettings, reader: TrackReader) -> Corpus:
     """All of an extra folder trains, unless it has a split of its own. Its test songs are never used."""
     songs = reader.find(Path(data.extra[number]), most_must_pair=False)
     names = [song.name for song in songs]
@@ -199,15 +157,10 @@ def _with_other_features(corpus: Corpus, model: Hybrid, cache_folder: Path, grou
     )
 
 
-def _require_labels(corpus: Corpus, model: Hybrid | RhythmModel, root: Path) -> None:
-    for name, tracks in (("training", corpus.train), ("validation", corpus.valid)):
-        if isinstance(model, RhythmModel):
-            if not any(len(track.beats.times) for track in tracks):
-                raise InputError(f"{root}: no {name} song has any beats")
-        elif any(track.sheet for track in tracks):
-            continue
-        elif all(model.vocabulary.index(label) == UNSCORED for track in tracks for label in track.labels):
-            raise InputError(f"{root}: no {name} label is in the {model.vocabulary.name} vocabulary")
+def _require_labels(corpus: Corpus, reader: TrackReader, root: Path) -> None:
+    for purpose, tracks in (("training", corpus.train), ("validation", corpus.valid)):
+        if problem := reader.lacks(tracks, purpose):
+            raise InputError(f"{root}: {problem}")
 
 
 def folds_to_train(data: DataSettings) -> list[int]:
@@ -221,10 +174,10 @@ def folds_to_train(data: DataSettings) -> list[int]:
     return published.folds if published.needs_fold or data.folds else []
 
 
-def read_corpus(data: DataSettings, model: Hybrid | RhythmModel, group: ProcessGroup) -> Corpus:
+def read_corpus(data: DataSettings, model: Model, group: ProcessGroup, upstream: Upstream = _BUNDLED_MODELS) -> Corpus:
     """Find, split and read a run's songs. Features that the cache lacks are computed, by all ranks together."""
     cache_folder = data.cache_folder
-    reader = _TrackReader(model, cache_folder, group)
+    reader = reader_for(model, upstream, cache_folder, group)
 
     root = Path(data.root)
     if data.kind == "synthetic":
@@ -234,7 +187,7 @@ def read_corpus(data: DataSettings, model: Hybrid | RhythmModel, group: ProcessG
     for number in range(len(data.extra)):
         extra = _extra_corpus(number, data, reader)
         corpus = Corpus(corpus.train + extra.train, corpus.valid + extra.valid, corpus.test)
-    _require_labels(corpus, model, root)
+    _require_labels(corpus, reader, root)
 
     if isinstance(model, Hybrid):
         corpus = Corpus(corpus.train, _of_one_kind(corpus.valid, "validation"), _of_one_kind(corpus.test, "the test"))
@@ -242,19 +195,24 @@ def read_corpus(data: DataSettings, model: Hybrid | RhythmModel, group: ProcessG
     return corpus
 
 
-def read_unlabelled(data: DataSettings, corpus: Corpus, model: Hybrid, group: ProcessGroup) -> list[Track]:
+def read_unlabelled(
+    data: DataSettings, corpus: Corpus, model: Model, group: ProcessGroup, upstream: Upstream = _BUNDLED_MODELS
+) -> list[Any]:
     """Read the songs of ``data.unlabelled``. One that is also in ``corpus`` is left out, above all a held-out one."""
     sources = []
     for number, folder in enumerate(data.unlabelled):
         sources += [(f"unlabelled{number}/{name}", path) for name, path in find_unlabelled(Path(folder)).items()]
 
-    cache = FeatureCache(data.cache_folder, model.features, model.spec["features"])
-    loaded = list(load_unlabelled(group.progress(group.share(sources), "features"), cache))
+    if not sources:
+        return []
+
+    reader = reader_for(model, upstream, data.cache_folder, group)
+    loaded = list(reader.load_unlabelled(group.progress(group.share(sources), "features")))
     tracks = sorted(group.gather(loaded), key=lambda track: track.name)
 
     labelled = {track.features.content_hash for track in corpus.tracks}
     copies = {track.name for track in tracks if track.features.content_hash in labelled}
     group.on_rank_zero(lambda: warn_left_out(sorted(copies), "of self-training, being among the labelled songs"))
-    if sources and len(copies) == len(tracks):
+    if len(copies) == len(tracks):
         raise InputError("data.unlabelled has no song that can be read and is not among the labelled ones")
     return [track for track in tracks if track.name not in copies]

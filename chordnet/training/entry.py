@@ -36,12 +36,14 @@ class Run:
 
     @cached_property
     def recognizer(self) -> Recognizer:
-        """The trained model, ready to predict. A rhythm model comes with the bundled chord model."""
+        """The trained model, ready to predict. A rhythm or form model comes with the bundled chord model."""
         if "folds" in self.metrics:
             first_fold = self.path / f"fold{self.metrics['fold_numbers'][0]}"
             raise UsageError(f"cross-validation leaves a model for each fold; load one, such as {first_fold}")
         if "rhythm" in self.metrics["stages"]:
             return load_recognizer(None, self.device, rhythm=self.path)
+        if "form" in self.metrics["stages"]:
+            return load_recognizer(None, self.device, form=self.path)
         return load_recognizer(self.path, self.device)
 
 

@@ -6,14 +6,17 @@ import copy
 
 from chordnet.errors import UsageError
 from chordnet.training.config import Config, with_setting
+from chordnet.training.kinds import kind_of
 from chordnet.training.state import State
 
-STAGES = ("pretrain", "hmm", "joint", "self_training", "rhythm")  # in the order in which they run
+STAGES = ("pretrain", "hmm", "joint", "rhythm", "form", "self_training")  # in the order in which they run
 
 
 def longer_stages(recorded: Config, config: Config) -> list[str]:
-    """The stages to which ``config`` gives more epochs. A chord run cannot become a rhythm run in this way."""
-    known = [stage for stage in STAGES if stage in recorded and (stage != "rhythm" or recorded[stage]["epochs"])]
+    """The stages to which ``config`` gives more epochs. A run cannot come to train another kind of model so."""
+    if kind_of(recorded) is not kind_of(config):
+        return []
+    known = [stage for stage in STAGES if stage in recorded]
     return [stage for stage in known if config[stage]["epochs"] > recorded[stage]["epochs"]]
 
 

@@ -37,12 +37,16 @@ class BaseJob:
     """A model of any kind, with its data, its settings and the processes that train it.
 
     A copy with other labels, from ``dataclasses.replace``, shares the features that ``loader`` keeps on the device.
+
+    Attributes:
+        unlabelled: The songs for self-training.
     """
 
     model: Any
     corpus: Corpus
     settings: RunSettings
     group: ProcessGroup
+    unlabelled: Sequence[Any] = field(default=(), kw_only=True)
     loader: Loader = field(default_factory=Loader, kw_only=True, compare=False, repr=False)
 
     @property
@@ -66,7 +70,8 @@ class BaseJob:
     def summary(self) -> dict[str, Any]:
         """The seed, and the number and the hours of the training songs, for the model's ``about``."""
         tracks = self.corpus.train
-        return {"seed": self.settings.seed, "songs": len(tracks), "hours": round(_hours(tracks), 2)}
+        summary = {"seed": self.settings.seed, "songs": len(tracks), "hours": round(_hours(tracks), 2)}
+        return summary | {"model_labelled_songs": len(self.unlabelled)} if self.unlabelled else summary
 
     def plan(self, tracks: Sequence[Track], seed: Sequence[int] | None = None) -> list[np.ndarray]:
         """Plan an epoch's batches, each a (crops, 4) array of track, first frame, frames and seed.
@@ -105,21 +110,16 @@ class Job(BaseJob):
 
     Attributes:
         start: In fine-tuning, the model of ``init_from`` as it is in its file. It is not trained.
-        unlabelled: The songs for self-training.
     """
 
     model: Hybrid
     start: Hybrid | None = None
-    unlabelled: Sequence[Track] = ()
 
     @property
     def summary(self) -> dict[str, Any]:
-        """As for any job, with the number of songs that have a sheet and of those that are model-labelled."""
-        counts = {
-            "songs_from_sheets": sum(bool(track.sheet) for track in self.corpus.train),
-            "model_labelled_songs": len(self.unlabelled),
-        }
-        return super().summary | {name: count for name, count in counts.items() if count}
+        """As for any job, with the number of songs that have a sheet."""
+        sheets = sum(bool(track.sheet) for track in self.corpus.train)
+        return super().summary | {"songs_from_sheets": sheets} if sheets else super().summary
 
     @property
     def hop_seconds(self) -> float:

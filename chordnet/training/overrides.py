@@ -21,6 +21,9 @@ _PATH_KEYS = (
     "language.arpa",
     "sheets.aligner",
     "self_training.teacher",
+    "rhythm.chord_model",
+    "form.chord_model",
+    "form.rhythm_model",
     "features.model",
     "frontend.model",
 )
@@ -120,7 +123,7 @@ def for_hydra(overrides: Sequence[str]) -> list[str]:
     for override in overrides:
         key = override.partition("=")[0]
         section, dot, _ = key.partition(".")
-        is_keyword = (dot and section in OPEN_SECTIONS) or key.startswith("rhythm.network.")
+        is_keyword = (dot and section in OPEN_SECTIONS) or key.startswith(("rhythm.network.", "form.network."))
 
         if override.startswith("criterion="):
             rewritten.append(f"joint.{override}")

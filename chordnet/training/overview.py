@@ -60,8 +60,8 @@ def overview(job: BaseJob, stages: Sequence[BaseStage]) -> str:
     rows = {"data": _source(job.settings.data)}
     for part in splits.PARTS:
         rows[f"  {part}"] = _amount(getattr(job.corpus, part))
-    if unlabelled := getattr(job, "unlabelled", ()):
-        rows["  unlabelled"] = f"{_amount(unlabelled)}, which will be model-labelled"
+    if job.unlabelled:
+        rows["  unlabelled"] = f"{_amount(job.unlabelled)}, which will be model-labelled"
 
     weights = sum(parameter.numel() for parameter in job.model.parameters())
     start = f", starting from {job.settings.init_from}" if job.settings.init_from else ""

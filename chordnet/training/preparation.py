@@ -14,13 +14,16 @@ from chordnet.data.augment import TRANSPOSABLE
 from chordnet.errors import UsageError
 from chordnet.io.chroma import is_chroma_file
 from chordnet.io.songs import find_sources
+from chordnet.model.form import FormModel, find_form_model
 from chordnet.model.hybrid import PARTS, Hybrid, change_decoder
 from chordnet.model.named import find_model, read_config
 from chordnet.model.provenance import identify
 from chordnet.model.rhythm import RhythmModel, find_rhythm_model
 from chordnet.training.callbacks.dispatch import configured_callbacks
 from chordnet.training.config import Config
-from chordnet.training.settings import DataSettings, RunSettings, parse
+from chordnet.training.kinds import CHORD, FORM, RHYTHM, ModelKind, kind_of
+from chordnet.training.readers import Upstream
+from chordnet.training.settings import DataSettings, RhythmSettings, RunSettings, parse
 
 # These are recorded as absolute paths, so that a run can be resumed from another working directory.
 _ABSOLUTE_PATHS = (("data", "root"), ("data", "labels"), ("data", "split"), ("language", "arpa"))
@@ -31,7 +34,7 @@ def prepare(config: Config) -> tuple[RunSettings, Any, Config]:
 
     Returns:
         The checked settings, the model, and a copy of the config with every default filled in. The model is a
-        ``RhythmModel`` if ``rhythm.epochs`` is above 0, and otherwise a ``Hybrid``.
+        ``RhythmModel`` or a ``FormModel`` if ``rhythm.epochs`` or ``form.epochs`` is above 0, or else a ``Hybrid``.
 
     Raises:
         UsageError: For a wrong setting, or for settings that do not go together.
@@ -45,7 +48,7 @@ def prepare(config: Config) -> tuple[RunSettings, Any, Config]:
             raise UsageError(f"there is no folder of unlabelled songs {folder!r}")
     configured_callbacks(settings)  # this checks their settings, and that their extras are installed
 
-    build_model = _rhythm_model if settings.rhythm.epochs else _chord_model
+    build_model = _chord_model if kind_of(config) is CHORD else _network
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(settings.seed)
         model, model_sections = build_model(config, settings)
@@ -71,20 +74,42 @@ def _full_config(config: Config, settings: RunSettings, model_sections: Config) 
     return full
 
 
-def _rhythm_model(config: Config, settings: RunSettings) -> tuple[RhythmModel, Config]:
-    """Build or load the rhythm model. Return it with the section of the config that it fills in."""
-    if settings.data.unlabelled:
-        raise UsageError("a rhythm model cannot learn from unlabelled songs; leave out data.unlabelled")
-    if settings.init_from and settings.rhythm.network:
-        raise UsageError("with init_from the network comes from its file, so rhythm.network would have no effect")
+def upstream_of(settings: RunSettings) -> Upstream:
+    """The models whose outputs the run's rhythm or form model reads."""
+    if settings.form.epochs:
+        return Upstream(settings.form.chord_model, settings.form.rhythm_model)
+    return Upstream(settings.rhythm.chord_model)
 
+
+def _network(config: Config, settings: RunSettings) -> tuple[RhythmModel | FormModel, Config]:
+    """Build or load a rhythm or form model. Return it with the section of the config that it fills in."""
+    kind = kind_of(config)
+    section: RhythmSettings = getattr(settings, kind.stage)
+    if settings.init_from and section.network:
+        raise UsageError(f"with init_from the network comes from its file, so {kind.stage}.network has no effect")
+    _check_self_training_of(kind, settings)
+
+    model: RhythmModel | FormModel
     if settings.init_from:
-        model = find_rhythm_model(settings.init_from)
+        model = find_rhythm_model(settings.init_from) if kind is RHYTHM else find_form_model(settings.init_from)
     else:
-        model = registry.construct("rhythm.network", RhythmModel, settings.rhythm.network)
+        factory: Any = RhythmModel if kind is RHYTHM else FormModel
+        model = registry.construct(f"{kind.stage}.network", factory, section.network)
 
-    model.learnt_from = identify(find_model(None), "bundled")  # its tracks are read through that model
-    return model, {"rhythm": config["rhythm"] | {"network": model.spec}}
+    upstream = upstream_of(settings)
+    find_rhythm_model(upstream.rhythm_model)
+    model.learnt_from = identify(upstream.load_chord_model(), Path(upstream.chord_model).name)
+    return model, {kind.stage: config[kind.stage] | {"network": model.spec}}
+
+
+def _check_self_training_of(kind: ModelKind, settings: RunSettings) -> None:
+    if not settings.data.unlabelled:
+        return
+    if kind is FORM:
+        raise UsageError("a form model cannot learn from unlabelled songs; leave out data.unlabelled")
+    if not settings.self_training.epochs:
+        raise UsageError("data.unlabelled needs self_training.epochs above 0")
+    find_rhythm_model(settings.self_training.teacher)
 
 
 def _chord_model(config: Config, settings: RunSettings) -> tuple[Hybrid, Config]:

@@ -15,6 +15,7 @@ from chordnet.io.text import read_text
 from chordnet.model.hybrid import PARTS, REGISTERED_PARTS
 from chordnet.model.named import find_model
 from chordnet.training.config import Config, flatten
+from chordnet.training.kinds import CHORD, kind_of
 from chordnet.training.overrides import key_of, quote_text
 from chordnet.training.run_folder import ADDED_KEYS, as_begun
 
@@ -78,7 +79,7 @@ def _as_it_was_trained(config: Config) -> Config:
 def _without_stored_parts(config: Config, start: str | None) -> Config:
     """With ``init_from``, the parts are those of the file. Only the decoder's settings that differ were given."""
     kept = {key: value for key, value in config.items() if key not in PARTS}
-    if start is None or config.get("rhythm", {}).get("epochs"):
+    if start is None or kind_of(config) is not CHORD:
         return kept
 
     stored = find_model(start).spec["decoder"]

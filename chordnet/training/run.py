@@ -18,6 +18,7 @@ from chordnet.evaluation.metrics import METRICS, TrackScore, overall
 from chordnet.hmm.parallel import without_spinning
 from chordnet.io.files import write_file, write_json
 from chordnet.model.file import save_model
+from chordnet.model.form import FormModel
 from chordnet.model.hybrid import Hybrid
 from chordnet.model.named import find_model
 from chordnet.model.rhythm import RhythmModel
@@ -30,14 +31,17 @@ from chordnet.training.checking import check_labels
 from chordnet.training.config import Config
 from chordnet.training.datasets import Corpus, folds_to_train, read_corpus, read_unlabelled
 from chordnet.training.distributed import ProcessGroup
+from chordnet.training.form import FormJob, FormStage
 from chordnet.training.job import Job
 from chordnet.training.loop import Listener, Trainer
+from chordnet.training.networks import NetworkJob
 from chordnet.training.optimiser import describe_precision
 from chordnet.training.overview import overview
-from chordnet.training.preparation import prepare
+from chordnet.training.preparation import prepare, upstream_of
+from chordnet.training.readers import Model
 from chordnet.training.rhythm import RhythmJob, RhythmStage
 from chordnet.training.run_folder import FORMAT_VERSION, RunFolder, as_begun, differences, read_record
-from chordnet.training.scarce.self_training import SelfTraining
+from chordnet.training.scarce.self_training import RhythmSelfTraining, SelfTraining
 from chordnet.training.scarce.sheets import SheetLabels
 from chordnet.training.settings import RunSettings
 from chordnet.training.signals import Signals
@@ -107,7 +111,7 @@ def train_in_folder(
                 model.to(device).eval()
                 group.on_rank_zero(lambda: _announce_device(folder, settings, model, group.size))
 
-                corpus = read_corpus(settings.data, model, group)
+                corpus = read_corpus(settings.data, model, group, upstream_of(settings))
                 if isinstance(model, Hybrid):
                     corpus = check_labels(corpus, settings.data, model, folder, group)
                 job = _make_job(model, corpus, settings, group)
@@ -154,32 +158,34 @@ def _announce_device(folder: RunFolder, settings: RunSettings, model: Hybrid, pr
     print(f"training on {device} in {precision}{in_processes}", file=sys.stderr)
 
 
-def _record_songs(job: Job | RhythmJob, folder: RunFolder) -> None:
+def _record_songs(job: Job | NetworkJob, folder: RunFolder) -> None:
     corpus = job.corpus
-    unlabelled = job.unlabelled if isinstance(job, Job) else ()
+    unlabelled = job.unlabelled
     fingerprint = corpus._replace(train=[*corpus.train, *unlabelled]).fingerprint
     hashes = [track.features.content_hash for track in (*corpus.train, *unlabelled)]
     folder.record_split(corpus.split, fingerprint, hashes)
 
 
-def _make_job(
-    model: Hybrid | RhythmModel, corpus: Corpus, settings: RunSettings, group: ProcessGroup
-) -> Job | RhythmJob:
+def _make_job(model: Model, corpus: Corpus, settings: RunSettings, group: ProcessGroup) -> Job | NetworkJob:
+    unlabelled = read_unlabelled(settings.data, corpus, model, group, upstream_of(settings))
     if isinstance(model, RhythmModel):
-        return RhythmJob(model, corpus, settings, group)
+        return RhythmJob(model, corpus, settings, group, unlabelled=unlabelled)
+    if isinstance(model, FormModel):
+        return FormJob(model, corpus, settings, group)
+
     start = find_model(settings.init_from) if settings.init_from else None
-    return Job(model, corpus, settings, group, start, read_unlabelled(settings.data, corpus, model, group))
+    return Job(model, corpus, settings, group, start, unlabelled=unlabelled)
 
 
 # The stages
 
 
-def _run_stages(job: Job | RhythmJob, folder: RunFolder, trainer: Trainer, config: Config) -> Metrics:
+def _run_stages(job: Job | NetworkJob, folder: RunFolder, trainer: Trainer, config: Config) -> Metrics:
     """Run each of the job's stages, then score and save the model."""
     stages = _stages(job, folder)
     if job.group.is_rank_zero:
         print(overview(job, stages), file=sys.stderr)
-    if isinstance(job, RhythmJob):
+    if isinstance(job, NetworkJob):
         return trainer.run_all(stages, lambda: job.finish(folder, dict(trainer.progress.stages)))
 
     if any(track.sheet for track in job.corpus.tracks):
@@ -191,10 +197,12 @@ def _run_stages(job: Job | RhythmJob, folder: RunFolder, trainer: Trainer, confi
     return trainer.run_all(stages, lambda: _finish(job, folder, trainer, config))
 
 
-def _stages(job: Job | RhythmJob, folder: RunFolder) -> Sequence[BaseStage]:
+def _stages(job: Job | NetworkJob, folder: RunFolder) -> Sequence[BaseStage]:
+    if isinstance(job, Job):
+        return [*stages_of(job), SelfTraining(job, folder)] if job.unlabelled else stages_of(job)
     if isinstance(job, RhythmJob):
-        return [RhythmStage(job)]
-    return [*stages_of(job), SelfTraining(job, folder)] if job.unlabelled else stages_of(job)
+        return [RhythmStage(job), RhythmSelfTraining(job, folder)] if job.unlabelled else [RhythmStage(job)]
+    return [FormStage(job)]
 
 
 # After the stages

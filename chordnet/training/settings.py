@@ -184,15 +184,31 @@ class RhythmSettings(EpochLimits):
 
     Attributes:
         learning_rate: The peak of the schedule.
-        network: The keywords of ``RhythmModel``.
+        network: The keywords of the model's class.
+        average_epochs: The time constant of the running average of the weights, in epochs; 0 for no average.
+        chord_model: The file, run folder or name of the model whose chroma the network reads.
     """
 
     learning_rate: float = 1.0
     network: dict[str, Any] = field(default_factory=dict)
+    average_epochs: float = 0.0
+    chord_model: str = "bundled"
 
     def __post_init__(self) -> None:
         super().__post_init__()
         within("learning_rate", self.learning_rate, _ABOVE_ZERO)
+        within("average_epochs", self.average_epochs, 0)
+
+
+@dataclass(frozen=True)
+class FormSettings(RhythmSettings):
+    """The ``form`` section, which is like ``rhythm`` but trains the networks for keys and sections.
+
+    Attributes:
+        rhythm_model: The file, run folder or name of the model that finds the bars.
+    """
+
+    rhythm_model: str = "bundled"
 
 
 @dataclass(frozen=True)
@@ -404,9 +420,12 @@ class RunSettings:
     callback: dict[str, Any] = field(default_factory=dict)
     sheets: SheetSettings = SheetSettings()
     self_training: SelfTrainingSettings = SelfTrainingSettings(epochs=0, patience=1)
+    form: FormSettings = FormSettings(epochs=0, patience=1)
 
     def __post_init__(self) -> None:
         within("seed", self.seed, 0, 2**63 - 1)
+        if self.rhythm.epochs and self.form.epochs:
+            raise UsageError("a run trains one model, so rhythm.epochs or form.epochs must be 0")
 
 
 def parse(section: type[T], values: Mapping[str, Any], prefix: str = "") -> T:

@@ -226,8 +226,8 @@ def test_a_teacher_keeps_clear_chords_and_not_noise(bundled, tmp_path):
     clear, noise = load_unlabelled([(name, tmp_path / f"{name}.npz") for name in ("clear", "noise")], cache)
 
     labeller = teacher.Teacher(bundled.model, tmp_path, min_confidence=0.5, min_agreement=0.8)
-    assert [segment.label for segment in labeller.label(clear)] == ["C:maj", "A:min", "F:maj"]
-    assert {segment.label for segment in labeller.label(noise)} <= {"X", "N"}
+    assert labeller.label(clear).labels == ("C:maj", "A:min", "F:maj")
+    assert set(labeller.label(noise).labels) <= {"X", "N"}
 
 
 def test_a_held_out_song_is_never_self_trained_on(folders, tmp_path):

@@ -63,7 +63,7 @@ def decode_keys(log_probabilities: Tensor, change_cost: float = KEY_CHANGE_COST)
     return path
 
 
-def _step_edges(duration: float) -> np.ndarray:
+def step_edges(duration: float) -> np.ndarray:
     """The times between the key network's steps, in seconds."""
     steps = max(1, round(duration / KEY_STEP))
     return np.linspace(0, duration, steps + 1)
@@ -73,7 +73,7 @@ def learned_keys_of_songs(
     network: KeyNetwork, songs: Sequence[Harmony], change_cost: float = KEY_CHANGE_COST
 ) -> list[list[Segment]]:
     """``learned_keys`` for several songs, which go through the network and the HMM together."""
-    edges = [_step_edges(song.frames.duration) for song in songs]
+    edges = [step_edges(song.frames.duration) for song in songs]
     profiles, lengths = padded([song.profiles(own) for song, own in zip(songs, edges, strict=True)])
 
     paths = _key_paths(network(profiles, lengths).log_softmax(2), lengths, change_cost)

@@ -24,7 +24,7 @@ from chordnet.theory.segments import Segment
 
 _FREE_BAR_SECONDS = 2.0  # they stand for a bar where there is no pulse
 _LEAST_END_BAR = 0.9  # the least length of the first and of the last bar, as a share of the usual one
-_MOST_BARS = 400  # at a time, since every pair of them is compared
+MOST_BARS = 400  # at a time, since every pair of them is compared
 _LEAST_BARS = 8  # in a song with more than one section
 _LONGEST_SHORT_SECTION = 3  # bars
 _CERTAIN = 100  # nats
@@ -206,7 +206,7 @@ def find_sections(
         timbre_scores = _TIMBRE_WEIGHT * _timbre_change(mel, edges)
 
     found: list[tuple[int, int]] = []
-    part_count = math.ceil(len(bars) / _MOST_BARS)
+    part_count = math.ceil(len(bars) / MOST_BARS)
     for part in torch.arange(len(bars)).tensor_split(part_count):
         boundary, same = network(bars[part])
         decoded = decode_sections(boundary + timbre_scores[part], same, bars[part], network.lengths, SectionCosts())

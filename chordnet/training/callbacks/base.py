@@ -53,7 +53,7 @@ class ActiveRun:
 
     @property
     def stage(self) -> str:
-        """``pretrain``, ``hmm``, ``joint`` or ``rhythm``; or an empty string outside the stages."""
+        """``pretrain``, ``hmm``, ``joint``, ``rhythm``, ``form`` or ``self_training``; or empty between them."""
         return self._progress.stage
 
     @property

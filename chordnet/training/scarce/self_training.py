@@ -3,38 +3,75 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
 import torch
 
-from chordnet.data.tracks import Track
 from chordnet.errors import ChordnetError, InputError, warn
 from chordnet.inference.batching import in_pool
 from chordnet.model.file import load_model, save_model
 from chordnet.model.named import find_model
-from chordnet.theory.chords import UNKNOWN
-from chordnet.training.job import Job
+from chordnet.model.rhythm import find_rhythm_model
+from chordnet.training.job import BaseJob, Job
+from chordnet.training.rhythm import RhythmJob, RhythmStage
 from chordnet.training.run_folder import RunFolder
+from chordnet.training.scarce.beat_teacher import BeatTeacher
 from chordnet.training.scarce.teacher import Teacher
 from chordnet.training.stages import JointTraining
 
 _TEACHER_NAME = "teacher.safetensors"
 
 
-def _labelled_seconds(track: Track) -> float:
-    return sum(segment.end - segment.start for segment in track.segments if segment.label != UNKNOWN)
-
-
-def _heard_seconds(tracks: Sequence[Track]) -> float:
+def _heard_seconds(tracks: Sequence[Any]) -> float:
     return sum(track.weight * track.features.duration for track in tracks)
 
 
-def _weighted(tracks: Sequence[Track], seconds: float) -> list[Track]:
+def _weighted(tracks: Sequence[Any], seconds: float) -> list[Any]:
     """Scale the weights of ``tracks`` so that an epoch hears so many ``seconds`` of them."""
     factor = seconds / _heard_seconds(tracks)
     return [replace(track, weight=factor * track.weight) for track in tracks]
+
+
+def _mixed(labelled: Sequence[Any], model_labelled: Sequence[Any], share: float) -> list[Any]:
+    """Both kinds of song. An epoch is as long as all of them together, and has that ``share`` of the second kind."""
+    seconds = _heard_seconds(labelled) + _heard_seconds(model_labelled)
+    return _weighted(labelled, (1 - share) * seconds) + _weighted(model_labelled, share * seconds)
+
+
+def _report(tracks: Sequence[Any], teacher: str | None, what: str) -> None:
+    kept_hours = sum(track.labelled_seconds for track in tracks) / 3600
+    hours = sum(track.features.duration for track in tracks) / 3600
+    teacher = teacher or "the model so far"
+    print(f"model-labelled by {teacher}: {kept_hours:.2f} of {hours:.2f} h are sure enough", file=sys.stderr)
+
+    if unsure := [track.name for track in tracks if not track.labelled_seconds]:
+        warn(f"{len(unsure)} unlabelled songs are left out, since the teacher is sure of no {what}: {unsure[0]}, ...")
+
+
+def _model_labelled(job: BaseJob, label: Callable[[Any], Any], what: str, threshold: str) -> list[Any]:
+    """Have the ranks ``label`` the job's unlabelled tracks, and return those that the teacher is sure of in part.
+
+    Messages say ``what`` it labels, and name the setting ``threshold``.
+    """
+    group = job.group
+    mine = {track.name: track for track in group.share(job.unlabelled)}
+    results = in_pool(lambda name: label(mine[name]), mine, torch.get_num_threads())
+
+    found = []
+    for result, name in zip(group.progress(results, "labelling", len(mine)), mine, strict=True):
+        if isinstance(result, ChordnetError):
+            warn(f"skipping {name}: {result}")
+        else:
+            found.append(result)
+
+    tracks = sorted(group.gather(found), key=lambda track: track.name)
+    kept = [track for track in tracks if track.labelled_seconds]
+    if not kept:
+        raise InputError(f"the teacher is sure of no {what} in data.unlabelled; lower self_training.{threshold}")
+    group.on_rank_zero(lambda: _report(tracks, job.settings.self_training.teacher, what))
+    return kept
 
 
 class SelfTraining(JointTraining):
@@ -50,7 +87,7 @@ class SelfTraining(JointTraining):
         super().__init__(job, job.settings.self_training)
         self.own_settings = job.settings.self_training
         self._teacher_file = folder.last.with_name(_TEACHER_NAME)
-        self._model_labelled: list[Track] = []
+        self._model_labelled: list[Any] = []
 
     def start(self, notes: dict[str, Any]) -> None:
         """Keep a copy of the teacher, which is ``self_training.teacher`` or else the model so far."""
@@ -58,44 +95,41 @@ class SelfTraining(JointTraining):
         self.group.on_rank_zero(lambda: save_model(find_model(name) if name else self.model, self._teacher_file))
         super().start(notes)
 
-    def training_tracks(self, epoch: int, notes: dict[str, Any]) -> list[Track]:
-        """Return both kinds of song. An epoch is as long as all of them together, and has the set share of each."""
-        labelled = super().training_tracks(epoch, notes)
-        self._model_labelled = self._model_labelled or self._label_songs()
-
-        seconds = _heard_seconds(labelled) + _heard_seconds(self._model_labelled)
-        share = self.own_settings.share
-        return _weighted(labelled, (1 - share) * seconds) + _weighted(self._model_labelled, share * seconds)
-
-    def _label_songs(self) -> list[Track]:
+    def training_tracks(self, epoch: int, notes: dict[str, Any]) -> list[Any]:
+        """Return both kinds of song, weighted by ``self_training.share``."""
         settings = self.own_settings
-        model = load_model(self._teacher_file).to(self.model.device)
-        teacher = Teacher(model, self.job.settings.data.cache_folder, settings.min_confidence, settings.min_agreement)
+        labelled = super().training_tracks(epoch, notes)
+        if not self._model_labelled:
+            model = load_model(self._teacher_file).to(self.model.device)
+            cache_folder = self.job.settings.data.cache_folder
+            teacher = Teacher(model, cache_folder, settings.min_confidence, settings.min_agreement)
+            self._model_labelled = _model_labelled(self.job, teacher.label, "chord", "min_confidence")
+        return _mixed(labelled, self._model_labelled, settings.share)
 
-        mine = {track.name: track for track in self.group.share(self.job.unlabelled)}
-        results = in_pool(lambda name: teacher.label(mine[name]), mine, torch.get_num_threads())
 
-        found = []
-        for result, name in zip(self.group.progress(results, "labelling", len(mine)), mine, strict=True):
-            if isinstance(result, ChordnetError):
-                warn(f"skipping {name}: {result}")
-            else:
-                found.append(mine[name].with_labels(result))
+class RhythmSelfTraining(RhythmStage):
+    """As ``SelfTraining``, for a rhythm model. Its teacher is a rhythm model too."""
 
-        tracks = sorted(self.group.gather(found), key=lambda track: track.name)
-        kept = [track for track in tracks if _labelled_seconds(track)]
-        if not kept:
-            raise InputError("the teacher is sure of no chord in data.unlabelled; lower self_training.min_confidence")
-        self.group.on_rank_zero(lambda: self._report(tracks))
-        return kept
+    name = "self_training"
 
-    def _report(self, tracks: Sequence[Track]) -> None:
-        kept_hours = sum(map(_labelled_seconds, tracks)) / 3600
-        hours = sum(track.features.duration for track in tracks) / 3600
-        teacher = self.own_settings.teacher or "the model so far"
-        print(f"model-labelled by {teacher}: {kept_hours:.2f} of {hours:.2f} h are sure enough", file=sys.stderr)
+    def __init__(self, job: RhythmJob, folder: RunFolder) -> None:
+        super().__init__(job, job.settings.self_training)
+        self.keeps_start = True
+        self.own_settings = job.settings.self_training
+        self._teacher_file = folder.last.with_name(_TEACHER_NAME)
+        self._model_labelled: list[Any] = []
 
-        if unsure := [track.name for track in tracks if not _labelled_seconds(track)]:
-            warn(
-                f"{len(unsure)} unlabelled songs are left out, since the teacher is sure of no chord: {unsure[0]}, ..."
-            )
+    def start(self, notes: dict[str, Any]) -> None:
+        """Keep a copy of the teacher, which is ``self_training.teacher`` or else the model so far."""
+        name = self.own_settings.teacher
+        teacher = find_rhythm_model(name) if name else self.job.model
+        self.group.on_rank_zero(lambda: teacher.save(self._teacher_file))
+
+    def training_tracks(self, epoch: int, notes: dict[str, Any]) -> list[Any]:
+        """Return both kinds of song, weighted by ``self_training.share``."""
+        settings = self.own_settings
+        if not self._model_labelled:
+            model = find_rhythm_model(self._teacher_file).to(self.model.device)
+            teacher = BeatTeacher(model, self.job.settings.data.cache_folder, settings.min_agreement)
+            self._model_labelled = _model_labelled(self.job, teacher.label, "beat", "min_agreement")
+        return _mixed(self.corpus.train, self._model_labelled, settings.share)

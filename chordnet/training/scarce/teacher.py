@@ -5,7 +5,9 @@ from __future__ import annotations
 import contextlib
 import hashlib
 import json
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -26,12 +28,31 @@ from chordnet.theory.segments import Segment, labels_at
 from chordnet.theory.vocabulary import Vocabulary
 
 _METHOD_VERSION = 1  # raise it when the method changes, so that cached labels are not used again
-_OTHER_TEMPI = (0.8, 1.25)
+OTHER_TEMPI = (0.8, 1.25)
 _MAJMIN = Vocabulary("majmin")
 
 
 def _triad_numbers(segments: list[Segment], times: np.ndarray) -> np.ndarray:
     return np.array([_MAJMIN.index(label) for label in labels_at(segments, times)])
+
+
+class LabelCache:
+    """Model-made labels on disk, under the ``settings`` of the method and the ``digest`` of the model."""
+
+    def __init__(self, cache_folder: Path, settings: list[Any], digest: bytes) -> None:
+        method = hashlib.sha256(json.dumps(settings).encode() + digest)
+        self.folder = cache_folder / "model-labelled" / method.hexdigest()[:16]
+
+    def rows(self, song: str, compute: Callable[[], list[Any]]) -> list[Any]:
+        """Return the rows that are kept under the name ``song``. They are computed if they are missing or damaged."""
+        path = self.folder / f"{song}.json"
+        with contextlib.suppress(OSError, ValueError, TypeError):
+            return [list(row) for row in json.loads(path.read_text())]
+
+        rows = compute()
+        with atomic(path, durable=False) as temporary:
+            temporary.write_text(json.dumps(rows))
+        return rows
 
 
 class Teacher:
@@ -53,22 +74,17 @@ class Teacher:
         self.min_agreement = min_agreement
         self._analyst = Analyst.for_chords_alone(model)
         self._features = FeatureCache(cache_folder, model.features, model.spec["features"])
+        self._labels = LabelCache(cache_folder, [_METHOD_VERSION, min_confidence, min_agreement], model_digest(model))
 
-        settings = json.dumps([_METHOD_VERSION, min_confidence, min_agreement]).encode()
-        method = hashlib.sha256(settings + model_digest(model))
-        self._labels = cache_folder / "model-labelled" / method.hexdigest()[:16]
+    def label(self, track: Track) -> Track:
+        """The track with the teacher's chords, and with X where those are in doubt."""
 
-    def label(self, track: Track) -> list[Segment]:
-        """The chords of a track's song, with X where they are in doubt."""
-        path = self._labels / f"{track.features.content_hash}.json"
-        with contextlib.suppress(OSError, ValueError, TypeError):  # it is missing or damaged
-            return [Segment(*row) for row in json.loads(path.read_text())]
+        def compute() -> list[Any]:
+            assert track.source is not None
+            return [segment[:3] for segment in self._sure_chords(self._features.get(track.source))]
 
-        assert track.source is not None
-        rows = [segment[:3] for segment in self._sure_chords(self._features.get(track.source))]
-        with atomic(path, durable=False) as temporary:
-            temporary.write_text(json.dumps(rows))
-        return [Segment(*row) for row in rows]
+        rows = self._labels.rows(track.features.content_hash, compute)
+        return track.with_labels([Segment(*row) for row in rows])
 
     def _triads_at_tempo(self, frames: Frames, tempo: float) -> np.ndarray:
         """(T,) each frame's triad, when frames are skipped or repeated to make the song ``tempo`` times as fast."""
@@ -87,7 +103,7 @@ class Teacher:
         posterior: Tensor = gather_evidence(self.model, frames, dict(analysis.heads)).posterior
 
         own_triads = _triad_numbers(analysis.segments, frames.times)
-        agrees = np.mean([self._triads_at_tempo(frames, tempo) == own_triads for tempo in _OTHER_TEMPI], axis=0)
+        agrees = np.mean([self._triads_at_tempo(frames, tempo) == own_triads for tempo in OTHER_TEMPI], axis=0)
 
         labels = []
         for segment in analysis.segments:

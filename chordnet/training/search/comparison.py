@@ -13,10 +13,11 @@ import numpy as np
 
 from chordnet.errors import ChordnetError, UsageError, one_of, warn
 from chordnet.evaluation.form import BEAT_METRICS
-from chordnet.evaluation.metrics import METRICS, overall
+from chordnet.evaluation.metrics import overall
+from chordnet.training.kinds import CHORD, kind_of
 from chordnet.training.search.gain import Gain, gain_by_song, gain_overall, shared_songs
 from chordnet.training.search.outputs import winning_runs
-from chordnet.training.search.saved_runs import SavedRun, is_finished, learning_settings, trains_rhythm
+from chordnet.training.search.saved_runs import SavedRun, is_finished, learning_settings
 from chordnet.training.search.summary import GAIN_HEADINGS, Block, Table, as_text, gain_cells, what_is_left_out
 from chordnet.training.song_scores import SongScores
 
@@ -187,7 +188,7 @@ def _differing_settings(groups: Sequence[_Group]) -> list[dict[str, Any]]:
 
 def _song_scores(group: _Group, split: str, device: str) -> list[SongScores] | None:
     """Each run's scores by song, or None, with a warning, if they are neither stored nor can be computed."""
-    if trains_rhythm(group.runs[0].config):
+    if kind_of(group.runs[0].config) is not CHORD:
         return None
     try:
         return [run.song_scores(split, device) for run in group.runs]
@@ -246,12 +247,12 @@ def _gain_over(entry: _Scored, first: _Scored, split: str, metric: str) -> Gain 
 
 
 def _checked_metric(metric: str | None, groups: Sequence[_Group]) -> str:
-    kinds = {trains_rhythm(group.runs[0].config) for group in groups}
-    if len(kinds) > 1:
-        raise UsageError("some of these runs trained a rhythm model and some a chord model, which share no metric")
-    if kinds == {True}:
-        return one_of("metric", metric or BEAT_METRICS[0], BEAT_METRICS)
-    return one_of("metric", metric or "majmin", METRICS)
+    kind, *others = dict.fromkeys(kind_of(group.runs[0].config) for group in groups)
+    if others:
+        raise UsageError(
+            f"some of these runs trained a {others[0].name} model and some a {kind.name} model, which share no metric"
+        )
+    return one_of("metric", metric or kind.headline, kind.metrics)
 
 
 def compare(
@@ -265,7 +266,7 @@ def compare(
     Args:
         runs: The folders of two or more runs, trials, sweeps or grids. A sweep or grid stands for its winner. The
             gains are over the first.
-        metric: The one that the gains are in. The default is ``majmin``, or ``beat_f`` for rhythm models.
+        metric: The one that the gains are in. The default is ``majmin``, or a rhythm or form model's own.
         split: ``valid`` or ``test``.
         device: For a run that did not store the scores of those songs, and is scored now.
     """

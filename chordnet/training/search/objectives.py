@@ -7,13 +7,12 @@ from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
 from chordnet.errors import ChordnetError, UsageError, one_of
-from chordnet.evaluation.form import BEAT_METRICS
-from chordnet.evaluation.metrics import METRICS
 from chordnet.inference.recognizer import load_recognizer
 from chordnet.threads import limited_threads
 from chordnet.training.config import Config
+from chordnet.training.kinds import CHORD, kind_of
 from chordnet.training.preparation import prepare
-from chordnet.training.search.saved_runs import SavedRun, monitored_metrics, trains_rhythm
+from chordnet.training.search.saved_runs import SavedRun, monitored_metrics
 
 MONITOR = "monitor"  # the mean of the metrics in trainer.monitor
 SIZE = "size"  # the number of weights
@@ -65,7 +64,8 @@ class Objective(NamedTuple):
 
 def read_objectives(names: Sequence[str], config: Config) -> list[Objective]:
     """Check the names of a search's objectives against the config that its trials share."""
-    scores = (MONITOR, *(BEAT_METRICS if trains_rhythm(config) else METRICS))
+    kind = kind_of(config)
+    scores = (MONITOR, *kind.metrics)
     for name in names:
         one_of("an objective", name, (*scores, SIZE, SPEED))
 
@@ -74,8 +74,8 @@ def read_objectives(names: Sequence[str], config: Config) -> list[Objective]:
     if not names or names[0] not in scores:
         example = ",".join([scores[1], *(name for name in names if name not in scores)])
         raise UsageError(f"the first objective ranks the trials, so it must be a score, as in {example}")
-    if SPEED in names and trains_rhythm(config):
-        raise UsageError("speed is measured for chord models alone; for a rhythm model, use size")
+    if SPEED in names and kind is not CHORD:
+        raise UsageError(f"speed is measured for chord models alone; for a {kind.name} model, use size")
 
     metrics = {MONITOR: monitored_metrics(config), SIZE: (), SPEED: ()}
     return [Objective(name, metrics.get(name, (name,))) for name in names]

@@ -8,10 +8,11 @@ from typing import Any
 import optuna
 from optuna.trial import FrozenTrial, TrialState
 
+from chordnet.training.kinds import KINDS
 from chordnet.training.search.objectives import MONITOR, SIZE, Objective
 
 # Pretraining validates a loss, and the HMM stage is too short to save anything.
-_PRUNED_STAGES = ("joint", "rhythm")
+_PRUNED_STAGES = tuple(kind.stage for kind in KINDS)
 
 
 @dataclass(frozen=True)

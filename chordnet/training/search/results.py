@@ -11,9 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from chordnet.errors import ChordnetError
+from chordnet.training.kinds import CHORD, kind_of
 from chordnet.training.search.gain import Gain, gain_by_song, gain_overall
 from chordnet.training.search.objectives import Objective
-from chordnet.training.search.saved_runs import SavedRun, trains_rhythm
+from chordnet.training.search.saved_runs import SavedRun
 
 COMPLETE = "complete"
 PRUNED = "pruned"
@@ -153,7 +154,7 @@ def measure_gain(
         baselines = [SavedRun.read(folder) for folder in baseline_folders]
 
         has_same_songs = all(run.songs(split) == runs[0].songs(split) for run in (*runs, *baselines))
-        if trains_rhythm(runs[0].config) and has_same_songs:
+        if kind_of(runs[0].config) is not CHORD and has_same_songs:
             overall = [[run.metrics[split] for run in side] for side in (runs, baselines)]
             return MeasuredGain(gain_overall(overall[0], overall[1], metrics))
 

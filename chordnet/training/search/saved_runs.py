@@ -10,7 +10,6 @@ from typing import Any
 
 from chordnet.device import choose_device
 from chordnet.errors import InputError
-from chordnet.evaluation.form import BEAT_METRICS
 from chordnet.evaluation.metrics import METRICS
 from chordnet.model.hybrid import Hybrid
 from chordnet.model.named import find_model
@@ -19,6 +18,7 @@ from chordnet.training.checking import check_labels
 from chordnet.training.config import Config, flatten
 from chordnet.training.datasets import Corpus, read_corpus, read_unlabelled
 from chordnet.training.distributed import ProcessGroup
+from chordnet.training.kinds import CHORD, kind_of
 from chordnet.training.run_folder import RunFolder, is_free_key, read_record
 from chordnet.training.search.gain import mean_by_song
 from chordnet.training.settings import DataSettings, parse
@@ -38,14 +38,10 @@ def has_settings_of(config: Config, other: Config) -> bool:
     return all(key in settings and settings[key] == value for key, value in learning_settings(other).items())
 
 
-def trains_rhythm(config: Config) -> bool:
-    """Tell whether a config trains a rhythm model, and no chord model."""
-    return bool(config.get("rhythm", {}).get("epochs"))
-
-
 def monitored_metrics(config: Config) -> tuple[str, ...]:
     """Return the metrics whose mean is a run's ``objective``."""
-    return BEAT_METRICS if trains_rhythm(config) else tuple(config["trainer"]["monitor"])
+    kind = kind_of(config)
+    return tuple(config["trainer"]["monitor"]) if kind is CHORD else kind.metrics
 
 
 def is_finished(folder: Path) -> bool:
@@ -133,8 +129,8 @@ class SavedRun:
         return record
 
     def _score_again(self, split: str, device: str) -> SongScores:
-        if trains_rhythm(self.config):
-            raise InputError(f"{self.folder}: a rhythm run keeps no scores for single songs")
+        if (kind := kind_of(self.config)) is not CHORD:
+            raise InputError(f"{self.folder}: a {kind.name} run keeps no scores for single songs")
 
         print(f"scoring the {split} songs of {self.folder}, since it did not store their scores", file=sys.stderr)
         model = find_model(self.folder).to(choose_device(device))

@@ -24,6 +24,7 @@ from chordnet.training.callbacks.base import Callback
 from chordnet.training.config import Config
 from chordnet.training.datasets import folds_to_train, read_corpus
 from chordnet.training.distributed import ProcessGroup
+from chordnet.training.kinds import kind_of
 from chordnet.training.loop import Listener
 from chordnet.training.preparation import prepare
 from chordnet.training.run import train_in_folder
@@ -45,7 +46,7 @@ from chordnet.training.search.outputs import write_outputs
 from chordnet.training.search.pruning import PruningListener
 from chordnet.training.search.ranking import Ranked, ranked_trials, trial_ranking
 from chordnet.training.search.results import Results
-from chordnet.training.search.saved_runs import SavedRun, is_finished, trains_rhythm
+from chordnet.training.search.saved_runs import SavedRun, is_finished
 from chordnet.training.search.space import Space, draw
 from chordnet.training.search.storage import StudyStore
 from chordnet.training.search.strategies import make_pruner, make_sampler
@@ -231,10 +232,11 @@ class Sweep:
         if "seed" in searched and (self.seeds > 1 or self.confirm):
             raise UsageError("--seeds and --confirm choose the seeds, so take seed out of the search space")
 
-        epochs = max(checked.rhythm.epochs or checked.joint.epochs for checked in (settings, *self._configs.check()))
+        checked = (settings, *self._configs.check())
+        epochs = max(trial.rhythm.epochs or trial.form.epochs or trial.joint.epochs for trial in checked)
         folds = folds_to_train(settings.data)
         if self.pruner not in (None, "none") and (folds or not epochs):
-            reason = "they are cross-validated" if folds else "they have no joint or rhythm epochs"
+            reason = "they are cross-validated" if folds else "they have no joint, rhythm or form epochs"
             warn(f"the pruner cannot stop these trials, because {reason}")
         return studies.Plan(self.seeds, names, epochs, first_step=0)
 
@@ -386,7 +388,7 @@ class Sweep:
         if folds_to_train(parse(DataSettings, config["data"])):  # every fold would report the same steps
             return []
 
-        epochs = config["rhythm" if trains_rhythm(config) else "joint"]["epochs"]
+        epochs = config[kind_of(config).stage]["epochs"]
         first_step = studies.recorded_plan(trial.study).first_step
         return [PruningListener(trial, self._objectives, first_step, last_epoch=epochs if self.seeds == 1 else None)]
 
