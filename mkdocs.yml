@@ -30,6 +30,7 @@ nav:
       - guides/export.md
       - guides/python.md
       - guides/own-parts.md
+      - guides/recipes.md
   - Reference:
       - reference/configuration.md
       - reference/formats.md

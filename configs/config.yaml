@@ -8,6 +8,7 @@ defaults:
   - language: none
   - data: synthetic
   - experiment: hybrid
+  - recipe: null
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 

@@ -164,7 +164,7 @@ def for_fine_tuning(config: Config, overrides: Sequence[str]) -> Config:
     """Adapt a config that has ``init_from``, and return any other as it is.
 
     The model's parts come from its file, so an override of one is refused, and ``decoder`` keeps only the settings
-    that ``overrides`` name. Unless an experiment is named, the defaults are those of ``FINE_TUNING``.
+    that ``overrides`` name. Unless an experiment or a recipe is named, the defaults are those of ``FINE_TUNING``.
     """
     if not config.get("init_from"):
         return config
@@ -175,7 +175,7 @@ def for_fine_tuning(config: Config, overrides: Sequence[str]) -> Config:
         if section in PARTS and not key.startswith("decoder."):
             raise UsageError(f"with init_from the model's parts come from its file, so {key} would have no effect")
 
-    if "experiment" not in given_keys:
+    if "experiment" not in given_keys and "recipe" not in given_keys:
         config = _with_fine_tuning_defaults(config, given_keys)
 
     decoder = {name: value for name, value in config["decoder"].items() if f"decoder.{name}" in given_keys}

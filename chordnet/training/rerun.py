@@ -126,8 +126,8 @@ def rerun_overrides(source: str | os.PathLike[str], overrides: Sequence[str]) ->
     config = _as_it_was_trained(_read_config(file))
 
     given = {key_of(override): override.partition("=")[2] for override in overrides}
-    if "experiment" in given:
-        raise UsageError(f"the settings of {source} would replace those of experiment={given['experiment']}; give one")
+    for group in given.keys() & {"experiment", "recipe"}:
+        raise UsageError(f"the settings of {source} would replace those of {group}={given[group]}; give one")
 
     start = given.get("init_from", config.get("init_from"))
     if start not in (None, "null"):

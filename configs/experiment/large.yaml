@@ -1,7 +1,5 @@
 # @package _global_
-# A larger hybrid, which needs far more data than Billboard. The bundled model's recipe, scripts/recipes/bundled.py,
-# starts from these settings. Among other changes, it widens the network to 80 channels and sets decoder.rare_cost,
-# decoder.cache_weight and decoder.sharpness.
+# A larger hybrid, which needs far more data than Billboard. The bundled model's recipe, recipe=chords, builds on it.
 defaults:
   - hybrid
 

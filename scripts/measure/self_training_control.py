@@ -1,44 +1,47 @@
 """Rebuilds the table of self-training in docs/results/training.md. Run it again to resume.
 
-A narrower network than the bundled one is trained twice, for the same number of steps: with the model-labelled
-recordings, and with more of the rendered clips in their place.
+A narrower network than the bundled one is trained for a while on the labelled songs of its recipe. It then goes on
+twice, for the same number of steps: with the model-labelled soundtracks, and without them. DATA must hold that recipe's
+folders.
 """
 
 from __future__ import annotations
 
+from pathlib import Path
+
 import chordnet
-from scripts.recipes.bundled import billboard_and, second_round_data
-from scripts.recipes.clips import ACOUSTIC, BAND
 from scripts.shared.commands import parser_for
-from scripts.shared.runs import trained
+from scripts.shared.runs import extra_data, trained
 from scripts.shared.scores import score_folder
 from scripts.shared.sets import BILLBOARD_VALID, GAMES, GUITARSET, SUNG, evaluation_sets
 from scripts.shared.tables import interval, markdown, percent, publish
 
-SETTINGS = (
-    "experiment=large",
-    "frontend.channels=48",
-    "frontend.chroma_share=0.0",
-    "decoder.rare_cost=0.25",
-    "joint.epochs=4",
-    "trainer.min_steps=700",  # more steps than either arm's data would take
-)
+EPOCHS = 3
+SETTINGS = ("recipe=chords", "trainer.min_steps=900")  # more steps than either arm's data would take
+
+
+def _labelled_data(data: Path) -> tuple[str, ...]:
+    weights = {data / "clips/band/train": 0.5, data / "clips/acoustic": 0.6, data / "clips/tunes": 0.6}
+    return f"data.root={data / 'billboard'}", *extra_data(weights)
 
 
 def main() -> None:
-    """Train both networks, and write the table into the manual."""
+    """Train the three networks, and write the table into the manual."""
     options = parser_for(__doc__).parse_args()
     data = options.data
-    work = options.work
+    runs = options.work / "control"
 
-    with_soundtracks = second_round_data(data, work)
-    self_trained = chordnet.load(trained(work / "control/with", *SETTINGS, *with_soundtracks), "cpu")
+    settings = (*SETTINGS, *_labelled_data(data))
+    labelled_alone = (*settings, "data.unlabelled=[]", f"joint.epochs={EPOCHS}")
+    start = trained(runs / "start", *labelled_alone, "frontend.channels=48")
 
-    with_more_clips = billboard_and(data, {work / BAND.folder: 0.9, work / ACOUSTIC.folder: 0.6})
-    control = chordnet.load(trained(work / "control/without", *SETTINGS, *with_more_clips), "cpu")
+    going_on = (f"init_from={start}", "joint.fine_tune_factor=1.0")
+    control = chordnet.load(trained(runs / "without", *labelled_alone, *going_on), "cpu")
+    soundtracks = (f"data.unlabelled=[{data / 'soundtracks'}]", "joint.epochs=0", f"self_training.epochs={EPOCHS}")
+    self_trained = chordnet.load(trained(runs / "with", *settings, *soundtracks, *going_on), "cpu")
 
     rows = []
-    for title, folder in evaluation_sets(data, work, BILLBOARD_VALID, SUNG, GAMES, GUITARSET).items():
+    for title, folder in evaluation_sets(data, options.work, BILLBOARD_VALID, SUNG, GAMES, GUITARSET).items():
         scores = score_folder(folder, self_trained)
         control_scores = score_folder(folder, control)
         rows.append([title, percent(scores), percent(control_scores), interval(scores, control_scores)])

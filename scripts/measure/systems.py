@@ -42,7 +42,7 @@ from scripts.shared.sets import (
     require,
     two_hours_of_clips,
 )
-from scripts.shared.tables import NOT_MEASURED, as_percent, interval, markdown, percent, publish, verdict
+from scripts.shared.tables import NOT_MEASURED, as_percent, interval, markdown, percent, publish, publish_rows, verdict
 
 _NOTHING = "Nothing"
 _BILLBOARD = "Billboard"
@@ -86,12 +86,13 @@ Sets = Mapping[str, Sequence[Song]]  # by title
 Results = Mapping[str, Mapping[str, Measured]]  # by system, and then by set
 
 
-def train_systems(billboard: Path, audio: Path, runs: Path) -> dict[str, Path | str]:
+def train_systems(names: Sequence[str], billboard: Path, audio: Path | None, runs: Path) -> dict[str, Path | str]:
     """Train the systems that need it into ``runs``, and return each system's run folder or name."""
     roots = {_BILLBOARD: billboard, _AUDIO: audio}
 
     models: dict[str, Path | str] = {}
-    for name, source in SYSTEMS.items():
+    for name in names:
+        source = SYSTEMS[name]
         if source in roots:
             experiment, *overrides = name.split()
             folder = runs / re.sub(r"\W+", "-", name)
@@ -248,12 +249,16 @@ def main() -> None:
     parser = parser_for(__doc__)
     parser.add_argument("--audio", type=Path, help="for systems that read the spectrum (default: synthetic clips)")
     parser.add_argument("--train-only", action="store_true", help="train now, to measure later on a quiet machine")
+    parser.add_argument("--only", nargs="+", choices=SYSTEMS, help="rebuild only these rows of the first table")
     options = parser.parse_args()
     data = options.data
     work = options.work
     warnings.filterwarnings("ignore", ".*quarter tone")  # one of the claims is tested there
 
-    models = train_systems(require(data, "billboard"), options.audio or two_hours_of_clips(work), work / "systems")
+    names = options.only or list(SYSTEMS)
+    needs_audio = any(SYSTEMS[name] == _AUDIO for name in names)
+    audio = options.audio or (two_hours_of_clips(work) if needs_audio else None)
+    models = train_systems(names, require(data, "billboard"), audio, work / "systems")
     if options.train_only:
         return
 
@@ -261,6 +266,9 @@ def main() -> None:
     folders |= evaluation_sets(data, work, GUITARSET, GAMES, SUNG)
     sets = {title: find_songs(folder) for title, folder in folders.items()}
     results = {name: measure_system(name, model, sets) for name, model in models.items()}
+    if options.only:
+        publish_rows("systems", system_table(results, sets))
+        return
 
     seconds = time_four_minutes(find_model(models["key_chord"]), sets[BILLBOARD_TEST])
     timing = f"`key_chord` decodes four minutes of features in {seconds:.2f} s."

@@ -29,7 +29,7 @@ def _inputs_of(overrides: Sequence[str]) -> dict[str, object]:
     del inputs["run_dir"]  # its default has the time in it
 
     data = config["data"]
-    folders = [folder for folder in (data.get("root"), *data.get("extra", ())) if folder]
+    folders = [folder for folder in (data.get("root"), *data.get("extra", ()), *data["unlabelled"]) if folder]
     inputs["the songs or labels"] = content_key(*map(Path, folders))
 
     trains_rhythm = config["rhythm"]["epochs"] > 0

@@ -67,6 +67,30 @@ def _page_with(mark_line: str) -> Path:
     return marked[0]
 
 
+def _around_mark(mark: str) -> tuple[Path, str, str, str]:
+    """The page that has the mark, and its text up to the mark, from there to the mark's end, and from that end on."""
+    mark_line = f"<!-- {mark} -->\n"
+    page = _page_with(mark_line)
+    before, _, rest = page.read_text(encoding="utf-8").partition(mark_line)
+    marked, end_mark, after = rest.partition(_END_MARK)
+    if not end_mark or "<!--" in marked:
+        raise SystemExit(f"{page}: {mark_line.strip()} has no {_END_MARK} of its own")
+    return page, before + mark_line, marked, end_mark + after
+
+
+def publish_rows(mark: str, table: str) -> None:
+    """As ``publish``, for some rows of a table. Each replaces the row with its first cell, or else is added last."""
+    lines = _around_mark(mark)[2].splitlines(keepends=True)
+    for row in table.splitlines(keepends=True)[2:]:
+        first_cells = [line.partition(" | ")[0] for line in lines]
+        first_cell = row.partition(" | ")[0]
+        if first_cell in first_cells:
+            lines[first_cells.index(first_cell)] = row
+        else:
+            lines.insert(sum(line.startswith("|") for line in lines), row)
+    publish(mark, "".join(lines))
+
+
 def publish(mark: str, text: str) -> None:
     """Print ``text``, and put it between the lines ``<!-- mark -->`` and ``<!-- end -->`` of the manual.
 
@@ -74,14 +98,8 @@ def publish(mark: str, text: str) -> None:
     """
     print(text, flush=True)
 
-    mark_line = f"<!-- {mark} -->\n"
-    page = _page_with(mark_line)
-    before, _, rest = page.read_text(encoding="utf-8").partition(mark_line)
-    old_text, end_mark, after = rest.partition(_END_MARK)
-    if not end_mark or "<!--" in old_text:
-        raise SystemExit(f"{page}: {mark_line.strip()} has no {_END_MARK} of its own")
-
-    write_file(page, before + mark_line + text + end_mark + after)
+    page, before, _, after = _around_mark(mark)
+    write_file(page, before + text + after)
 
 
 def publish_image(name: str, content: bytes) -> None:

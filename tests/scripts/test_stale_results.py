@@ -3,15 +3,12 @@
 import shutil
 from pathlib import Path
 
-import numpy as np
 import pytest
-import torch
-from helpers import PROGRESSION, TINY, chroma_corpus, chroma_song
+from helpers import TINY, chroma_corpus
 
 from chordnet.errors import InputError
 from chordnet.io.songs import find_songs
 from scripts.measure import form, systems
-from scripts.recipes import form_examples
 from scripts.shared import runs
 from scripts.shared.reuse import content_key, require_same_inputs
 from scripts.shared.scores import require_scored, score_folder
@@ -82,21 +79,6 @@ def test_a_folder_of_links_follows_its_files(tmp_path, corpus):
     links = linked(tmp_path / "links", [second])
     assert [path.name for path in links.iterdir()] == [second.name]
     assert content_key(links) != key_of_first
-
-
-def test_cached_outputs_follow_the_song_and_not_its_name(tmp_path, monkeypatch):
-    monkeypatch.setattr(form_examples, "read_keys", lambda path: [])
-    monkeypatch.setattr(form_examples, "read_sections", lambda path: [])
-
-    def learned_chroma(labels, cache):
-        chroma_song(tmp_path / "train/song", labels, np.random.default_rng(0))
-        [song] = form_examples.billboard_songs(tmp_path, "train", tmp_path / cache)
-        return song.harmony.heads["chroma"]
-
-    before = learned_chroma(PROGRESSION, "cache")
-    after = learned_chroma(PROGRESSION[::-1], "cache")
-    assert not torch.allclose(after, before)
-    assert torch.equal(after, learned_chroma(PROGRESSION[::-1], "empty-cache"))
 
 
 @pytest.fixture

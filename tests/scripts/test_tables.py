@@ -33,6 +33,15 @@ def test_a_table_goes_to_the_page_with_its_mark(docs):
     assert "kept" in (docs / "other.md").read_text()
 
 
+def test_single_rows_replace_their_namesakes_or_end_the_table(docs):
+    old = tables.markdown(["System", "Score"], [["a", 1], ["b", 2]])
+    (docs / "page.md").write_text(f"<!-- mine -->\n{old}\nA remark.\n<!-- end -->\n")
+
+    tables.publish_rows("mine", tables.markdown(["System", "Score"], [["c", 3], ["a", 4]]))
+    new = tables.markdown(["System", "Score"], [["a", 4], ["b", 2], ["c", 3]])
+    assert (docs / "page.md").read_text() == f"<!-- mine -->\n{new}\nA remark.\n<!-- end -->\n"
+
+
 @pytest.mark.parametrize(
     ("page", "reason"),
     [

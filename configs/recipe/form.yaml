@@ -1,0 +1,11 @@
+# @package _global_
+# The bundled networks for keys and sections. docs/guides/recipes.md says how to make the folder below data/.
+defaults:
+  - override /data: folder
+  - override /experiment: form
+
+run_dir: runs/form
+data:
+  root: data/billboard
+trainer:
+  test: false
