@@ -57,6 +57,7 @@ sheets:
   method: auto
   realign_every: 2
   aligner: null
+  timed_share: 0.2
 
 self_training:
   epochs: 5

@@ -144,15 +144,18 @@ class SheetSettings:
             chord, and otherwise ``realign``.
         realign_every: The sheets are aligned again before every so many epochs of joint training.
         aligner: The model that makes the first alignment. None is that of ``init_from``, or else chord templates.
+        timed_share: Timed songs that would have less than this share of the crops are heard more often.
     """
 
     method: str = "auto"
     realign_every: int = 2
     aligner: str | None = None
+    timed_share: float = 0.2
 
     def __post_init__(self) -> None:
         one_of("method", self.method, ("auto", "realign", "sum"))
         within("realign_every", self.realign_every, 1)
+        within("timed_share", self.timed_share, 0, 1)
 
 
 @dataclass(frozen=True)

@@ -27,6 +27,7 @@ from chordnet.training import criteria, estimation, validation
 from chordnet.training.job import BaseJob, Job
 from chordnet.training.optimiser import Optimiser
 from chordnet.training.scarce.alignment_sum import sum_over_alignments
+from chordnet.training.scarce.mixing import with_timed_share
 from chordnet.training.scarce.sheets import SheetLabels
 from chordnet.training.settings import EpochLimits
 
@@ -324,9 +325,11 @@ class JointTraining(Stage):
 
     def training_tracks(self, epoch: int, notes: dict[str, Any]) -> list[Any]:
         """Return the training tracks, with their sheets aligned again if that is due."""
-        if self.sheets:
-            self.sheets.before_epoch(self.name, epoch)
-        return self.corpus.train
+        if not self.sheets:
+            return self.corpus.train
+
+        self.sheets.before_epoch(self.name, epoch)
+        return with_timed_share(self.corpus.train, self.job.settings.sheets.timed_share)
 
     @torch.compiler.disable  # each batch has its own number of chords, which would compile it anew
     def _loss_with_sheets(self, batch: Batch, outputs: Outputs, scores: Tensor) -> Tensor:

@@ -3,6 +3,8 @@
 import itertools
 import json
 import shutil
+from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -12,6 +14,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import chordnet
+from chordnet.data.cache import Entry, FeatureCache
+from chordnet.data.tracks import load_unlabelled, unlabelled_track
 from chordnet.evaluation.sheet_fit import longest_common_subsequence, score_against_sheet
 from chordnet.io.labels import read_labels
 from chordnet.theory import chords
@@ -21,6 +25,7 @@ from chordnet.theory.symbols import to_symbol
 from chordnet.training import stages
 from chordnet.training.scarce import teacher
 from chordnet.training.scarce.alignment_sum import sum_over_alignments
+from chordnet.training.scarce.mixing import with_timed_share
 from chordnet.training.scarce.sheets import align_for_training
 
 SONGS = 8
@@ -194,6 +199,16 @@ def test_the_fit_of_a_sheet_ignores_its_key_and_sevenths_but_no_missed_chord():
     assert score_against_sheet(sheet, heard[:2]).scores == {"sheet_fit": 2 / 5}
 
 
+@pytest.mark.parametrize(("timed_songs", "share"), [(0, 0), (1, 0.04), (10, 0.2), (50, 0.5), (100, 1)])
+def test_a_few_timed_songs_among_sheets_are_heard_more_often(timed_songs, share):
+    song = unlabelled_track("song", Path("song.npz"), Entry("", 600, 24, 0.1, 0.0, 60.0))
+    with_sheet = replace(song, sheet=Sheet.of_labels(["C:maj"]))
+
+    tracks = with_timed_share([song] * timed_songs + [with_sheet] * (100 - timed_songs), 0.2)
+    assert sum(track.weight for track in tracks) == pytest.approx(100)
+    assert sum(track.weight for track in tracks if not track.sheet) == pytest.approx(100 * share)
+
+
 @pytest.fixture
 def with_unlabelled(folders):
     data = [f"data.root={folders / 'timed'}", f"data.unlabelled=[{folders / 'bare'}]"]
@@ -216,9 +231,6 @@ def test_self_training_caches_its_labels_and_resumes_without_them(with_unlabelle
 
 
 def test_a_teacher_keeps_clear_chords_and_not_noise(bundled, tmp_path):
-    from chordnet.data.cache import FeatureCache
-    from chordnet.data.tracks import load_unlabelled
-
     rng = np.random.default_rng(0)
     chroma_song(tmp_path / "clear", ["C:maj", "A:min", "F:maj"], rng, frames=80, noise=0.2)
     chroma_song(tmp_path / "noise", ["N"] * 9, rng, frames=30, noise=1.0)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import Any
 
 import torch
@@ -18,26 +17,11 @@ from chordnet.training.job import BaseJob, Job
 from chordnet.training.rhythm import RhythmJob, RhythmStage
 from chordnet.training.run_folder import RunFolder
 from chordnet.training.scarce.beat_teacher import BeatTeacher
+from chordnet.training.scarce.mixing import mixed
 from chordnet.training.scarce.teacher import Teacher
 from chordnet.training.stages import JointTraining
 
 _TEACHER_NAME = "teacher.safetensors"
-
-
-def _heard_seconds(tracks: Sequence[Any]) -> float:
-    return sum(track.weight * track.features.duration for track in tracks)
-
-
-def _weighted(tracks: Sequence[Any], seconds: float) -> list[Any]:
-    """Scale the weights of ``tracks`` so that an epoch hears so many ``seconds`` of them."""
-    factor = seconds / _heard_seconds(tracks)
-    return [replace(track, weight=factor * track.weight) for track in tracks]
-
-
-def _mixed(labelled: Sequence[Any], model_labelled: Sequence[Any], share: float) -> list[Any]:
-    """Both kinds of song. An epoch is as long as all of them together, and has that ``share`` of the second kind."""
-    seconds = _heard_seconds(labelled) + _heard_seconds(model_labelled)
-    return _weighted(labelled, (1 - share) * seconds) + _weighted(model_labelled, share * seconds)
 
 
 def _report(tracks: Sequence[Any], teacher: str | None, what: str) -> None:
@@ -104,7 +88,7 @@ class SelfTraining(JointTraining):
             cache_folder = self.job.settings.data.cache_folder
             teacher = Teacher(model, cache_folder, settings.min_confidence, settings.min_agreement)
             self._model_labelled = _model_labelled(self.job, teacher.label, "chord", "min_confidence")
-        return _mixed(labelled, self._model_labelled, settings.share)
+        return mixed(labelled, self._model_labelled, settings.share)
 
 
 class RhythmSelfTraining(RhythmStage):
@@ -132,4 +116,4 @@ class RhythmSelfTraining(RhythmStage):
             model = find_rhythm_model(self._teacher_file).to(self.model.device)
             teacher = BeatTeacher(model, self.job.settings.data.cache_folder, settings.min_agreement)
             self._model_labelled = _model_labelled(self.job, teacher.label, "beat", "min_agreement")
-        return _mixed(self.corpus.train, self._model_labelled, settings.share)
+        return mixed(self.corpus.train, self._model_labelled, settings.share)
