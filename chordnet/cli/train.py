@@ -21,6 +21,7 @@ from chordnet.ranks import job_rank
 # A run shows those that it has.
 _CHORD_COLUMNS = ("root", "majmin", "sevenths", "mirex", "sheet_fit")
 _COLUMNS = (*_CHORD_COLUMNS, "beat_f", "downbeat_f", "local_tonic", "boundary_f", "pairwise_f")
+_MODEL_FLAGS = {"chord": "--model", "rhythm": "--rhythm-model", "form": "--form-model"}
 _WHY_SCORES_DIFFER = """\
 A stage keeps its best epoch, and may then tune the emission scale on the validation songs.
 So its row can differ from that epoch's line. Only the test songs played no part in any choice."""
@@ -76,11 +77,11 @@ def _score_rows(metrics: dict[str, Any]) -> dict[str, dict[str, float]]:
 def _summarise(run: chordnet.Run) -> None:
     """Print a finished run's scores, and say what to do with it."""
     metrics = run.metrics
-    network = next((stage for stage in ("rhythm", "form") if stage in metrics["stages"]), None)
+    is_chord_model = list(run.models) == ["chord"]
     rows = _score_rows(metrics)
     columns = [column for column in _COLUMNS if any(column in scores for scores in rows.values())]
     print(table(rows, columns, "percent"))
-    if not network and metrics["stages"].keys() - {"pretrain"}:
+    if is_chord_model and metrics["stages"].keys() - {"pretrain"}:
         print(f"\n{_WHY_SCORES_DIFFER}")
 
     folder = run.path
@@ -89,8 +90,11 @@ def _summarise(run: chordnet.Run) -> None:
     if (folder / "report.html").exists():
         print(f"\nReport: {folder / 'report.html'}")
     if (folder / "model.safetensors").exists():
-        flags = ["--format", "chart", f"--{network}-model"] if network else ["--model"]
-        print(f"Run the model on a song: {shell.command_line('predict', 'song.mp3', *flags, str(folder))}")
+        flags = [] if is_chord_model else ["--format", "chart"]
+        for kind, model in run.models.items():
+            if model != "bundled":
+                flags += [_MODEL_FLAGS[kind], str(folder if model == run.path else model)]
+        print(f"Run the model on a song: {shell.command_line('predict', 'song.mp3', *flags)}")
 
 
 def _train_grid(overrides: list[str]) -> int:

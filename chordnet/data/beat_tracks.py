@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -77,13 +76,9 @@ def load_beat_tracks(songs: Iterable[Song], cache: FeatureCache) -> Iterator[Bea
             yield BeatTrack(song.name, entry, beats, metre)
 
 
-def load_unlabelled_beat_tracks(sources: Iterable[tuple[str, Path]], cache: FeatureCache) -> Iterator[BeatTrack]:
-    """As ``load_beat_tracks``, for pairs of a name and an audio or chroma file. The tracks have no beats yet."""
-    for name, source in sources:
-        try:
-            yield BeatTrack(name, cache.get(source), Beats(np.zeros(0)), None, extra=True, is_sure=np.zeros(0, bool))
-        except InputError as error:
-            warn(f"skipping {name}: {error}")
+def unlabelled_beat_track(name: str, features: Entry) -> BeatTrack:
+    """A track that has no beats yet, and of which no part is trained on."""
+    return BeatTrack(name, features, Beats(np.zeros(0)), None, is_sure=np.zeros(0, bool))
 
 
 def _targets(track: BeatTrack, positions: np.ndarray, rate: float) -> np.ndarray:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from pathlib import Path
 
 import torch
 
@@ -13,13 +12,11 @@ from chordnet.errors import InputError, warn
 from chordnet.features.extractor import Frames
 from chordnet.features.nnls import CHROMA_SIZE
 from chordnet.inference.form.beats import find_pulse
-from chordnet.inference.form.harmony import Harmony, harmony_of
-from chordnet.inference.inputs import read_frames
+from chordnet.inference.form.harmony import Harmony
 from chordnet.io.annotations import annotations_of
 from chordnet.io.labels import read_labels
 from chordnet.io.songs import Song
 from chordnet.model.frontends import PITCH_HEADS
-from chordnet.model.hybrid import Hybrid
 from chordnet.model.rhythm import RhythmModel
 from chordnet.theory import chords
 from chordnet.theory.beats import Beats
@@ -36,7 +33,7 @@ class FormTrack:
 
     Attributes:
         name: Its path below its folder, without the suffix.
-        features: Where the result of ``read_harmony`` is.
+        features: Where the result of ``packed_harmony`` is.
         keys: Segments that are labelled like ``F# minor``. There are none if its keys are not known.
         sections: Segments whose labels are equal where a section repeats, or none if they are not known.
         tracked_beats: What the rhythm model finds, or None if it hears no pulse.
@@ -66,9 +63,9 @@ class FormTrack:
         return Harmony(frames, dict(zip(PITCH_HEADS, heads, strict=True)))
 
 
-def read_harmony(model: Hybrid, path: Path) -> Frames:
-    """Return a file's bass and treble chroma, and after them the ``model``'s logits of root, bass and chroma."""
-    frames, heads = harmony_of(model, read_frames(model.features, path))
+def packed_harmony(harmony: Harmony) -> Frames:
+    """Return the bass and treble chroma, and after them the logits of root, bass and chroma, for the cache."""
+    frames, heads = harmony
     columns = [frames.values[:, :CHROMA_SIZE], *(heads[name] for name in PITCH_HEADS)]
     return frames._replace(values=torch.cat([values.cpu() for values in columns], 1))
 

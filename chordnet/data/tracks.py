@@ -125,12 +125,3 @@ def load_tracks(songs: Iterable[Song], cache: FeatureCache) -> Iterator[Track]:
             yield _load_track(song, cache)
         except InputError as error:
             warn(f"skipping {song.name}: {error}")
-
-
-def load_unlabelled(sources: Iterable[tuple[str, Path]], cache: FeatureCache) -> Iterator[Track]:
-    """As ``load_tracks``, for pairs of a name and an audio or chroma file."""
-    for name, source in sources:
-        try:
-            yield replace(unlabelled_track(name, source, cache.get(source)), extra=True)
-        except InputError as error:
-            warn(f"skipping {name}: {error}")

@@ -14,7 +14,7 @@ from chordnet.errors import InputError
 from chordnet.io.tensors import under_prefix, with_prefix, write_tensors
 from chordnet.language.second_pass import SecondPass
 from chordnet.model.checkpoints import MODEL_NAME as MODEL_NAME
-from chordnet.model.checkpoints import read_model_tensors
+from chordnet.model.checkpoints import model_file_in, read_model_tensors
 from chordnet.model.hybrid import REGISTERED_PARTS, Hybrid
 from chordnet.model.provenance import read_chord_model_id
 
@@ -135,3 +135,11 @@ def load_network(factory: type[Network], kind: str, path: Path) -> Network:
     except (KeyError, TypeError, ValueError, AttributeError, RuntimeError) as error:
         raise _unusable(path, kind, error) from None
     return network.eval()
+
+
+def network_file(path_or_name: str | os.PathLike[str] | None, bundled: Path) -> Path:
+    """The file of a network that is given as a file or a run folder. None and the name ``bundled`` give ``bundled``."""
+    if path_or_name is None or path_or_name == "bundled":
+        return bundled
+    path = Path(path_or_name)
+    return model_file_in(path) if path.is_dir() else path

@@ -11,8 +11,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from chordnet.hmm.numerics import real_frames
-from chordnet.model.checkpoints import model_file_in
-from chordnet.model.file import load_network
+from chordnet.model.file import load_network, network_file
 from chordnet.model.pitch_layers import OUTPUT_GAIN, Block, PitchMix, Surroundings
 from chordnet.model.provenance import ChordModelId
 
@@ -227,8 +226,7 @@ class FormModel(nn.Module):
 
 def find_form_model(path_or_name: str | os.PathLike[str] | None) -> FormModel:
     """Load a form model from its file or run folder. None and ``bundled`` give the bundled one."""
-    path = BUNDLED_FORM if path_or_name is None or path_or_name == "bundled" else Path(path_or_name)
-    return load_network(FormModel, "form model", model_file_in(path) if path.is_dir() else path)
+    return load_network(FormModel, "form model", network_file(path_or_name, BUNDLED_FORM))
 
 
 def load_form_model() -> FormModel:

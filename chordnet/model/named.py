@@ -116,11 +116,15 @@ def find_model(path_or_name: str | os.PathLike[str] | None) -> Hybrid:
     raise UsageError(f"{name!r} is no model file, run folder or name.{hint}")
 
 
+def bundled_file(path_or_name: str | os.PathLike[str]) -> Path | None:
+    """Return the file that ``find_model`` opens for the name of a bundled model, and None for anything else."""
+    name = os.fspath(path_or_name)
+    return BUNDLED.with_stem(name) if name in _BUNDLED_NAMES and not _holds_model(Path(name)) else None
+
+
 def is_bundled(path_or_name: str | os.PathLike[str] | None) -> bool:
     """Tell whether ``find_model`` gives the default model, which has a live one beside it."""
-    if path_or_name is None:
-        return True
-    return os.fspath(path_or_name) == "bundled" and not _holds_model(Path("bundled"))
+    return path_or_name is None or bundled_file(path_or_name) == BUNDLED
 
 
 def find_live_model(path_or_name: str | os.PathLike[str] | None) -> Hybrid:

@@ -13,8 +13,7 @@ from torch.nn import functional
 
 from chordnet.errors import UsageError, within
 from chordnet.features.rhythm import BANDS, HARMONY
-from chordnet.model.checkpoints import model_file_in
-from chordnet.model.file import load_network, save_network
+from chordnet.model.file import load_network, network_file, save_network
 from chordnet.model.frontends import Outputs
 from chordnet.model.provenance import ChordModelId
 
@@ -136,7 +135,4 @@ class RhythmModel(nn.Module):
 
 def find_rhythm_model(path_or_name: str | os.PathLike[str] | None) -> RhythmModel:
     """Load a rhythm model from its file or run folder. None and ``bundled`` give the bundled one."""
-    path = BUNDLED_RHYTHM if path_or_name is None or path_or_name == "bundled" else Path(path_or_name)
-    if path.is_dir():
-        path = model_file_in(path)
-    return load_network(RhythmModel, "rhythm model", path)
+    return load_network(RhythmModel, "rhythm model", network_file(path_or_name, BUNDLED_RHYTHM))

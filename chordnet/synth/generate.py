@@ -2,19 +2,18 @@
 
 from __future__ import annotations
 
-import io
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
-import soundfile
 from numpy.random import Generator
 
 from chordnet.errors import InputError
 from chordnet.io.beats import format_beats
 from chordnet.io.files import write_file
 from chordnet.io.labels import format_lab
+from chordnet.io.sound.audio import as_flac
 from chordnet.synth import arrange, decoration, render, studio, timing
 from chordnet.synth.arrange import STYLES
 from chordnet.synth.material import Material
@@ -43,9 +42,7 @@ def write_clip(path: Path, audio: np.ndarray, piece: Piece, sample_rate: int) ->
     write_file(path.with_suffix(".lab"), format_lab(merge_equal(piece.labels)))
 
     unclipped = audio / max(1.0, np.abs(audio).max())
-    buffer = io.BytesIO()
-    soundfile.write(buffer, unclipped, sample_rate, format="FLAC")
-    write_file(path, buffer.getvalue())
+    write_file(path, as_flac(unclipped, sample_rate))
 
 
 def _draw_piece(rng: Generator, material: Material, styles: Sequence[str], seconds: float) -> Piece:

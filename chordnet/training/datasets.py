@@ -24,11 +24,10 @@ from chordnet.model.named import BUNDLED
 from chordnet.synth.generate import generate
 from chordnet.synth.material import Material
 from chordnet.training.distributed import ProcessGroup
-from chordnet.training.readers import Model, TrackReader, Upstream, reader_for
-from chordnet.training.settings import DataSettings
+from chordnet.training.readers import Model, TrackReader, reader_for
+from chordnet.training.settings import DataSettings, Upstream
 
 _FEWEST_TIMED = 3  # songs, which give one to each set
-_BUNDLED_MODELS = Upstream()
 Loader = Callable[[Iterable[Song]], Iterator[Any]]
 
 
@@ -174,10 +173,13 @@ def folds_to_train(data: DataSettings) -> list[int]:
     return published.folds if published.needs_fold or data.folds else []
 
 
-def read_corpus(data: DataSettings, model: Model, group: ProcessGroup, upstream: Upstream = _BUNDLED_MODELS) -> Corpus:
-    """Find, split and read a run's songs. Features that the cache lacks are computed, by all ranks together."""
+def read_corpus(data: DataSettings, model: Model, group: ProcessGroup, reader: TrackReader | None = None) -> Corpus:
+    """Find, split and read a run's songs. Features that the cache lacks are computed, by all ranks together.
+
+    Without a ``reader``, a rhythm or form model listens through the bundled models.
+    """
     cache_folder = data.cache_folder
-    reader = reader_for(model, upstream, cache_folder, group)
+    reader = reader or reader_for(model, Upstream(), cache_folder, group)
 
     root = Path(data.root)
     if data.kind == "synthetic":
@@ -195,9 +197,7 @@ def read_corpus(data: DataSettings, model: Model, group: ProcessGroup, upstream:
     return corpus
 
 
-def read_unlabelled(
-    data: DataSettings, corpus: Corpus, model: Model, group: ProcessGroup, upstream: Upstream = _BUNDLED_MODELS
-) -> list[Any]:
+def read_unlabelled(data: DataSettings, corpus: Corpus, reader: TrackReader) -> list[Any]:
     """Read the songs of ``data.unlabelled``. One that is also in ``corpus`` is left out, above all a held-out one."""
     sources = []
     for number, folder in enumerate(data.unlabelled):
@@ -206,13 +206,11 @@ def read_unlabelled(
     if not sources:
         return []
 
-    reader = reader_for(model, upstream, data.cache_folder, group)
-    loaded = list(reader.load_unlabelled(group.progress(group.share(sources), "features")))
-    tracks = sorted(group.gather(loaded), key=lambda track: track.name)
-
+    tracks = reader.read_unlabelled(sources)
     labelled = {track.features.content_hash for track in corpus.tracks}
     copies = {track.name for track in tracks if track.features.content_hash in labelled}
-    group.on_rank_zero(lambda: warn_left_out(sorted(copies), "of self-training, being among the labelled songs"))
+    reason = "of self-training, being among the labelled songs"
+    reader.group.on_rank_zero(lambda: warn_left_out(sorted(copies), reason))
     if len(copies) == len(tracks):
         raise InputError("data.unlabelled has no song that can be read and is not among the labelled ones")
     return [track for track in tracks if track.name not in copies]

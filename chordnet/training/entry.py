@@ -13,10 +13,13 @@ from chordnet.errors import UsageError
 from chordnet.inference.recognizer import Recognizer, load_recognizer
 from chordnet.training.callbacks.base import Callback
 from chordnet.training.config import compose_config
+from chordnet.training.kinds import FORM, RHYTHM
 from chordnet.training.loop import Listener
 from chordnet.training.overrides import quote_paths, search_path
+from chordnet.training.preparation import run_settings
 from chordnet.training.rerun import rerun_overrides
 from chordnet.training.run import train_in_folder
+from chordnet.training.settings import Upstream
 
 
 @dataclass(frozen=True)
@@ -28,23 +31,33 @@ class Run:
         metrics: The content of its metrics.json: ``valid`` and ``test`` with each score from 0 to 1, ``stages``
             with the validation after each stage, and the ``objective`` that sweeps rank by.
         device: The run's ``device`` setting, which ``recognizer`` is loaded with.
+        upstream: For a rhythm or form model, the models that it listens through.
     """
 
     path: Path
     metrics: dict[str, Any] = field(repr=False)
     device: str = field(default="auto", repr=False)
+    upstream: Upstream = field(default_factory=Upstream, repr=False)
+
+    @property
+    def models(self) -> dict[str, Path | str]:
+        """The file, folder or name of each model that ``recognizer`` loads, by its kind."""
+        stages = self.metrics["stages"]
+        if FORM.stage in stages:
+            return {"chord": self.upstream.chord_model, "rhythm": self.upstream.rhythm_model, "form": self.path}
+        if RHYTHM.stage in stages:
+            return {"chord": self.upstream.chord_model, "rhythm": self.path}
+        return {"chord": self.path}
 
     @cached_property
     def recognizer(self) -> Recognizer:
-        """The trained model, ready to predict. A rhythm or form model comes with the bundled chord model."""
+        """The trained model, ready to predict. A rhythm or form model comes with those that it listens through."""
         if "folds" in self.metrics:
             first_fold = self.path / f"fold{self.metrics['fold_numbers'][0]}"
             raise UsageError(f"cross-validation leaves a model for each fold; load one, such as {first_fold}")
-        if "rhythm" in self.metrics["stages"]:
-            return load_recognizer(None, self.device, rhythm=self.path)
-        if "form" in self.metrics["stages"]:
-            return load_recognizer(None, self.device, form=self.path)
-        return load_recognizer(self.path, self.device)
+
+        models = self.models
+        return load_recognizer(models["chord"], self.device, rhythm=models.get("rhythm"), form=models.get("form"))
 
 
 def train(
@@ -76,4 +89,4 @@ def train(
     settings = quote_paths(overrides) if from_run is None else quote_paths(rerun_overrides(from_run, overrides))
     config = compose_config([*search_path(config_dir), *settings])
     path, metrics = train_in_folder(config, listeners, callbacks=callbacks)
-    return Run(path.absolute(), metrics, config["device"])
+    return Run(path.absolute(), metrics, config["device"], run_settings(config).upstream)

@@ -22,11 +22,16 @@ from chordnet.model.rhythm import RhythmModel, find_rhythm_model
 from chordnet.training.callbacks.dispatch import configured_callbacks
 from chordnet.training.config import Config
 from chordnet.training.kinds import CHORD, FORM, RHYTHM, ModelKind, kind_of
-from chordnet.training.readers import Upstream
+from chordnet.training.readers import load_chord_model
 from chordnet.training.settings import DataSettings, RhythmSettings, RunSettings, parse
 
 # These are recorded as absolute paths, so that a run can be resumed from another working directory.
 _ABSOLUTE_PATHS = (("data", "root"), ("data", "labels"), ("data", "split"), ("language", "arpa"))
+
+
+def run_settings(config: Config) -> RunSettings:
+    """Check all of a config but for the model's parts, which their own constructors check."""
+    return parse(RunSettings, {key: value for key, value in config.items() if key not in PARTS})
 
 
 def prepare(config: Config) -> tuple[RunSettings, Any, Config]:
@@ -39,8 +44,7 @@ def prepare(config: Config) -> tuple[RunSettings, Any, Config]:
     Raises:
         UsageError: For a wrong setting, or for settings that do not go together.
     """
-    # The model's parts are checked by their own constructors.
-    settings = parse(RunSettings, {key: value for key, value in config.items() if key not in PARTS})
+    settings = run_settings(config)
     if settings.data.kind == "folder":
         _require_data_folders(settings.data)
     for folder in settings.data.unlabelled:
@@ -74,13 +78,6 @@ def _full_config(config: Config, settings: RunSettings, model_sections: Config) 
     return full
 
 
-def upstream_of(settings: RunSettings) -> Upstream:
-    """The models whose outputs the run's rhythm or form model reads."""
-    if settings.form.epochs:
-        return Upstream(settings.form.chord_model, settings.form.rhythm_model)
-    return Upstream(settings.rhythm.chord_model)
-
-
 def _network(config: Config, settings: RunSettings) -> tuple[RhythmModel | FormModel, Config]:
     """Build or load a rhythm or form model. Return it with the section of the config that it fills in."""
     kind = kind_of(config)
@@ -96,9 +93,9 @@ def _network(config: Config, settings: RunSettings) -> tuple[RhythmModel | FormM
         factory: Any = RhythmModel if kind is RHYTHM else FormModel
         model = registry.construct(f"{kind.stage}.network", factory, section.network)
 
-    upstream = upstream_of(settings)
+    upstream = settings.upstream
     find_rhythm_model(upstream.rhythm_model)
-    model.learnt_from = identify(upstream.load_chord_model(), Path(upstream.chord_model).name)
+    model.learnt_from = identify(load_chord_model(upstream), Path(upstream.chord_model).name)
     return model, {kind.stage: config[kind.stage] | {"network": model.spec}}
 
 

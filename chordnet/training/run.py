@@ -29,7 +29,7 @@ from chordnet.training.callbacks.base import Callback
 from chordnet.training.callbacks.dispatch import configured_callbacks, require_callbacks
 from chordnet.training.checking import check_labels
 from chordnet.training.config import Config
-from chordnet.training.datasets import Corpus, folds_to_train, read_corpus, read_unlabelled
+from chordnet.training.datasets import folds_to_train, read_corpus, read_unlabelled
 from chordnet.training.distributed import ProcessGroup
 from chordnet.training.form import FormJob, FormStage
 from chordnet.training.job import Job
@@ -37,8 +37,8 @@ from chordnet.training.loop import Listener, Trainer
 from chordnet.training.networks import NetworkJob
 from chordnet.training.optimiser import describe_precision
 from chordnet.training.overview import overview
-from chordnet.training.preparation import prepare, upstream_of
-from chordnet.training.readers import Model
+from chordnet.training.preparation import prepare
+from chordnet.training.readers import Model, reader_for
 from chordnet.training.rhythm import RhythmJob, RhythmStage
 from chordnet.training.run_folder import FORMAT_VERSION, RunFolder, as_begun, differences, read_record
 from chordnet.training.scarce.self_training import RhythmSelfTraining, SelfTraining
@@ -111,10 +111,7 @@ def train_in_folder(
                 model.to(device).eval()
                 group.on_rank_zero(lambda: _announce_device(folder, settings, model, group.size))
 
-                corpus = read_corpus(settings.data, model, group, upstream_of(settings))
-                if isinstance(model, Hybrid):
-                    corpus = check_labels(corpus, settings.data, model, folder, group)
-                job = _make_job(model, corpus, settings, group)
+                job = _make_job(model, settings, folder, group)
                 group.on_rank_zero(lambda: _record_songs(job, folder))
 
                 every_callback = [*configured_callbacks(settings), *callbacks]
@@ -166,8 +163,15 @@ def _record_songs(job: Job | NetworkJob, folder: RunFolder) -> None:
     folder.record_split(corpus.split, fingerprint, hashes)
 
 
-def _make_job(model: Model, corpus: Corpus, settings: RunSettings, group: ProcessGroup) -> Job | NetworkJob:
-    unlabelled = read_unlabelled(settings.data, corpus, model, group, upstream_of(settings))
+def _make_job(model: Model, settings: RunSettings, folder: RunFolder, group: ProcessGroup) -> Job | NetworkJob:
+    """Read the run's songs, and return the job for its kind of model."""
+    data = settings.data
+    reader = reader_for(model, settings.upstream, data.cache_folder, group)
+    corpus = read_corpus(data, model, group, reader)
+    if isinstance(model, Hybrid):
+        corpus = check_labels(corpus, data, model, folder, group)
+    unlabelled = read_unlabelled(data, corpus, reader)
+
     if isinstance(model, RhythmModel):
         return RhythmJob(model, corpus, settings, group, unlabelled=unlabelled)
     if isinstance(model, FormModel):

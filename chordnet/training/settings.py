@@ -12,7 +12,7 @@ import typing
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from chordnet import registry
 from chordnet.data.augment import Augmentation
@@ -392,6 +392,13 @@ class LanguageSettings:
         within("beam", self.beam, 0, 100)
 
 
+class Upstream(NamedTuple):
+    """The files, run folders or names of the models whose outputs a rhythm or form model reads."""
+
+    chord_model: str = "bundled"
+    rhythm_model: str = "bundled"
+
+
 @dataclass(frozen=True)
 class RunSettings:
     """A whole config but for the model's parts, which their own constructors check.
@@ -429,6 +436,13 @@ class RunSettings:
         within("seed", self.seed, 0, 2**63 - 1)
         if self.rhythm.epochs and self.form.epochs:
             raise UsageError("a run trains one model, so rhythm.epochs or form.epochs must be 0")
+
+    @property
+    def upstream(self) -> Upstream:
+        """The models that the run's rhythm or form model listens through."""
+        if self.form.epochs:
+            return Upstream(self.form.chord_model, self.form.rhythm_model)
+        return Upstream(self.rhythm.chord_model)
 
 
 def parse(section: type[T], values: Mapping[str, Any], prefix: str = "") -> T:

@@ -10,6 +10,7 @@ from __future__ import annotations
 from pathlib import Path
 
 import chordnet
+from chordnet.model.named import read_config
 from scripts.shared.commands import parser_for
 from scripts.shared.runs import extra_data, trained
 from scripts.shared.scores import score_folder
@@ -21,7 +22,10 @@ SETTINGS = ("recipe=chords", "trainer.min_steps=900")  # more steps than either 
 
 
 def _labelled_data(data: Path) -> tuple[str, ...]:
-    weights = {data / "clips/band/train": 0.5, data / "clips/acoustic": 0.6, data / "clips/tunes": 0.6}
+    """The recipe's own folders, but below ``data``."""
+    recipe = read_config("recipe/chords")["data"]
+    folders = [data / Path(folder).relative_to("data") for folder in recipe["extra"]]
+    weights = dict(zip(folders, recipe["extra_weights"], strict=True))
     return f"data.root={data / 'billboard'}", *extra_data(weights)
 
 

@@ -5,13 +5,18 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from chordnet.model.file import MODEL_NAME
+from chordnet.model.file import MODEL_NAME, network_file
+from chordnet.model.form import BUNDLED_FORM
 from chordnet.model.named import BUNDLED
 from chordnet.model.rhythm import BUNDLED_RHYTHM
 from chordnet.training.config import compose_config, flatten
+from chordnet.training.kinds import CHORD, FORM, RHYTHM, kind_of
 from chordnet.training.overrides import quote_paths
+from chordnet.training.preparation import run_settings
 from scripts.shared.commands import run_chordnet
 from scripts.shared.reuse import content_key, require_same_inputs
+
+_BUNDLED_NETWORKS = {RHYTHM: BUNDLED_RHYTHM, FORM: BUNDLED_FORM}
 
 
 def model_file(model: Path | str) -> Path:
@@ -32,12 +37,15 @@ def _inputs_of(overrides: Sequence[str]) -> dict[str, object]:
     folders = [folder for folder in (data.get("root"), *data.get("extra", ()), *data["unlabelled"]) if folder]
     inputs["the songs or labels"] = content_key(*map(Path, folders))
 
-    trains_rhythm = config["rhythm"]["epochs"] > 0
-    if trains_rhythm:
-        inputs["the chord model whose chroma it reads"] = content_key(BUNDLED)
+    kind = kind_of(config)
+    upstream = run_settings(config).upstream
+    if kind is not CHORD:
+        inputs["the chord model whose chroma it reads"] = content_key(model_file(upstream.chord_model))
+    if kind is FORM:
+        inputs["the model that finds its bars"] = content_key(network_file(upstream.rhythm_model, BUNDLED_RHYTHM))
 
     if start := config["init_from"]:
-        file = BUNDLED_RHYTHM if trains_rhythm and start == "bundled" else model_file(start)
+        file = model_file(start) if kind is CHORD else network_file(start, _BUNDLED_NETWORKS[kind])
         inputs["the starting model"] = content_key(file)
     return inputs
 

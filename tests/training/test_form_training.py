@@ -49,6 +49,19 @@ def test_ones_own_form_model_trains_and_is_used(songs, tmp_path, capsys):
         chordnet.load("bundled-1", form=tmp_path)
 
 
+@pytest.mark.filterwarnings("ignore:.*no steady pulse")
+def test_a_run_on_another_chord_model_is_used_with_that_model_and_can_be_compared(songs, tmp_path, capsys):
+    settings = [*QUICK, "form.epochs=1", "trainer.min_steps=1", f"data.root={songs}"]
+    assert cli("train", *settings, "form.chord_model=bundled-1", f"run_dir={tmp_path / 'a'}") == 0
+    assert f"--model bundled-1 --form-model {tmp_path / 'a'}" in capsys.readouterr().out
+
+    run = chordnet.train(
+        *settings, "form.chord_model=bundled-1", "seed=1", "form.learning_rate=0.01", f"run_dir={tmp_path / 'b'}"
+    )
+    assert identify(run.recognizer.model) == identify(chordnet.load("bundled-1").model)
+    assert "pairwise_f" in str(chordnet.compare(tmp_path / "a", tmp_path / "b"))
+
+
 def test_the_loss_leaves_out_what_is_not_known():
     """With logits of 0, a key costs log 24, and a boundary or a pair of bars log 2."""
     outputs = {"key": torch.zeros(2, 3, 24), "boundary": torch.zeros(2, 4), "alike": torch.zeros(2, 4, 4)}

@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 
 import chordnet
 from chordnet.data.cache import Entry, FeatureCache
-from chordnet.data.tracks import load_unlabelled, unlabelled_track
+from chordnet.data.tracks import unlabelled_track
 from chordnet.evaluation.sheet_fit import longest_common_subsequence, score_against_sheet
 from chordnet.io.labels import read_labels
 from chordnet.theory import chords
@@ -235,7 +235,8 @@ def test_a_teacher_keeps_clear_chords_and_not_noise(bundled, tmp_path):
     chroma_song(tmp_path / "clear", ["C:maj", "A:min", "F:maj"], rng, frames=80, noise=0.2)
     chroma_song(tmp_path / "noise", ["N"] * 9, rng, frames=30, noise=1.0)
     cache = FeatureCache(tmp_path, bundled.model.features, bundled.model.spec["features"])
-    clear, noise = load_unlabelled([(name, tmp_path / f"{name}.npz") for name in ("clear", "noise")], cache)
+    paths = [tmp_path / "clear.npz", tmp_path / "noise.npz"]
+    clear, noise = [unlabelled_track(path.stem, path, cache.get(path)) for path in paths]
 
     labeller = teacher.Teacher(bundled.model, tmp_path, min_confidence=0.5, min_agreement=0.8)
     assert labeller.label(clear).labels == ("C:maj", "A:min", "F:maj")

@@ -10,8 +10,6 @@ from importlib import resources
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
-import numpy as np
-import soundfile
 from tqdm import tqdm
 
 from chordnet.errors import InputError, import_extra, warn
@@ -134,13 +132,6 @@ def index_files(folders: Sequence[Path], *suffixes: str) -> dict[str, Path]:
         files[name] = path
         files[f"{path.absolute().parent.name}/{name}"] = path
     return files
-
-
-def as_flac(audio: np.ndarray, sample_rate: int) -> bytes:
-    """The content of a FLAC file of mono samples (N,)."""
-    buffer = io.BytesIO()
-    soundfile.write(buffer, audio.clip(-1, 1), sample_rate, format="FLAC")
-    return buffer.getvalue()
 
 
 def write_index(out: Path, rows: Iterable[IndexRow]) -> None:

@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Sequence
 from pathlib import Path, PurePosixPath
 
-from chordnet.data.corpora.corpus import Converted, Corpus, Source, as_flac, convert_each, index_files, split_of
+from chordnet.data.corpora.corpus import Converted, Corpus, Source, convert_each, index_files, split_of
 from chordnet.errors import UsageError
 from chordnet.io.files import write_file
-from chordnet.io.sound.audio import read_audio
+from chordnet.io.sound.audio import as_flac, read_audio
 
 _PAGE = "https://sites.google.com/site/shinnosuketakamichi/research-topics/pjs_corpus"
 _RATE = 22050

@@ -12,10 +12,10 @@ from urllib.parse import quote
 from tqdm import tqdm
 
 from chordnet.data.corpora.archives import ZIP_SUFFIXES, unpack
-from chordnet.data.corpora.corpus import Converted, Corpus, Source, as_flac
+from chordnet.data.corpora.corpus import Converted, Corpus, Source
 from chordnet.errors import InputError, warn
 from chordnet.io.files import content_hash, find_files, write_file
-from chordnet.io.sound.audio import read_audio
+from chordnet.io.sound.audio import as_flac, read_audio
 
 # For each package, its path in the pool and its MD5 checksum.
 PACKAGES: dict[str, list[str]] = json.loads(resources.files(__package__).joinpath("soundtracks.json").read_text())

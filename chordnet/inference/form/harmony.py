@@ -64,10 +64,16 @@ def harmony_of(model: Hybrid, frames: Frames) -> Harmony:
     return Harmony(frames, outputs)
 
 
-def read_rhythm_features(model: Hybrid, path: Path) -> Frames:
-    """Read an audio or chroma file as ``rhythm_features``, with the chord ``model`` to hear its harmony."""
+def hear_file(model: Hybrid, path: Path) -> tuple[Harmony, Frames]:
+    """Return what a chord ``model`` hears in an audio or chroma file, and the file's ``rhythm_features``."""
     song = load(model.features, Recording(path), others={MEL: LogMel()})
     assert isinstance(song.content, Frames)
 
     harmony = harmony_of(model, song.content)
-    return rhythm_features(harmony.frames, harmony.heads, song.others.get(MEL))
+    return harmony, rhythm_features(harmony.frames, harmony.heads, song.others.get(MEL))
+
+
+def read_rhythm_features(model: Hybrid, path: Path) -> Frames:
+    """Read an audio or chroma file as ``rhythm_features``, with the chord ``model`` to hear its harmony."""
+    _, features = hear_file(model, path)
+    return features

@@ -6,6 +6,7 @@ from the content, never from the name.
 
 from __future__ import annotations
 
+import io
 import os
 import re
 from collections.abc import Iterator, Sequence
@@ -236,3 +237,10 @@ def decode_array(samples: Any, rate: float, sinks: Sequence[Sink]) -> None:
     frames, channels = array.shape
     check_limits("samples", rate, channels, frames)
     feed_sinks("samples", _float_blocks(array), rate, sinks)
+
+
+def as_flac(audio: np.ndarray, sample_rate: int) -> bytes:
+    """The content of a FLAC file of mono samples (N,)."""
+    buffer = io.BytesIO()
+    soundfile.write(buffer, audio.clip(-1, 1), sample_rate, format="FLAC")
+    return buffer.getvalue()

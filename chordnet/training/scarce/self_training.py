@@ -13,13 +13,13 @@ from chordnet.inference.batching import in_pool
 from chordnet.model.file import load_model, save_model
 from chordnet.model.named import find_model
 from chordnet.model.rhythm import find_rhythm_model
-from chordnet.training.job import BaseJob, Job
-from chordnet.training.rhythm import RhythmJob, RhythmStage
+from chordnet.training.job import BaseJob
+from chordnet.training.rhythm import RhythmStage
 from chordnet.training.run_folder import RunFolder
 from chordnet.training.scarce.beat_teacher import BeatTeacher
 from chordnet.training.scarce.mixing import mixed
 from chordnet.training.scarce.teacher import Teacher
-from chordnet.training.stages import JointTraining
+from chordnet.training.stages import BaseStage, JointTraining
 
 _TEACHER_NAME = "teacher.safetensors"
 
@@ -58,8 +58,8 @@ def _model_labelled(job: BaseJob, label: Callable[[Any], Any], what: str, thresh
     return kept
 
 
-class SelfTraining(JointTraining):
-    """Joint training again, on the labelled songs and on those that a teacher has labelled.
+class _LearningFromTeacher(BaseStage):
+    """Turns a stage into one that also trains on the songs that a teacher has labelled.
 
     The teacher hears each song as it is, and the student hears it augmented. The teacher is kept with the checkpoints,
     so a run that resumes has the same labels even if the cache is gone.
@@ -67,53 +67,55 @@ class SelfTraining(JointTraining):
 
     name = "self_training"
 
-    def __init__(self, job: Job, folder: RunFolder) -> None:
-        super().__init__(job, job.settings.self_training)
-        self.own_settings = job.settings.self_training
-        self._teacher_file = folder.last.with_name(_TEACHER_NAME)
-        self._model_labelled: list[Any] = []
-
-    def start(self, notes: dict[str, Any]) -> None:
-        """Keep a copy of the teacher, which is ``self_training.teacher`` or else the model so far."""
-        name = self.own_settings.teacher
-        self.group.on_rank_zero(lambda: save_model(find_model(name) if name else self.model, self._teacher_file))
-        super().start(notes)
-
-    def training_tracks(self, epoch: int, notes: dict[str, Any]) -> list[Any]:
-        """Return both kinds of song, weighted by ``self_training.share``."""
-        settings = self.own_settings
-        labelled = super().training_tracks(epoch, notes)
-        if not self._model_labelled:
-            model = load_model(self._teacher_file).to(self.model.device)
-            cache_folder = self.job.settings.data.cache_folder
-            teacher = Teacher(model, cache_folder, settings.min_confidence, settings.min_agreement)
-            self._model_labelled = _model_labelled(self.job, teacher.label, "chord", "min_confidence")
-        return mixed(labelled, self._model_labelled, settings.share)
-
-
-class RhythmSelfTraining(RhythmStage):
-    """As ``SelfTraining``, for a rhythm model. Its teacher is a rhythm model too."""
-
-    name = "self_training"
-
-    def __init__(self, job: RhythmJob, folder: RunFolder) -> None:
+    def __init__(self, job: BaseJob, folder: RunFolder) -> None:
         super().__init__(job, job.settings.self_training)
         self.keeps_start = True
         self.own_settings = job.settings.self_training
         self._teacher_file = folder.last.with_name(_TEACHER_NAME)
         self._model_labelled: list[Any] = []
 
+    def _save_teacher(self) -> None:
+        raise NotImplementedError
+
+    def _label_with_teacher(self) -> list[Any]:
+        raise NotImplementedError
+
     def start(self, notes: dict[str, Any]) -> None:
         """Keep a copy of the teacher, which is ``self_training.teacher`` or else the model so far."""
-        name = self.own_settings.teacher
-        teacher = find_rhythm_model(name) if name else self.job.model
-        self.group.on_rank_zero(lambda: teacher.save(self._teacher_file))
+        self.group.on_rank_zero(self._save_teacher)
+        super().start(notes)
 
     def training_tracks(self, epoch: int, notes: dict[str, Any]) -> list[Any]:
         """Return both kinds of song, weighted by ``self_training.share``."""
-        settings = self.own_settings
+        labelled = super().training_tracks(epoch, notes)
         if not self._model_labelled:
-            model = find_rhythm_model(self._teacher_file).to(self.model.device)
-            teacher = BeatTeacher(model, self.job.settings.data.cache_folder, settings.min_agreement)
-            self._model_labelled = _model_labelled(self.job, teacher.label, "beat", "min_agreement")
-        return mixed(self.corpus.train, self._model_labelled, settings.share)
+            self._model_labelled = self._label_with_teacher()
+        return mixed(labelled, self._model_labelled, self.own_settings.share)
+
+
+class SelfTraining(_LearningFromTeacher, JointTraining):
+    """Joint training again, with model-labelled chords too."""
+
+    def _save_teacher(self) -> None:
+        name = self.own_settings.teacher
+        save_model(find_model(name) if name else self.model, self._teacher_file)
+
+    def _label_with_teacher(self) -> list[Any]:
+        settings = self.own_settings
+        model = load_model(self._teacher_file).to(self.model.device)
+        teacher = Teacher(model, self.job.settings.data.cache_folder, settings.min_confidence, settings.min_agreement)
+        return _model_labelled(self.job, teacher.label, "chord", "min_confidence")
+
+
+class RhythmSelfTraining(_LearningFromTeacher, RhythmStage):
+    """The rhythm stage again, with model-labelled beats too. Its teacher is a rhythm model."""
+
+    def _save_teacher(self) -> None:
+        name = self.own_settings.teacher
+        teacher = find_rhythm_model(name) if name else self.model
+        teacher.save(self._teacher_file)
+
+    def _label_with_teacher(self) -> list[Any]:
+        model = find_rhythm_model(self._teacher_file).to(self.model.device)
+        teacher = BeatTeacher(model, self.job.settings.data.cache_folder, self.own_settings.min_agreement)
+        return _model_labelled(self.job, teacher.label, "beat", "min_agreement")

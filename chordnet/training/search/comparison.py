@@ -12,9 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from chordnet.errors import ChordnetError, UsageError, one_of, warn
-from chordnet.evaluation.form import BEAT_METRICS
 from chordnet.evaluation.metrics import overall
-from chordnet.training.kinds import CHORD, kind_of
+from chordnet.training.kinds import CHORD, KINDS, kind_of
 from chordnet.training.search.gain import Gain, gain_by_song, gain_overall, shared_songs
 from chordnet.training.search.outputs import winning_runs
 from chordnet.training.search.saved_runs import SavedRun, is_finished, learning_settings
@@ -84,7 +83,8 @@ class RunComparison:
         return Table(["setting", *(entry.name for entry in self.entries)], rows, words=range(len(self.entries) + 1))
 
     def _scores(self) -> Table:
-        usual = BEAT_METRICS if self.metric in BEAT_METRICS else _CHORD_COLUMNS
+        kind = next(kind for kind in KINDS if self.metric in kind.metrics)
+        usual = _CHORD_COLUMNS if kind is CHORD else kind.metrics
         columns = list(dict.fromkeys([*usual, self.metric]))
         has_seeds = any(entry.spread is not None for entry in self.entries)
 

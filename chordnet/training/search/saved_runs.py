@@ -19,9 +19,10 @@ from chordnet.training.config import Config, flatten
 from chordnet.training.datasets import Corpus, read_corpus, read_unlabelled
 from chordnet.training.distributed import ProcessGroup
 from chordnet.training.kinds import CHORD, kind_of
+from chordnet.training.readers import reader_for
 from chordnet.training.run_folder import RunFolder, is_free_key, read_record
 from chordnet.training.search.gain import mean_by_song
-from chordnet.training.settings import DataSettings, parse
+from chordnet.training.settings import DataSettings, Upstream, parse
 from chordnet.training.song_scores import SongScores, read_song_scores
 
 _FREE_KEYS_THAT_MATTER = ("data.check", "trainer.accumulate")  # a resume may change them, but two runs differ by them
@@ -114,10 +115,12 @@ class SavedRun:
             if data.kind == "folder" and not Path(folder).is_dir():
                 raise InputError(f"its data folder {folder} is not there")
 
-        corpus = read_corpus(data, model, ProcessGroup())
+        group = ProcessGroup()
+        reader = reader_for(model, Upstream(), data.cache_folder, group)
+        corpus = read_corpus(data, model, group, reader)
         if data.check in ("fix", "skip"):  # this applies the findings that the run recorded
-            corpus = check_labels(corpus, data, model, RunFolder(self.folder), ProcessGroup())
-        unlabelled = read_unlabelled(data, corpus, model, ProcessGroup())
+            corpus = check_labels(corpus, data, model, RunFolder(self.folder), group)
+        unlabelled = read_unlabelled(data, corpus, reader)
         if corpus._replace(train=[*corpus.train, *unlabelled]).fingerprint != self._split_record()["fingerprint"]:
             raise InputError("its songs or their labels have changed since it was trained")
         return corpus

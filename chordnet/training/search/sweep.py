@@ -27,6 +27,7 @@ from chordnet.training.distributed import ProcessGroup
 from chordnet.training.kinds import kind_of
 from chordnet.training.loop import Listener
 from chordnet.training.preparation import prepare
+from chordnet.training.readers import reader_for
 from chordnet.training.run import train_in_folder
 from chordnet.training.run_folder import as_begun
 from chordnet.training.search import study as studies
@@ -127,7 +128,9 @@ class Sweep:
                 self._check_study(study, full_config, plan)
 
         folds = folds_to_train(settings.data)
-        read_corpus(replace(settings.data, fold=folds[0]) if folds else settings.data, model, ProcessGroup())
+        data = replace(settings.data, fold=folds[0]) if folds else settings.data
+        group = ProcessGroup()
+        read_corpus(data, model, group, reader_for(model, settings.upstream, data.cache_folder, group))
 
     def work(self) -> None:
         """Run trials until as many as were asked for are finished, pruned or running. Failed ones do not count."""
