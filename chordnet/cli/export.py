@@ -32,6 +32,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--detail", choices=("plain", "normal", "rich"), default="normal", help="for onnx: as for chordnet predict"
     )
     parser.add_argument("--licence", "--license", metavar="NAME", help="to store with the model, such as MIT")
+    parser.add_argument("--with-entry", action="store_true", help="for pt2: also give where chords begin")
     parser.add_argument("--stream", action="store_true", help="for onnx: one step of live recognition, with its state")
     parser.add_argument("--delay", type=float, metavar="S", help=f"for --stream (default: {_DEFAULT_DELAY})")
     add_overwrite(parser)
@@ -81,6 +82,8 @@ def run(options: argparse.Namespace) -> int:
         raise UsageError("--stream is for --format onnx")
     if options.stream and options.detail != "normal":
         raise UsageError("a stream has no --detail")
+    if options.stream and options.with_entry:
+        raise UsageError("a stream has no --with-entry")
     if options.delay is not None and not options.stream:
         raise UsageError("--delay is for --stream")
 
@@ -92,6 +95,8 @@ def run(options: argparse.Namespace) -> int:
         export_stream(with_settings(find_live_model(name), decoder, options.licence), options.out, delay=delay)
     else:
         choices = {"decoder": decoder, "detail": options.detail, "licence": options.licence}
-        export_model(find_model(name), form, options.out, **choices, run=_finished_run(name))
+        export_model(
+            find_model(name), form, options.out, **choices, with_entry=options.with_entry, run=_finished_run(name)
+        )
     complain(f"wrote and checked {options.out}")
     return 0

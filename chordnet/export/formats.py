@@ -35,14 +35,14 @@ _HUB_CARD = "README.md"
 _LICENCE_NAME = re.compile(r"[A-Za-z0-9][\w.+-]*")
 
 
-def _as_pt2(model: Hybrid) -> bytes:
-    program = trace(model)
+def _as_pt2(model: Hybrid, with_entry: bool) -> bytes:
+    program = trace(model, with_entry=with_entry)
     program.example_inputs = None
     buffer = io.BytesIO()
     torch.export.save(program, buffer, extra_files={"chordnet.json": json.dumps(describe(model))})
 
     loaded = torch.export.load(io.BytesIO(buffer.getvalue())).module()
-    verify(model, lambda samples: [output.detach().numpy() for output in loaded(torch.from_numpy(samples))])
+    verify(model, lambda samples: [output.detach().numpy() for output in loaded(torch.from_numpy(samples))[:2]])
     return buffer.getvalue()
 
 
@@ -140,13 +140,15 @@ def _write_model_file(model: Hybrid, path: Path) -> None:
     load_model(path)
 
 
-def _write_program(model: Hybrid, form: str, path: Path, detail: str) -> None:
+def _write_program(model: Hybrid, form: str, path: Path, detail: str, *, with_entry: bool = False) -> None:
     if form == "onnx":
         require_onnx()
+    elif model.frontend.predicts_entry and not with_entry:
+        warn("this model also predicts where chords begin, which sharpens its changes. --with-entry exports that too")
     model = _without_second_pass(model)
 
     with _explaining_failure(model, f"{form} for audio of any length"):
-        content = _as_onnx(model, detail) if form == "onnx" else _as_pt2(model)
+        content = _as_onnx(model, detail) if form == "onnx" else _as_pt2(model, with_entry)
 
     write_file(path, content)
     if form == "onnx":
@@ -162,6 +164,7 @@ def export_model(
     detail: str = "normal",
     licence: str | None = None,
     run: str | os.PathLike[str] | None = None,
+    with_entry: bool = False,
 ) -> None:
     """Write a model for chordnet, for another runtime or for the Hub. The model itself is left as it is.
 
@@ -174,12 +177,15 @@ def export_model(
         detail: For an ONNX file: ``plain``, ``normal`` or ``rich``, as in ``Recognizer.predict``.
         licence: The short name of the model's licence, such as ``MIT``. It is stored with the model.
         run: For ``hub``: the model's run folder, from which the card takes the test scores and the settings.
+        with_entry: For ``pt2``: give ``log_entry`` as a third result.
     """
     path = Path(path)
     changes = decoder or {}
     one_of("format", form, FORMATS)
     if one_of("detail", detail, DETAILS) != "normal" and form not in ("onnx", "hub"):
         raise UsageError(f"only an ONNX file is fixed to a level of detail, and a {form} file is not")
+    if with_entry and form != "pt2":
+        raise UsageError(f"--with-entry is for pt2. The format {form} has all of a model without it")
     if form != "safetensors":
         _refuse_unexportable(model, form, changes)
     model = with_settings(model, changes, licence)
@@ -197,7 +203,7 @@ def export_model(
         _write_model_file(model, path / HUB_MODEL)
         write_file(path / _HUB_CARD, card)
     else:
-        _write_program(model, form, path, detail)
+        _write_program(model, form, path, detail, with_entry=with_entry)
 
 
 def export_stream(

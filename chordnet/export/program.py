@@ -15,40 +15,51 @@ from torch.nn import functional
 from chordnet.export.checks import test_signal
 from chordnet.inference.exported import FORMAT_VERSION
 from chordnet.inference.scoring import force_silence, pool_repeats
+from chordnet.model.frontends import Outputs
 from chordnet.model.hybrid import Hybrid
 
 FORBIDDEN = -1e30  # stands for a log probability of -inf, which neither JSON nor ONNX Runtime's reductions can take
 _EXAMPLE_SECONDS = 5
+_PADDING = 4  # frames. A traced convolution insists on two steps or more, and a step may be this long
 
 
 class Scorer(nn.Module):
-    """All of a model that comes before the HMM, as one module that can be traced."""
+    """All of a model that comes before the HMM, as one module that can be traced.
 
-    def __init__(self, model: Hybrid) -> None:
+    It has two results, so that a program can run any model. ``with_entry`` adds a third.
+    """
+
+    def __init__(self, model: Hybrid, *, with_entry: bool = False) -> None:
         super().__init__()
         self.model = model
+        self.with_entry = with_entry
 
-    def _outputs(self, features: Tensor) -> Tensor:
-        """The packed outputs (T, size) of features (1, T, D)."""
+    def _outputs(self, features: Tensor) -> Outputs:
+        """The named outputs, each (T, width), of features (1, T, D)."""
         model = self.model
         if not model.frontend.masks_padding:
-            return model.frontend.packed(model.outputs(features, recognition=True))[0]
+            return {name: values[0] for name, values in model.outputs(features, recognition=True).items()}
 
-        # One frame of padding, since a traced convolution insists on at least two frames.
         lengths = torch.full((1,), features.shape[1])
-        outputs = model.outputs(functional.pad(features, (0, 0, 0, 1)), lengths, recognition=True)
-        return model.frontend.packed(outputs)[0, :-1]
+        outputs = model.outputs(functional.pad(features, (0, 0, 0, _PADDING)), lengths, recognition=True)
+        return {name: values[0, :-_PADDING] for name, values in outputs.items()}
 
-    def forward(self, samples: Tensor) -> tuple[Tensor, Tensor]:
-        """From mono samples (N,) to decoding scores (T, C) in nats, and bass probabilities (T, 12)."""
+    def forward(self, samples: Tensor) -> tuple[Tensor, ...]:
+        """From mono samples (N,) to decoding scores (T, C), bass probabilities (T, 12) and ``log_entry`` (T, 1)."""
         model = self.model
         features = model.features(samples)[None]  # as a batch of one, torch 2.9 would insist on two frames
-        outputs = pool_repeats(model, features[0], self._outputs(features))
+        named = self._outputs(features)
+        outputs = pool_repeats(model, features[0], model.frontend.packed(named))
+        scores = force_silence(model, features, model.decoding_scores(outputs))
 
         bass = model.frontend.bass(outputs)
         if bass is None:
             bass = outputs.new_zeros(outputs.shape[0], 12)
-        return force_silence(model, features, model.decoding_scores(outputs)), bass
+        if not self.with_entry:
+            return scores, bass
+
+        log_entry = model.log_entry(named)
+        return scores, bass, outputs.new_zeros(outputs.shape[0], 1) if log_entry is None else log_entry
 
 
 @torch.no_grad()
@@ -87,13 +98,14 @@ def drop_stack_traces(program: torch.export.ExportedProgram) -> None:
         node.meta.pop("stack_trace", None)
 
 
-def trace(model: Hybrid) -> torch.export.ExportedProgram:
+def trace(model: Hybrid, *, with_entry: bool = False) -> torch.export.ExportedProgram:
     """The model's ``Scorer`` as a program for samples (N,) of any length."""
     example = torch.from_numpy(test_signal(_EXAMPLE_SECONDS, model.features.sample_rate))
+    scorer = Scorer(model, with_entry=with_entry).eval()
 
     # By default, torch.export takes it that no axis has length 1, and would refuse audio shorter than a hop.
     with export_config.patch(backed_size_oblivious=True), _recurrent_layers_as_loops():  # type: ignore[attr-defined]
-        program = torch.export.export(Scorer(model).eval(), (example,), dynamic_shapes=({0: torch.export.Dim.DYNAMIC},))
+        program = torch.export.export(scorer, (example,), dynamic_shapes=({0: torch.export.Dim.DYNAMIC},))
 
     drop_stack_traces(program)
     return program

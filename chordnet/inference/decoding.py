@@ -50,7 +50,8 @@ def _search(
 
     frames = [song.frames for song in songs]
     beats = [song.beats if song.beats_guide_chords else None for song in songs]
-    return Search(model, frames, scores, beats, vocabulary=request.vocabulary, backend=backend)
+    entries = [own for song in songs if (own := model.log_entry(song.outputs)) is not None]
+    return Search(model, frames, scores, beats, vocabulary=request.vocabulary, backend=backend, log_entries=entries)
 
 
 def _chord_path(song: Song, row: int, search: Search, biased_search: Search) -> ChordPath:

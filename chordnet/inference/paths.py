@@ -91,6 +91,7 @@ class Search:
         beats: Each recording's beats, by which a language model counts the lengths of chords.
         vocabulary: The name of a smaller vocabulary for the posteriors and paths. By default, the model's own.
         backend: The HMM layer's.
+        log_entries: Each recording's ``Hybrid.log_entry`` (T, 1), if the model has that.
     """
 
     def __init__(
@@ -102,12 +103,14 @@ class Search:
         *,
         vocabulary: str | None = None,
         backend: str | None = None,
+        log_entries: Sequence[Tensor] = (),
     ) -> None:
         self.model = model
         self.frames = frames
         self.beats = beats
         self.backend = backend
         self.scores, self.lengths = padded(scores)
+        self.log_entry = model.transitions.entry(padded(log_entries)[0]) if log_entries else None
 
         self.vocabulary, membership = reduction(model.vocabulary, vocabulary)
         self.membership = None if membership is None else membership.to(model.device)
@@ -133,7 +136,7 @@ class Search:
         if self.model.decoder.method == "frame":
             return self._in_vocabulary(self.scores.softmax(2))
 
-        posteriors = hmm.posteriors(*self._hmm_arguments(), backend=self.backend)
+        posteriors = hmm.posteriors(*self._hmm_arguments(), backend=self.backend, log_entry=self.log_entry)
         if posteriors.shape != self.scores.shape:  # a chord has several states
             posteriors = torch.zeros_like(self.scores).index_add_(2, self.model.transitions.chord, posteriors)
         return self._in_vocabulary(posteriors)
@@ -154,7 +157,7 @@ class Search:
     @cached_property
     def states(self) -> Tensor:
         """(B, T) the HMM's best state sequences."""
-        return hmm.viterbi(*self._hmm_arguments(), backend=self.backend).path
+        return hmm.viterbi(*self._hmm_arguments(), backend=self.backend, log_entry=self.log_entry).path
 
     @cached_property
     def paths(self) -> list[Tensor]:

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from chordnet.errors import UsageError, within
-from chordnet.model.frontends import PITCH_HEADS, FrontEnd
+from chordnet.model.frontends import LOG_ENTRY, PITCH_HEADS, FrontEnd, Outputs
 from chordnet.model.pitch_layers import (
     CHROMA_MEAN,
     INITIAL_LOGIT,
@@ -56,6 +56,7 @@ class Convolutional(FrontEnd):
         stride: How many frames the layers take as one step: 1, 2 or 4. Neighbouring frames share most of their window,
             so a longer stride pays for a wider network.
         dropout: The probability that a block drops a channel in training.
+        entry: Whether it also tells the HMM how likely a change of chord is in each frame.
     """
 
     masks_padding = True
@@ -73,6 +74,7 @@ class Convolutional(FrontEnd):
         chroma_share: float = 0.5,
         stride: int = 1,
         dropout: float = 0.0,
+        entry: bool = False,
     ) -> None:
         super().__init__()
         check_network(inputs, channels, dilations, filters, extra)
@@ -84,6 +86,7 @@ class Convolutional(FrontEnd):
 
         output_channels = len(PITCH_HEADS) + extra
         self.chroma_share = chroma_share
+        self.predicts_entry = entry
         self.stride = stride
         self.inputs = inputs
         self.size = 12 * output_channels
@@ -98,6 +101,7 @@ class Convolutional(FrontEnd):
         self.layers = nn.ModuleList(layers)
 
         self.head = PitchMix(channels, stride * output_channels, OUTPUT_GAIN)
+        self.entry_head = nn.Linear(channels, stride) if entry else None
 
     def _steps(self, features: Tensor) -> Tensor:
         """Group frames (B, T, D) into steps (B, steps, stride, D), with zeros after the last frame."""
@@ -106,8 +110,8 @@ class Convolutional(FrontEnd):
         padded = functional.pad(features, (0, 0, 0, self.stride - 1))
         return padded.unfold(1, self.stride, self.stride).transpose(2, 3)
 
-    def forward(self, features: Tensor, lengths: Tensor | None = None) -> Tensor:
-        """Map features (B, T, D), with or without the CQT, to logits (B, T, size). ``lengths`` (B,) is in frames."""
+    def _hidden(self, features: Tensor, lengths: Tensor | None) -> Tensor:
+        """Map features (B, T, D) to what the heads read, (B, steps, 12, channels)."""
         steps = self._steps(features)
         chroma = steps[..., : self.inputs].flatten(2).unflatten(2, (-1, 12)).transpose(2, 3)
         values = self.chroma_stem(chroma - CHROMA_MEAN)
@@ -123,15 +127,35 @@ class Convolutional(FrontEnd):
 
         for layer in self.layers:
             values = layer(values, mask)
+        return normalised(values, None)
 
-        logits = self.head(normalised(values, None)).float().transpose(2, 3) + INITIAL_LOGIT
-        by_frame = logits.reshape(len(features), -1, self.size)
-        return by_frame[:, : features.shape[1]]
+    def forward(self, features: Tensor, lengths: Tensor | None = None) -> Tensor | Outputs:
+        """Map features (B, T, D), with or without the CQT, to logits (B, T, size). ``lengths`` (B,) is in frames.
 
-    def infer(self, features: Tensor, lengths: Tensor | None = None) -> Tensor:
-        """Return the logits (B, T, size) with and without the CQT, mixed by ``chroma_share``."""
+        With ``entry``, the logits come by name, beside ``log_entry`` (B, T, 1).
+        """
+        batch, frames, _ = features.shape
+        hidden = self._hidden(features, lengths)
+
+        by_step = self.head(hidden).float().transpose(2, 3) + INITIAL_LOGIT
+        logits = by_step.reshape(batch, -1, self.size)[:, :frames]
+        if self.entry_head is None:
+            return logits
+
+        # A change is a change in any key, so all the pitch classes have the same say.
+        log_entry = self.entry_head(hidden.mean(2)).float().reshape(batch, -1, 1)
+        return self.named(logits) | {LOG_ENTRY: log_entry[:, :frames]}
+
+    def infer(self, features: Tensor, lengths: Tensor | None = None) -> Tensor | Outputs:
+        """Return the outputs with and without the CQT, mixed by ``chroma_share``."""
         outputs = self(features, lengths)
-        if self.chroma_share and self.spectrum_stem is not None and features.shape[2] > self.inputs:
-            without_cqt = self(features[..., : self.inputs], lengths)
-            return outputs + self.chroma_share * (without_cqt - outputs)
-        return outputs
+        if not self.chroma_share or self.spectrum_stem is None or features.shape[2] <= self.inputs:
+            return outputs
+
+        without_cqt = self(features[..., : self.inputs], lengths)
+        if isinstance(outputs, Tensor):
+            return self._mixed(outputs, without_cqt)
+        return {name: self._mixed(values, without_cqt[name]) for name, values in outputs.items()}
+
+    def _mixed(self, with_cqt: Tensor, without_cqt: Tensor) -> Tensor:
+        return with_cqt + self.chroma_share * (without_cqt - with_cqt)

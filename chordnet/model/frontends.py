@@ -14,6 +14,7 @@ from chordnet.registry import register
 
 Outputs = dict[str, Tensor]
 PITCH_HEADS = ("root", "bass", "chroma")
+LOG_ENTRY = "log_entry"  # the output that says where a chord begins
 SILENCE = 1e-4  # features below this are no sound
 
 
@@ -37,6 +38,8 @@ class FrontEnd(nn.Module):
         takes_samples: True if it needs ``features=waveform``, whose frames (B, T, hop) hold the samples themselves.
         exportable: False if it cannot be traced, so that an export refuses it before any work.
         pitched: False if its outputs are not pitch classes.
+        predicts_entry: True if its dict also has ``log_entry`` (B, T, 1), which is the score in nats that the HMM
+            adds to a change of chord from the frame before.
         lookaheads: For a front end that can stream, the numbers of frames by which the rows of ``step`` lag.
     """
 
@@ -48,6 +51,7 @@ class FrontEnd(nn.Module):
     takes_samples = False
     exportable = True
     pitched = True
+    predicts_entry = False
 
     @property
     def lookaheads(self) -> Sequence[int]:

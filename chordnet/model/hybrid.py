@@ -20,7 +20,7 @@ from chordnet.language.second_pass import SecondPass
 from chordnet.model.cache_prior import CachePrior
 from chordnet.model.decoder import Decoder
 from chordnet.model.emissions import Emissions
-from chordnet.model.frontends import FrontEnd, Outputs, smooth
+from chordnet.model.frontends import LOG_ENTRY, FrontEnd, Outputs, smooth
 from chordnet.model.transitions import Transitions
 from chordnet.theory.vocabulary import Vocabulary
 
@@ -157,6 +157,10 @@ class Hybrid(nn.Module):
         run = frontend.infer if recognition else frontend
         outputs = frontend.named(run(features, lengths))
 
+        if frontend.predicts_entry and (LOG_ENTRY not in outputs or outputs[LOG_ENTRY].shape[-1] != 1):
+            name = type(frontend).__name__
+            raise UsageError(f"{name} sets predicts_entry, so forward must return a dict with {LOG_ENTRY!r} (B, T, 1)")
+
         for name, values in outputs.items():
             if values.shape[:-1] != features.shape[:-1]:
                 raise UsageError(
@@ -168,6 +172,10 @@ class Hybrid(nn.Module):
     def observations(self, outputs: Outputs | Tensor) -> Tensor:
         """What the emissions score, (..., T, frontend.size), from the front end's outputs."""
         return self.frontend.observe(self.frontend.packed(outputs))
+
+    def log_entry(self, outputs: Outputs) -> Tensor | None:
+        """The scores (..., T, 1) in nats of a chord's beginning in each frame, if the front end predicts them."""
+        return outputs.get(LOG_ENTRY) if self.frontend.predicts_entry else None
 
     def _scaled_emissions(self, outputs: Outputs | Tensor) -> Tensor:
         return self.emissions(self.observations(outputs)) * self.log_scale.exp()

@@ -62,6 +62,11 @@ class Transitions(nn.Module):
         """Whether there are as many states as chords."""
         return len(self.chord) == self.chords
 
+    @property
+    def begins_chord(self) -> Tensor:
+        """Whether each state (S,) is the first of a run of states that have one chord."""
+        return self.chord != self.chord.roll(1)
+
     def matrix(self) -> Tensor:
         """Return the log probabilities (C, C) of going from the row's chord to the column's."""
         raise NotImplementedError
@@ -87,6 +92,12 @@ class Transitions(nn.Module):
         if len(self.chord) == self.chords:
             return values
         return values.index_select(-1, self.chord)
+
+    def entry(self, log_entry: Tensor | None) -> Tensor | None:
+        """Map the scores (..., 1) of beginning a chord to the HMM's ``log_entry``, which broadcasts to (..., S)."""
+        if log_entry is None or self.has_one_state_a_chord:
+            return log_entry
+        return log_entry * self.begins_chord
 
 
 def _smoothed(counts: Tensor, smoothing: float) -> Tensor:

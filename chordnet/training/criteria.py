@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
 from chordnet import hmm
 from chordnet.data.batches import Batch
-from chordnet.hmm.structure import Structure
 from chordnet.inference.paths import agreement
 from chordnet.model.bass import bass_given_chord
 from chordnet.model.emissions import FRAMES_PER_OBSERVATION
@@ -49,13 +50,23 @@ class Criterion(nn.Module):
         return self(model, batch, outputs, model.scores(outputs)) / batch.real.sum()
 
 
-def _labelled_log_likelihood(
-    model: Hybrid, batch: Batch, state_scores: Tensor, transition: Structure, initial: Tensor
-) -> Tensor:
-    """(B,) the log of the summed scores of the paths that agree with the labels; -inf if there is no such path."""
+def _hmm_arguments(model: Hybrid, batch: Batch, outputs: Outputs, scores: Tensor) -> dict[str, Any]:
+    """What the HMM layer's functions take, for log emissions ``scores`` (B, T, C)."""
+    transition, initial = model.transitions()
+    return {
+        "log_emission": model.transitions.expand(scores),
+        "log_transition": transition,
+        "log_initial": initial,
+        "lengths": batch.lengths,
+        "log_entry": model.transitions.entry(model.log_entry(outputs)),
+        "check": False,
+    }
+
+
+def _allowed_states(model: Hybrid, batch: Batch) -> Tensor:
+    """(B, T, S) the states that agree with the labels. An unscored frame allows any."""
     labels = batch.labels[..., None]
-    allowed = (labels == model.transitions.chord) | (labels < 0)  # (B, T, S); an unscored frame allows any state
-    return hmm.labelled_log_likelihood(state_scores, transition, initial, allowed, batch.lengths, check=False)
+    return (labels == model.transitions.chord) | (labels < 0)
 
 
 @register("criterion", "mmi")
@@ -67,11 +78,9 @@ class ConditionalLikelihood(Criterion):
 
     def forward(self, model: Hybrid, batch: Batch, outputs: Outputs, scores: Tensor) -> Tensor:
         """Return -log P(labels | features) in nats, summed over the crops."""
-        state_scores = model.transitions.expand(scores)
-        transition, initial = model.transitions()
-
-        labelled_paths = _labelled_log_likelihood(model, batch, state_scores, transition, initial)
-        all_paths = hmm.log_likelihood(state_scores, transition, initial, batch.lengths, check=False)
+        arguments = _hmm_arguments(model, batch, outputs, scores)
+        labelled_paths = hmm.labelled_log_likelihood(labels=_allowed_states(model, batch), **arguments)
+        all_paths = hmm.log_likelihood(**arguments)
         return (all_paths - labelled_paths).masked_fill(labelled_paths == -torch.inf, 0).sum()
 
 
@@ -86,10 +95,8 @@ class MaximumLikelihood(Criterion):
 
     def forward(self, model: Hybrid, batch: Batch, outputs: Outputs, scores: Tensor) -> Tensor:
         """Return -log p(outputs, labels) in nats, summed over the crops."""
-        state_scores = model.transitions.expand(scores)
-        transition, initial = model.transitions()
-
-        labelled_paths = _labelled_log_likelihood(model, batch, state_scores, transition, initial)
+        arguments = _hmm_arguments(model, batch, outputs, scores)
+        labelled_paths = hmm.labelled_log_likelihood(labels=_allowed_states(model, batch), **arguments)
         return -labelled_paths.masked_fill(labelled_paths == -torch.inf, 0).sum()
 
 
@@ -102,9 +109,7 @@ class ExpectedError(Criterion):
 
     def forward(self, model: Hybrid, batch: Batch, outputs: Outputs, scores: Tensor) -> Tensor:
         """Return the expected number of wrong frames among those that have a label."""
-        state_scores = model.transitions.expand(scores)
-        transition, initial = model.transitions()
-        posterior = hmm.posteriors(state_scores, transition, initial, batch.lengths, check=False, differentiable=True)
+        posterior = hmm.posteriors(**_hmm_arguments(model, batch, outputs, scores), differentiable=True)
 
         chord_costs = 1 - agreement(model.vocabulary).to(scores, non_blocking=scores.is_cuda)  # (C, C)
         state_costs = model.transitions.expand(chord_costs)  # (C, S), by label and state

@@ -345,7 +345,7 @@ class JointTraining(Stage):
         if not all(has_sheet):
             loss = loss + self.criterion(self.model, without(from_sheet), outputs, scores)
         if any(has_sheet):
-            loss = loss + sum_over_alignments(self.model, without(~from_sheet), scores)
+            loss = loss + sum_over_alignments(self.model, without(~from_sheet), scores, self.model.log_entry(outputs))
         return loss
 
     def loss(self, batch: Batch, outputs: Outputs) -> Tensor:

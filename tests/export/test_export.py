@@ -43,6 +43,12 @@ def test_the_model_is_left_as_it_was_and_pt2_moves_to_a_device(tmp_path):
     assert devices == {"meta"} and all(x.is_meta for x in module.parameters()) and len(about["labels"]) == 25
 
 
+def test_the_bundled_model_takes_less_than_one_of_its_steps_as_pt2(tmp_path):
+    assert cli("export", "bundled", "--with-entry", "--out", tmp_path / "model.pt2") == 0
+    module, about = load_pt2(tmp_path / "model.pt2")
+    assert module(torch.zeros(100))[0].shape == (1, len(about["labels"]))
+
+
 def test_a_wrong_export_is_not_written(tmp_path, monkeypatch, capsys):
     forward = Scorer.forward
     monkeypatch.setattr(Scorer, "forward", lambda self, samples: tuple(x + 1 for x in forward(self, samples)))

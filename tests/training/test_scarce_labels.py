@@ -152,7 +152,8 @@ def test_a_sheet_of_triads_alone_does_not_unteach_sevenths(bundled, tmp_path, wr
     assert aligned.labels[-1][2] == taught
 
 
-def test_the_sum_over_alignments_against_enumeration():
+@pytest.mark.parametrize("has_entry", [False, True])
+def test_the_sum_over_alignments_against_enumeration(has_entry):
     model = chordnet.Hybrid(
         frontend="fixed", vocabulary=["C", "G"], transitions={"kind": "counted", "invariant": False}
     )
@@ -160,17 +161,19 @@ def test_the_sum_over_alignments_against_enumeration():
     labels = torch.tensor([[0, 0, 1, 1, 0], [2, 1, 1, -1, -1]])
     batch = chordnet.Batch(torch.zeros(2, 5, 1), {"chord": labels}, torch.tensor([5, 3]))
     scores = torch.randn(2, 5, 3, requires_grad=True)
+    log_entry = has_entry * torch.randn(2, 5, 1)
 
     wanted = 0
     matrix = model.transitions.matrix()
     for row, length in enumerate(batch.lengths.tolist()):
         paths = torch.tensor(list(itertools.product(range(3), repeat=length)))
         totals = scores[row, range(length), paths].sum(1) + matrix[paths[:, :-1], paths[:, 1:]].sum(1)
+        totals = totals + (paths.diff() != 0).float() @ log_entry[row, 1:length, 0]
         order = labels[row, :length].unique_consecutive().tolist()
         in_order = torch.tensor([path.unique_consecutive().tolist() == order for path in paths])
         wanted = wanted + totals.logsumexp(0) - totals[in_order].logsumexp(0)
 
-    found = sum_over_alignments(model, batch, scores)
+    found = sum_over_alignments(model, batch, scores, log_entry if has_entry else None)
     leaves = [scores, model.transitions.logit]
     torch.testing.assert_close(found, wanted)
     torch.testing.assert_close(torch.autograd.grad(found, leaves), torch.autograd.grad(wanted, leaves))

@@ -35,6 +35,7 @@ class Heard(NamedTuple):
         mean_spectrum: (bins,) from which the tuning is estimated.
         features: (T, D), as an argument for a piece.
         outputs: (T, size) the front end's packed outputs with repeated passages pooled, likewise.
+        log_entry: (T, 1) the scores of a chord's beginning in each frame, if the front end predicts them.
     """
 
     model: Hybrid
@@ -42,6 +43,7 @@ class Heard(NamedTuple):
     mean_spectrum: Argument
     features: Argument
     outputs: Argument
+    log_entry: Value | None
 
 
 def _title(model: Hybrid, part: str) -> str:
@@ -95,16 +97,23 @@ def _features(tracer: Tracer, model: Hybrid, spectrum: Value, mean: Argument) ->
     return rows(in_blocks(spectrum, _FEATURE_BLOCK, 0, of_block), width)
 
 
-def _frontend_outputs(tracer: Tracer, model: Hybrid, features: Argument) -> Argument:
-    """Follows ``scoring.network_outputs``: the packed outputs (T, size), in the same blocks as there."""
+def _frontend_outputs(tracer: Tracer, model: Hybrid, features: Argument) -> tuple[Argument, Value | None]:
+    """Follows ``scoring.network_outputs``, in the same blocks: the packed outputs (T, size), and ``log_entry``."""
+    size = model.frontend.size
 
     def infer(block: Tensor) -> Tensor:
-        return model.frontend.packed(model.outputs(block[None], recognition=True))[0]
+        outputs = model.outputs(block[None], recognition=True)
+        packed = model.frontend.packed(outputs)
+        log_entry = model.log_entry(outputs)
+        return packed[0] if log_entry is None else torch.cat([packed, log_entry], 2)[0]
 
     def of_block(block: Value) -> Value:
         return tracer.call(_title(model, "frontend"), infer, rows(block, features.example.shape[1]))
 
-    return rows(in_blocks(features.value, BLOCK_FRAMES, model.frontend.radius, of_block), model.frontend.size)
+    values = in_blocks(features.value, BLOCK_FRAMES, model.frontend.radius, of_block)
+    if not model.frontend.predicts_entry:
+        return rows(values, size), None
+    return rows(values.take(np.arange(size), axis=1), size), values.take([size], axis=1)
 
 
 def _pool_repeats(tracer: Tracer, model: Hybrid, features: Argument, outputs: Argument) -> Argument:
@@ -146,8 +155,8 @@ def listen(tracer: Tracer, model: Hybrid, samples: Value) -> Heard:
     mean_spectrum = fixed(spectrum.reduce("ReduceMean", 0), bins)
     features = _features(tracer, model, spectrum, mean_spectrum)
 
-    outputs = _frontend_outputs(tracer, model, features)
-    return Heard(model, timing, mean_spectrum, features, _pool_repeats(tracer, model, features, outputs))
+    outputs, log_entry = _frontend_outputs(tracer, model, features)
+    return Heard(model, timing, mean_spectrum, features, _pool_repeats(tracer, model, features, outputs), log_entry)
 
 
 def tuning(tracer: Tracer, heard: Heard) -> Value:

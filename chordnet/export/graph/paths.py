@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import torch
@@ -30,15 +30,62 @@ def _summed_arrivals(emission: Value, transition: np.ndarray, initial: np.ndarra
     return graph.scan(step, graph.value(initial, np.float32), initial.shape, emission, backwards=backwards)
 
 
-def posteriors(emission: Value, transition: np.ndarray, initial: np.ndarray) -> Value:
-    """Follows ``hmm.posteriors``: the probability (T, S) of each state. All three arguments are in nats."""
-    past = _summed_arrivals(emission, transition, initial)
-    future = _summed_arrivals(emission, transition.T, np.zeros_like(initial), backwards=True)
+def _summed_arrivals_with_entry(
+    emission: Value, transition: np.ndarray, initial: np.ndarray, entry: Value, *, backwards: bool = False
+) -> Value:
+    """As ``_summed_arrivals``, where a move into another state also gains that state's ``entry`` (T, S) or (T, 1)."""
+    is_mixing = np.ptp(transition) <= MIXING_RANGE
+    is_move = 1 - np.eye(len(transition))
+
+    def mixing_step(arriving: Value, frame: Value, frame_entry: Value) -> Value:
+        shares = (arriving + frame).apply("Softmax")
+        moves = np.exp(transition) * is_move
+        gain = frame_entry.apply("Exp")
+        moved = (shares * gain) @ moves if backwards else (shares @ moves) * gain
+        return (shares * np.exp(transition.diagonal()) + moved).apply("Log")
+
+    def step(arriving: Value, frame: Value, frame_entry: Value) -> Value:
+        gain = frame_entry.column() if backwards else frame_entry
+        scores = (arriving + frame).less_maximum().column()
+        return (scores + gain * is_move + transition).reduce("ReduceLogSumExp", 0)
+
+    # A step backwards gains the entry of the frame that it leaves, and one forwards that of the frame that it reaches.
+    entry = entry if backwards else advanced(entry)
+    start = emission.graph.value(initial, np.float32)
+    own_step = mixing_step if is_mixing else step
+    return emission.graph.scan(own_step, start, initial.shape, emission, entry, backwards=backwards)
+
+
+def posteriors(emission: Value, transition: np.ndarray, initial: np.ndarray, entry: Value | None = None) -> Value:
+    """Follows ``hmm.posteriors``: the probability (T, S) of each state. All the arguments are in nats."""
+    arrivals = _summed_arrivals if entry is None else partial(_summed_arrivals_with_entry, entry=entry)
+    past = arrivals(emission, transition, initial)
+    future = arrivals(emission, transition.T, np.zeros_like(initial), backwards=True)
     return (past + emission + future).apply("Softmax")
 
 
-def viterbi(emission: Value, transition: np.ndarray, initial: np.ndarray) -> Value:
-    """Follows ``hmm.viterbi``: the best path (T,) for ``emission`` (T, S). All three arguments are in nats."""
+def _viterbi_with_entry(emission: Value, transition: np.ndarray, initial: np.ndarray, entry: Value) -> Value:
+    graph = emission.graph
+    into = graph.value(transition.T, np.float32)
+    is_move = graph.value(1 - np.eye(len(transition)), np.float32)
+    entry = entry + np.zeros_like(initial)  # with a column for each state
+
+    def step_forward(arriving: Value, frame: Value, next_entry: Value) -> Value:
+        return (into + next_entry.column() * is_move + (arriving + frame).less_maximum()).reduce("ReduceMax", 1)
+
+    def step_back(state: Value, best_before: Value, frame_entry: Value) -> Value:
+        return (best_before + into[state] + frame_entry[state] * is_move[state]).argmax()
+
+    arriving = graph.scan(step_forward, graph.value(initial, np.float32), initial.shape, emission, advanced(entry))
+    best = (arriving + emission).less_maximum(1)
+    return graph.scan(step_back, best[-1].argmax(), (), delayed(best), entry, backwards=True)
+
+
+def viterbi(emission: Value, transition: np.ndarray, initial: np.ndarray, entry: Value | None = None) -> Value:
+    """Follows ``hmm.viterbi``: the best path (T,) for ``emission`` (T, S). All the arguments are in nats."""
+    if entry is not None:
+        return _viterbi_with_entry(emission, transition, initial, entry)
+
     graph = emission.graph
     into = graph.value(transition.T, np.float32)
 
@@ -76,10 +123,13 @@ def switching_path(gain: Value, width: int, costs: Value | float) -> Value:
 
 
 class Search:
-    """Follows ``paths.Search``, for one recording's ``scores`` (T, C). A recursion is added only if it is needed."""
+    """Follows ``paths.Search``, for one recording's ``scores`` (T, C) and ``log_entry`` (T, 1).
+
+    A recursion is added only if it is needed.
+    """
 
     @torch.no_grad()
-    def __init__(self, model: Hybrid, scores: Value) -> None:
+    def __init__(self, model: Hybrid, scores: Value, log_entry: Value | None = None) -> None:
         self.model = model
         self.scores = scores
 
@@ -88,6 +138,10 @@ class Search:
         self._initial = initial.clamp_min(FORBIDDEN).numpy()
         self._chord_of_state = model.transitions.chord.numpy()
         self._has_state_per_chord = len(self._chord_of_state) == len(model.vocabulary)
+
+        self._entry = log_entry
+        if log_entry is not None and not self._has_state_per_chord:
+            self._entry = log_entry * model.transitions.begins_chord.numpy()
 
     @cached_property
     def _emission(self) -> Value:
@@ -100,7 +154,7 @@ class Search:
         if self.model.decoder.method == "frame":
             return self.scores.apply("Softmax")
 
-        by_state = posteriors(self._emission, self._transition, self._initial)
+        by_state = posteriors(self._emission, self._transition, self._initial, self._entry)
         if self._has_state_per_chord:
             return by_state
         return by_state @ np.eye(len(self.model.vocabulary))[self._chord_of_state]
@@ -114,7 +168,7 @@ class Search:
     @cached_property
     def states(self) -> Value:
         """(T,) the HMM's best sequence of states."""
-        return viterbi(self._emission, self._transition, self._initial)
+        return viterbi(self._emission, self._transition, self._initial, self._entry)
 
     @cached_property
     def path(self) -> Value:

@@ -43,8 +43,8 @@ def _chords(tracer: Tracer, heard: Heard, detail: Detail) -> _Chords:
     biased_scores = network.biased_scores(tracer, heard, scores, detail)
     bass_probability = network.bass_probability(tracer, heard)
 
-    search = Search(model, scores)
-    path = search.path if biased_scores is None else Search(model, biased_scores).path
+    search = Search(model, scores, heard.log_entry)
+    path = search.path if biased_scores is None else Search(model, biased_scores, heard.log_entry).path
     bass = find_bass(tracer, model, path, bass_probability, seconds, detail.inversions)
 
     no_bass = seconds.column() * np.zeros(12)
@@ -53,6 +53,8 @@ def _chords(tracer: Tracer, heard: Heard, detail: Detail) -> _Chords:
     graph.output("chords", path, ["frames"])
     graph.output("bass", bass.intervals, ["frames"])
     graph.output("posterior", search.posteriors, ["frames", len(model.vocabulary)])
+    if heard.log_entry is not None:
+        graph.output("log_entry", heard.log_entry, ["frames", 1])
 
     return _Chords(search, make_segments(tracer, model, path, bass, search.certainties, edges), bass.labels)
 

@@ -73,6 +73,8 @@ def why_not_live(model: Hybrid) -> str | None:
     """Return the reason why a model cannot stream, or None if it can."""
     if not model.frontend.lookaheads:
         return f"its front end, {model.spec['frontend']['kind']!r}, needs the audio after each frame as well as before"
+    if model.frontend.predicts_entry:
+        return "its front end predicts where chords begin, which a stream's HMM does not take"
     if model.decoder.smoothing != "none":
         return "it filters the chords' scores over later frames (decoder.smoothing)"
     if model.decoder.cache_weight:

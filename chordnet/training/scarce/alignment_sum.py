@@ -35,7 +35,7 @@ def _chain(states: int, like: Tensor) -> Staged:
     return hmm.sparse(source, target, like.new_zeros(len(source)), states)
 
 
-def sum_over_alignments(model: Hybrid, batch: Batch, scores: Tensor) -> Tensor:
+def sum_over_alignments(model: Hybrid, batch: Batch, scores: Tensor, log_entry: Tensor | None = None) -> Tensor:
     """Return -log P(the crops' chords in their order | features) in nats, summed over the crops.
 
     A passage without a label keeps its place, and its sound plays no part on either side.
@@ -44,13 +44,17 @@ def sum_over_alignments(model: Hybrid, batch: Batch, scores: Tensor) -> Tensor:
         model: Its transitions must have one state for each chord.
         batch: Its labels (B, T) give the order of the chords.
         scores: (B, T, C) log emissions.
+        log_entry: (B, T, 1) the scores of a chord's beginning in each frame, if the front end predicts them.
     """
     transition, initial = model.transitions()
     matrix = transition.dense()
 
     is_labelled = batch.labels != UNSCORED
     scores = scores.masked_fill(~is_labelled[..., None], 0)
-    all_paths = hmm.log_likelihood(scores, transition, initial, batch.lengths, check=False)
+    if log_entry is not None:
+        follows_a_label = is_labelled & is_labelled.roll(1, 1)
+        log_entry = log_entry * follows_a_label[..., None]
+    all_paths = hmm.log_likelihood(scores, transition, initial, batch.lengths, check=False, log_entry=log_entry)
 
     run_of_frame, run_labels = _runs(batch.labels)
     is_chord = run_labels != UNSCORED
@@ -61,6 +65,9 @@ def sum_over_alignments(model: Hybrid, batch: Batch, scores: Tensor) -> Tensor:
     stay = matrix.diagonal()[chord] * is_chord
     change = matrix[chord.roll(1, 1), chord] * (is_chord & is_chord.roll(1, 1))
     emission = scores.gather(2, chord[:, None].expand(-1, scores.shape[1], -1)) + stay[:, None]
+    entry = (change - stay)[:, None]
+    if log_entry is not None:
+        entry = entry + log_entry
 
     is_own_frame = run_of_frame[..., None] == state
     is_allowed = torch.where(is_chord[:, None], is_labelled[..., None], is_own_frame)
@@ -72,7 +79,7 @@ def sum_over_alignments(model: Hybrid, batch: Batch, scores: Tensor) -> Tensor:
         (initial[chord] * is_chord - stay).masked_fill(state != 0, -torch.inf),
         batch.lengths,
         check=False,
-        log_entry=(change - stay)[:, None],
+        log_entry=entry,
         log_final=torch.zeros_like(stay).masked_fill(state != last_run, -torch.inf),
     )
     return (all_paths - sheet_paths).sum()
