@@ -112,12 +112,16 @@ def _scores_by_key(
     graph = graph_of(slots, 1, repeat=repeat, jumps=1 / pooled)
     keys_at_once = max(1, _MAX_CELLS // 8 // (len(coarse) * len(slots)))
 
+    distinct_labels, label_of_slot = np.unique([slot.label for slot in slots], return_inverse=True)
+    columns = torch.from_numpy(label_of_slot).expand(len(coarse), -1)
+
     totals = []
     for transpositions in torch.arange(12).split(keys_at_once):
         emissions = []
         for semitones in transpositions.tolist():
-            labels = [chords.transpose(slot.label, semitones) for slot in slots]
-            emissions.append((matches(coarse, labels, vocabulary) + DOUBT).log())
+            labels = [chords.transpose(label, semitones) for label in distinct_labels.tolist()]
+            by_label = (matches(coarse, labels, vocabulary) + DOUBT).log()
+            emissions.append(by_label.gather(1, columns))
         totals.append(graph.best_paths(torch.stack(emissions), backend)[1])
 
     own_choice = ((coarse @ agreement(vocabulary)).amax(1) + DOUBT).log().sum()

@@ -85,9 +85,13 @@ class Graph(NamedTuple):
     initial: Tensor
     final: Tensor
 
+    def _by_state(self, emission: Tensor) -> Tensor:
+        """Map scores (B, T, slots) to (B, T, S). On a CPU, a gather takes a fraction of the time of indexing."""
+        return emission.gather(2, self.slot.expand(*emission.shape[:2], -1))
+
     def best_paths(self, emission: Tensor, backend: str | None) -> tuple[Tensor, Tensor]:
         """Map scores (B, T, slots) in nats to the best slot of each frame (B, T), and the paths' scores (B,)."""
-        by_state = emission[..., self.slot]
+        by_state = self._by_state(emission)
         by_state[:, -1] += self.final
         states, scores = hmm.viterbi(by_state, self.transition, self.initial, backend=backend)
         return self.slot[states], scores
@@ -95,9 +99,9 @@ class Graph(NamedTuple):
     def posteriors(self, emission: Tensor, backend: str | None) -> Tensor:
         """Map scores (B, T, slots) in nats to each frame's probabilities of the slots, in the same shape."""
         by_state = hmm.posteriors(
-            emission[..., self.slot], self.transition, self.initial, backend=backend, log_final=self.final
+            self._by_state(emission), self.transition, self.initial, backend=backend, log_final=self.final
         )
-        return torch.zeros_like(emission).index_add_(2, self.slot, by_state)
+        return torch.zeros_like(emission).scatter_add_(2, self.slot.expand_as(by_state), by_state)
 
 
 class _EdgeBuilder:
