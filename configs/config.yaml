@@ -45,6 +45,7 @@ joint:
   frame_weight: 0.0
   chroma_weight: 0.0
   bass_weight: 0.0
+  prior_correction: 0.0
   hmm_learning_rate: 0.003
   learn_transitions: true
   collapse_ratio: 0.1

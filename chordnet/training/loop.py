@@ -224,6 +224,7 @@ class Trainer:
         assert self.optimiser is not None
         progress = self.progress
         tracks = stage.training_tracks(progress.epoch, progress.notes)
+        stage.before_steps(tracks)
 
         epoch_seed = [stage.seed, progress.epoch, *stage.name.encode()]
         batches = self.job.plan(tracks, epoch_seed)

@@ -108,6 +108,8 @@ class JointSettings(EpochLimits):
         scales: Factors on the learned emission scale, which are tried on validation at the end.
         average_epochs: The time constant of the running average of the weights, in epochs; 0 for no average.
         bass_weight: The weight of an added loss on the bass note, given the chord.
+        prior_correction: How far, from 0 to 1, the model is kept from learning how common each quality of chord is
+            from the extra and the unlabelled songs.
     """
 
     learning_rate: float
@@ -122,6 +124,7 @@ class JointSettings(EpochLimits):
     scales: list[float]
     average_epochs: float = 0.0
     bass_weight: float = 0.0
+    prior_correction: float = 0.0
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -132,6 +135,7 @@ class JointSettings(EpochLimits):
             within(name, getattr(self, name), 0)
         _check_scales(self.scales)
         within("collapse_ratio", self.collapse_ratio, 0, 1)
+        within("prior_correction", self.prior_correction, 0, 1)
 
 
 @dataclass(frozen=True)

@@ -26,6 +26,7 @@ from chordnet.theory.vocabulary import UNSCORED
 from chordnet.training import criteria, estimation, validation
 from chordnet.training.job import BaseJob, Job
 from chordnet.training.optimiser import Optimiser
+from chordnet.training.priors import PriorCorrection
 from chordnet.training.scarce.alignment_sum import sum_over_alignments
 from chordnet.training.scarce.mixing import with_timed_share
 from chordnet.training.scarce.sheets import SheetLabels
@@ -49,8 +50,8 @@ class BaseStage:
     ``Trainer.run`` calls its methods in this order:
 
     1. ``optimiser``, then ``validate`` and ``merit`` if ``keeps_start`` is set, then ``start``.
-    2. In each epoch, ``outputs`` and ``loss`` for every batch if there is an optimiser, then ``after_steps``,
-       ``validate`` and ``merit``.
+    2. In each epoch, if there is an optimiser, ``training_tracks``, ``before_steps``, and ``outputs`` and ``loss`` for
+       every batch. Then ``after_steps``, ``validate`` and ``merit``.
     3. With the best weights in place, ``finish`` and ``summary``.
 
     A resumed stage is built anew, and of the first step only ``optimiser`` is called. What the stage must remember
@@ -98,6 +99,9 @@ class BaseStage:
     def training_tracks(self, epoch: int, notes: dict[str, Any]) -> list[Any]:
         """Return the tracks for the gradient steps of ``epoch``, which counts from 0. A resumed epoch asks again."""
         return self.corpus.train
+
+    def before_steps(self, tracks: list[Any]) -> None:
+        """Prepare for an epoch's steps on ``tracks``, or for the rest of them."""
 
     def outputs(self, batch: Batch) -> Outputs:
         """Run the network, in mixed precision if that is on. Return its outputs by name, each (B, T, width)."""
@@ -265,6 +269,7 @@ class JointTraining(Stage):
         chroma_weight: The weight of the added chroma loss, which is 0 for a front end that cannot learn from it.
         chroma_targets: What that loss compares with, as in pretraining.
         sheets: What aligns the sheets again between epochs, if the corpus has any.
+        prior_correction: What the extra folders add to their scores in this epoch, with ``joint.prior_correction``.
         sheet_method: ``sum`` or ``realign``, which is what ``sheets.method`` comes to for this model and criterion.
     """
 
@@ -272,6 +277,7 @@ class JointTraining(Stage):
     keeps_start = True
     criterion: criteria.Criterion
     sheets: SheetLabels | None = None
+    prior_correction: PriorCorrection | None = None
 
     def __init__(self, job: Job, limits: EpochLimits) -> None:
         super().__init__(job, limits)
@@ -331,6 +337,11 @@ class JointTraining(Stage):
         self.sheets.before_epoch(self.name, epoch)
         return with_timed_share(self.corpus.train, self.job.settings.sheets.timed_share)
 
+    def before_steps(self, tracks: list[Any]) -> None:
+        """Count the qualities of each folder's chords, if the scores are corrected for them."""
+        if weight := self.settings.prior_correction:
+            self.prior_correction = PriorCorrection(tracks, self.model.vocabulary, weight, self.model.device)
+
     @torch.compiler.disable  # each batch has its own number of chords, which would compile it anew
     def _loss_with_sheets(self, batch: Batch, outputs: Outputs, scores: Tensor) -> Tensor:
         """The crops of sheets leave the criterion, and have the sum over their alignments as their loss."""
@@ -351,6 +362,10 @@ class JointTraining(Stage):
     def loss(self, batch: Batch, outputs: Outputs) -> Tensor:
         """Return the criterion plus the weighted frame, chroma and bass losses, summed over the batch's frames."""
         scores = self.model.scores(outputs)
+        if self.prior_correction:
+            assert batch.origin is not None
+            scores = scores + self.prior_correction.offsets(batch.origin.tracks)
+
         if self.sheets and self.sheet_method == "sum":
             loss = self._loss_with_sheets(batch, outputs, scores)
         else:
