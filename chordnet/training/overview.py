@@ -33,7 +33,7 @@ def _amount(tracks: Sequence[Any]) -> str:
     text = f"{len(tracks)} {'song' if len(tracks) == 1 else 'songs'}, {length}"
 
     sheets = sum(bool(getattr(track, "sheet", None)) for track in tracks)
-    return f"{text}; {sheets} of them have a sheet and no times" if sheets else text
+    return f"{text}; {sheets} with a sheet and no times" if sheets else text
 
 
 def _plan(stage: BaseStage) -> str:

@@ -211,7 +211,7 @@ class SheetLabels:
 
         passages = [f"{name} at {clock(start)}" for name, song in songs.items() for start, _ in song.passages]
         if passages:
-            text = f"{len(passages)} passages do not fit their sheets, and are left out for now: {_listed(passages)}"
+            text = f"passages that do not fit their sheets are left out for now: {_listed(passages)}"
             print(f"{text}. {self.path} lists them all", file=sys.stderr)
 
     def _apply(self) -> None:
