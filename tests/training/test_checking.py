@@ -30,10 +30,11 @@ def trained_on(monkeypatch):
     tracks = {}
     make_job = run._make_job
 
-    def recording(model, corpus, *rest):
+    def recording(*arguments):
+        job = make_job(*arguments)
         tracks.clear()
-        tracks.update({track.name: track for track in corpus.train})
-        return make_job(model, corpus, *rest)
+        tracks.update({track.name: track for track in job.corpus.train})
+        return job
 
     monkeypatch.setattr(run, "_make_job", recording)
     return tracks
