@@ -13,7 +13,7 @@ import numpy as np
 import torch
 
 from chordnet.device import describe_device, device_of_rank, on_out_of_memory
-from chordnet.errors import UsageError
+from chordnet.errors import UsageError, warn
 from chordnet.evaluation.metrics import METRICS, TrackScore, overall
 from chordnet.hmm.parallel import without_spinning
 from chordnet.io.files import write_file, write_json
@@ -243,6 +243,9 @@ def _finish(job: Job, folder: RunFolder, trainer: Trainer, config: Config) -> Me
 
     chroma_files = sum(track.is_chroma_file for track in job.corpus.train)
     model.about = job.summary | {"chroma_files": chroma_files, "valid": valid, "data": _data_sources(job)}
+
+    if job.is_unchanged and job.group.is_rank_zero:
+        warn(f"no epoch beat {job.settings.init_from} on the validation songs, so its weights are kept unchanged")
 
     history = trainer.progress.history
     job.group.on_rank_zero(lambda: write_song_scores(folder.path, song_scores, test_scores))

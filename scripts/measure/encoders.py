@@ -11,10 +11,12 @@ from pathlib import Path
 import chordnet
 from scripts.shared.tables import as_percent, markdown, publish
 
-_ENCODERS = ("facebook/wav2vec2-base-960h", "openai/whisper-tiny")
+_WAV2VEC = ("features=pretrained", "features.model=facebook/wav2vec2-base-960h")
+_WHISPER = ("features=pretrained", "features.model=openai/whisper-tiny")
 FEATURES = {
     "NNLS chroma": ("features=nnls",),
-    **{f"`{name}`, frozen": ("features=pretrained", f"features.model={name}") for name in _ENCODERS},
+    "`facebook/wav2vec2-base-960h`, middle layer": _WAV2VEC,
+    "`openai/whisper-tiny`, middle layer": _WHISPER,
 }
 SETTINGS = ("frontend=gru", "data.clips=240", "data.seconds=20", "trainer.min_steps=40", "trainer.report=false")
 
