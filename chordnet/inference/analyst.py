@@ -105,7 +105,8 @@ class Analyst:
 
             analysis = _with_bars(analysis, song.metre)
             if request.sections:
-                sections = find_sections(self.form.sections, song.harmony, analysis.beats, analysis.key, song.mel)
+                network = self.form.sections
+                sections = find_sections(network, song.harmony, analysis.beats, analysis.key, song.mel, song.local_keys)
                 analysis = analysis.having(sections=sections)
             analyses.append(analysis)
         return analyses

@@ -20,8 +20,10 @@ from chordnet.evaluation.form import score_keys, score_sections
 from chordnet.inference.form.harmony import Harmony
 from chordnet.inference.form.keys import learned_keys
 from chordnet.inference.form.sections import bar_edges, find_sections
+from chordnet.model.bar_features import BAR_STEPS, in_steps
 from chordnet.model.form import FormModel
 from chordnet.model.frontends import Outputs
+from chordnet.model.sections import SectionEnsemble, SectionNetwork
 from chordnet.theory.keys import longest_key
 from chordnet.training.kinds import FORM
 from chordnet.training.networks import NetworkJob, NetworkStage
@@ -42,11 +44,17 @@ def _binary_loss(logits: Tensor, is_true: Tensor) -> Tensor:
     return functional.binary_cross_entropy_with_logits(logits, is_true.to(logits.dtype), reduction="none")
 
 
+def _loss_of_members(logits: Tensor, is_true: Tensor) -> Tensor:
+    """The mean loss (B, ...) of M members' logits (B, M, ...). Each member learns as if it were alone."""
+    return _binary_loss(logits, is_true[:, None].expand_as(logits)).mean(1)
+
+
 def form_loss(outputs: Outputs, targets: dict[str, Tensor]) -> Tensor:
     """Return the losses on keys, boundaries and letters. Each is a song's mean, and they are summed over the songs.
 
     Args:
-        outputs: The logits ``key`` (B, T, 24), ``boundary`` (B, N) and ``alike`` (B, N, N).
+        outputs: The logits ``key`` (B, T, 24), and for M members ``boundary`` (B, M, N) and ``alike`` (B, M, N, N).
+            ``sections_alike`` (B, N, N) has for each pair of bars the logit of their whole sections.
         targets: As ``FormBatches`` gives them.
     """
     key = targets["key"]
@@ -54,17 +62,35 @@ def form_loss(outputs: Outputs, targets: dict[str, Tensor]) -> Tensor:
         outputs["key"].mT, key, ignore_index=NOT_KNOWN, label_smoothing=_KEY_SMOOTHING, reduction="none"
     )
 
-    has_section = targets["section"] != NOT_KNOWN
-    of_boundaries = _binary_loss(outputs["boundary"][:, 1:], targets["section"].diff() != 0)
+    section = targets["section"]
+    has_section = section != NOT_KNOWN
+    of_boundaries = _loss_of_members(outputs["boundary"][..., 1:], section.diff() != 0)
 
     letter = targets["letter"]
-    of_letters = _binary_loss(outputs["alike"], letter[:, :, None] == letter[:, None])
+    is_alike = letter[:, :, None] == letter[:, None]
+    is_pair = has_section[:, :, None] & has_section[:, None]
+    of_letters = _loss_of_members(outputs["alike"], is_alike)
+    of_sections = _binary_loss(outputs["sections_alike"], is_alike)
 
     return (
         _mean_by_song(of_keys, key != NOT_KNOWN)
         + _BOUNDARY_WEIGHT * _mean_by_song(of_boundaries, has_section[:, 1:])
-        + _mean_by_song(of_letters, has_section[:, :, None] & has_section[:, None])
+        + _mean_by_song(of_letters, is_pair)
+        + _mean_by_song(of_sections, is_pair & (section[:, :, None] != section[:, None]))
     )
+
+
+def _section_logits(network: SectionEnsemble | SectionNetwork, bars: Tensor, section: Tensor) -> Outputs:
+    """One song's part of what ``form_loss`` takes, from its N ``bars`` and the number (N,) of each one's section."""
+    if isinstance(network, SectionNetwork):
+        boundary, alike = network(in_steps(bars, BAR_STEPS))
+        return {"boundary": boundary[None], "alike": alike[None], "sections_alike": torch.zeros_like(alike)}
+
+    scores = network(bars)
+    _, place, sizes = section.unique_consecutive(return_inverse=True, return_counts=True)
+    first_bars = sizes.cumsum(0) - sizes
+    of_sections = network.compare(scores.similarities, first_bars.tolist())
+    return {"boundary": scores.boundary, "alike": scores.same, "sections_alike": of_sections[place][:, place]}
 
 
 def length_scores(tracks: Sequence[FormTrack], longest: int) -> Tensor:
@@ -109,7 +135,8 @@ class FormJob(NetworkJob):
 
         scores = score_keys(track.keys, local_keys) if track.keys else {}
         if track.sections:
-            found = find_sections(self.model.sections, harmony, track.tracked_beats, longest_key(local_keys), None)
+            key = longest_key(local_keys)
+            found = find_sections(self.model.sections, harmony, track.tracked_beats, key, None, local_keys)
             scores |= score_sections(track.sections, found)
         return {name: scores[name] for name in FORM.metrics if name in scores}
 
@@ -128,18 +155,25 @@ class FormStage(NetworkStage):
 
     @torch.compiler.disable  # each song has its own number of bars
     def outputs(self, batch: Batch) -> Outputs:
-        """Return the logits that ``form_loss`` takes. The section network hears one song at a time."""
+        """Return the logits that ``form_loss`` takes. The section networks hear one song at a time."""
         model = self.job.model
+        members = max(1, model.spec["members"])
         bars = batch.targets["bars"]
         songs, most_bars = bars.shape[:2]
-        boundary = bars.new_zeros(songs, most_bars)
-        alike = bars.new_zeros(songs, most_bars, most_bars)
+        boundary = bars.new_zeros(songs, members, most_bars)
+        alike = bars.new_zeros(songs, members, most_bars, most_bars)
+        sections_alike = bars.new_zeros(songs, most_bars, most_bars)
 
-        bar_counts = (batch.targets["section"] != NOT_KNOWN).sum(1).tolist()
-        for song, count in enumerate(bar_counts):
+        for song, section in enumerate(batch.targets["section"]):
+            count = int((section != NOT_KNOWN).sum())
             if count > 1:
-                boundary[song, :count], alike[song, :count, :count] = model.sections(bars[song, :count])
-        return {"key": model.keys(batch.features, batch.lengths).float(), "boundary": boundary, "alike": alike}
+                logits = _section_logits(model.sections, bars[song, :count], section[:count])
+                boundary[song, :, :count] = logits["boundary"]
+                alike[song, :, :count, :count] = logits["alike"]
+                sections_alike[song, :count, :count] = logits["sections_alike"]
+
+        key = model.keys(batch.features, batch.lengths).float()
+        return {"key": key, "boundary": boundary, "alike": alike, "sections_alike": sections_alike}
 
     def loss(self, batch: Batch, outputs: Outputs) -> Tensor:
         """Return ``form_loss``."""

@@ -28,6 +28,8 @@ from chordnet.training.settings import DataSettings, RhythmSettings, RunSettings
 # These are recorded as absolute paths, so that a run can be resumed from another working directory.
 _ABSOLUTE_PATHS = (("data", "root"), ("data", "labels"), ("data", "split"), ("language", "arpa"))
 
+_SECTION_NETWORKS = 3  # unless form.network.members is given
+
 
 def run_settings(config: Config) -> RunSettings:
     """Check all of a config but for the model's parts, which their own constructors check."""
@@ -89,9 +91,10 @@ def _network(config: Config, settings: RunSettings) -> tuple[RhythmModel | FormM
     model: RhythmModel | FormModel
     if settings.init_from:
         model = find_rhythm_model(settings.init_from) if kind is RHYTHM else find_form_model(settings.init_from)
+    elif kind is RHYTHM:
+        model = registry.construct("rhythm.network", RhythmModel, section.network)
     else:
-        factory: Any = RhythmModel if kind is RHYTHM else FormModel
-        model = registry.construct(f"{kind.stage}.network", factory, section.network)
+        model = registry.construct("form.network", FormModel, {"members": _SECTION_NETWORKS, **section.network})
 
     upstream = settings.upstream
     find_rhythm_model(upstream.rhythm_model)

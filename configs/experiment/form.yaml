@@ -1,8 +1,8 @@
 # @package _global_
 # Trains the networks for keys and sections, and no chord model, on songs that have those annotated.
 form:
-  epochs: 14
-  patience: 14
+  epochs: 28
+  patience: 28
   average_epochs: 2.0
 trainer:
   batch_size: 4

@@ -43,13 +43,12 @@ def test_it_learns_what_the_starting_model_has_wrong(misheard, tmp_path, tiny_ru
     assert model.calibration["majmin"] == pytest.approx(start.calibration["majmin"], abs=0.15)
 
 
-def test_a_model_that_no_epoch_beats_is_kept_whole(tmp_path, bundled, capsys):
-    run = tuned(
-        chroma_corpus(tmp_path / "songs", 2), tmp_path / "run", "joint.fine_tune_factor=1e-9", "trainer.min_steps=2"
-    )
+def test_a_model_that_no_epoch_beats_is_kept_whole(tmp_path, bundled):
+    songs = chroma_corpus(tmp_path / "songs", 2)
+    with pytest.warns(chordnet.ChordnetWarning, match="no epoch beat bundled"):
+        run = tuned(songs, tmp_path / "run", "joint.fine_tune_factor=1e-9", "trainer.min_steps=2")
     torch.testing.assert_close(run.recognizer.model.state_dict(), bundled.model.state_dict(), atol=0, rtol=0)
     assert run.recognizer.model.calibration == bundled.model.calibration
-    assert "no epoch beat bundled" in capsys.readouterr().err
 
 
 def test_epochs_are_judged_at_the_starting_models_scale(corpus, tmp_path, tiny_run):

@@ -12,12 +12,14 @@ from chordnet.data.form_batches import NOT_KNOWN
 from chordnet.data.form_tracks import with_mode
 from chordnet.model.form import find_form_model
 from chordnet.model.provenance import identify
+from chordnet.model.sections import SectionNetwork
 from chordnet.theory import chords
 from chordnet.theory.keys import Key
 from chordnet.theory.segments import Segment
 from chordnet.training.form import form_loss
 
 QUICK = ["experiment=form", "form.epochs=2", "form.average_epochs=0", "trainer.min_steps=20", "device=cpu"]
+LONGER = ["form.epochs=1", "trainer.min_steps=80", "form.network.members=1"]
 FRAMES = 21  # of a chord, which is about a bar
 PARTS = {"A": ["C:maj", "F:maj", "G:maj", "C:maj"] * 2, "B": ["A:min", "D:min", "E:min", "G:maj"] * 2}
 
@@ -38,7 +40,7 @@ def songs(tmp_path_factory):
 
 @pytest.mark.filterwarnings("ignore:.*no steady pulse")
 def test_ones_own_form_model_trains_and_is_used(songs, tmp_path, capsys):
-    run = chordnet.train(*QUICK, f"data.root={songs}", f"run_dir={tmp_path}")
+    run = chordnet.train(*QUICK, *LONGER, f"data.root={songs}", f"run_dir={tmp_path}")
     assert run.metrics["test"]["local_tonic"] == 1 and min(run.metrics["test"].values()) > 0.8
     assert find_form_model(tmp_path).learnt_from == identify(run.recognizer.model, "bundled")
     torch.testing.assert_close(run.recognizer._analyst.form.state_dict(), find_form_model(tmp_path).state_dict())
@@ -62,14 +64,23 @@ def test_a_run_on_another_chord_model_is_used_with_that_model_and_can_be_compare
     assert "pairwise_f" in str(chordnet.compare(tmp_path / "a", tmp_path / "b"))
 
 
+@pytest.mark.filterwarnings("ignore:.*no steady pulse")
+def test_the_section_network_of_release_0_2_still_trains(songs, tmp_path):
+    settings = ["form.network.members=0", "form.epochs=2", "trainer.min_steps=4"]
+    run = chordnet.train(*QUICK, *settings, f"data.root={songs}", f"run_dir={tmp_path}")
+    assert isinstance(find_form_model(tmp_path).sections, SectionNetwork) and run.metrics["valid"]["pairwise_f"] > 0.5
+
+
 def test_the_loss_leaves_out_what_is_not_known():
-    """With logits of 0, a key costs log 24, and a boundary or a pair of bars log 2."""
-    outputs = {"key": torch.zeros(2, 3, 24), "boundary": torch.zeros(2, 4), "alike": torch.zeros(2, 4, 4)}
+    """With logits of 0, a key costs log 24, and a boundary or a pair of bars or of sections log 2."""
+    outputs = {"key": torch.zeros(2, 3, 24), "boundary": torch.zeros(2, 3, 4), "alike": torch.zeros(2, 3, 4, 4)}
+    outputs["sections_alike"] = torch.zeros(2, 4, 4)
     sections = torch.tensor([[NOT_KNOWN] * 4, [0, 0, 1, NOT_KNOWN]])
     targets = {"key": torch.tensor([[0, 5, NOT_KNOWN], [NOT_KNOWN] * 3]), "section": sections, "letter": sections}
 
-    outputs["key"][0, 2, 7] = outputs["boundary"][1, 3] = outputs["alike"][0, 1, 2] = 50
-    assert float(form_loss(outputs, targets)) == pytest.approx(np.log(24) + 3 * np.log(2))
+    outputs["key"][0, 2, 7] = outputs["boundary"][1, :, 3] = outputs["alike"][0, :, 1, 2] = 50
+    outputs["sections_alike"][1, 0, 1] = -50  # these two bars are in one section
+    assert float(form_loss(outputs, targets)) == pytest.approx(np.log(24) + 4 * np.log(2))
 
 
 @pytest.mark.parametrize(
