@@ -34,6 +34,7 @@ _GROUPS = {
             "features.extractor",
             "features.chroma",
             "features.nnls",
+            "features.onsets",
             "features.semitones",
             "features.samples",
             "features.pretrained",
@@ -65,7 +66,7 @@ _GROUPS = {
 }
 
 # These were added after a release, so a user's part may already have one of the names. It then takes their place.
-_LATER_NAMES = {"features": ("pretrained", "waveform"), "frontend": ("conformer", "cqt", "encoder")}
+_LATER_NAMES = {"features": ("nnls_onsets", "pretrained", "waveform"), "frontend": ("conformer", "cqt", "encoder")}
 
 # By the type of a setting's default: what a message calls it, and which types a value may have.
 _TYPE_NAMES = {bool: "true or false", int: "a whole number", float: "a number", tuple: "a list", list: "a list"}

@@ -60,6 +60,7 @@ class Crops(CropReader):
         size: The width of the extractor's first feature group.
         augmentation: The changes to make to each crop, if any.
         group: The name of that first group.
+        onsets: The number of last columns that hold onsets. No change to pitch or tone touches them.
     """
 
     def __init__(
@@ -70,10 +71,12 @@ class Crops(CropReader):
         size: int,
         augmentation: Augmentation | None = None,
         group: str = "chroma",
+        onsets: int = 0,
     ) -> None:
         super().__init__(tracks, batches, size, augmentation)
         self.vocabulary = vocabulary
         self.group = group
+        self.onsets = onsets
 
     def decide(self, placement: Placement) -> Recipe:
         """Draw each crop's changes, and look up its labels. A stretched crop repeats or skips whole frames."""
@@ -93,10 +96,14 @@ class Crops(CropReader):
 
     def finish(self, values: Tensor, spectrum: Tensor | None, details: _Details, lengths: Tensor | None) -> Batch:
         """Change the crops' first feature group (B, T, size) and log CQT (B, T, bins), and add their targets."""
-        if self.augmentation and details.changes:
+        if not (self.augmentation and details.changes):
+            features = values if spectrum is None else torch.cat([values, spectrum], 2)
+        elif spectrum is None or not self.onsets:
             features = self.augmentation.changed(values, spectrum, details.changes, lengths, self.group)
         else:
-            features = values if spectrum is None else torch.cat([values, spectrum], 2)
+            log_cqt, onsets = spectrum.tensor_split([-self.onsets], 2)
+            pitched = self.augmentation.changed(values, log_cqt, details.changes, lengths, self.group)
+            features = torch.cat([pitched, onsets], 2)
         return Batch(features, details.labels.targets(), lengths)
 
     def labels_of(self, placement: Placement, frames: np.ndarray, semitones: np.ndarray) -> Labels:

@@ -129,6 +129,13 @@ class Extractor(nn.Module):
         """Map bass and treble chroma (T, 24) to features (T, D), or return None if the features need audio."""
         return None
 
+    def change_offsets(self, features: Tensor) -> Tensor | None:
+        """Say by how many frames (T,) a change of chord at the start of each frame of ``features`` (T, D) is moved.
+
+        Each is less than half a frame either way. An extractor that knows no finer times than its frames returns None.
+        """
+        return None
+
     def profile(self, features: Tensor) -> Tensor:
         """Return the pitch-class profile (..., 12) that features (..., D) hold."""
         return features[..., self.size - 12 : self.size]

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from chordnet.features.beats import means_between
+from chordnet.features.extractor import Frames
 from chordnet.inference.analysis import Analysis
 from chordnet.inference.detail import DETAILS
 from chordnet.inference.form import bars, keys
@@ -54,6 +55,16 @@ def _search(
     return Search(model, frames, scores, beats, vocabulary=request.vocabulary, backend=backend, log_entries=entries)
 
 
+def _change_times(model: Hybrid, frames: Frames) -> np.ndarray:
+    """The T + 1 times at which the chord may change: the frames' edges, moved to onsets if the features have any."""
+    offsets = model.features.change_offsets(frames.values)
+    if offsets is None:
+        return frames.edges
+
+    moved = frames.times + frames.hop * (offsets.cpu().numpy() - 0.5)
+    return np.concatenate([[0], moved[1:].clip(0, frames.duration), [frames.duration]])
+
+
 def _chord_path(song: Song, row: int, search: Search, biased_search: Search) -> ChordPath:
     """The chords of ``biased_search`` with the confidences of ``search``, by frame or on the song's grid."""
     model = search.model
@@ -63,7 +74,7 @@ def _chord_path(song: Song, row: int, search: Search, biased_search: Search) -> 
     has_inversions = model.decoder.inversions and search.membership is None
     bass = model.frontend.bass(song.outputs) if has_inversions else None
     if song.grid is None:
-        return ChordPath(frames.edges, biased_search.paths[row], search.certainties(row), bass)
+        return ChordPath(_change_times(model, frames), biased_search.paths[row], search.certainties(row), bass)
 
     evidence = biased_search.posteriors[row, : len(frames.values)]
     if biased_search.rescores:  # the posteriors know nothing of a language model, so its path is moved onto the beats

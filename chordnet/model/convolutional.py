@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from chordnet.errors import UsageError, within
+from chordnet.features.onsets import ONSET_SIZE
 from chordnet.model.frontends import LOG_ENTRY, PITCH_HEADS, FrontEnd, Outputs
 from chordnet.model.pitch_layers import (
     CHROMA_MEAN,
@@ -21,6 +22,8 @@ from chordnet.model.pitch_layers import (
     normalised,
 )
 from chordnet.registry import register
+
+_ONSET_MEAN = 0.6  # about that of music; taking it away centres the input
 
 
 def check_network(inputs: int, channels: int, dilations: Sequence[int], filters: int, extra: int) -> None:
@@ -57,6 +60,7 @@ class Convolutional(FrontEnd):
             so a longer stride pays for a wider network.
         dropout: The probability that a block drops a channel in training.
         entry: Whether it also tells the HMM how likely a change of chord is in each frame.
+        onsets: Whether it reads the onsets of ``features=nnls_onsets`` too.
     """
 
     masks_padding = True
@@ -75,6 +79,7 @@ class Convolutional(FrontEnd):
         stride: int = 1,
         dropout: float = 0.0,
         entry: bool = False,
+        onsets: bool = False,
     ) -> None:
         super().__init__()
         check_network(inputs, channels, dilations, filters, extra)
@@ -87,6 +92,7 @@ class Convolutional(FrontEnd):
         output_channels = len(PITCH_HEADS) + extra
         self.chroma_share = chroma_share
         self.predicts_entry = entry
+        self.reads_onsets = onsets
         self.stride = stride
         self.inputs = inputs
         self.size = 12 * output_channels
@@ -102,6 +108,7 @@ class Convolutional(FrontEnd):
 
         self.head = PitchMix(channels, stride * output_channels, OUTPUT_GAIN)
         self.entry_head = nn.Linear(channels, stride) if entry else None
+        self.onset_stem = nn.Linear(stride * ONSET_SIZE, channels, bias=False) if onsets else None
 
     def _steps(self, features: Tensor) -> Tensor:
         """Group frames (B, T, D) into steps (B, steps, stride, D), with zeros after the last frame."""
@@ -110,14 +117,25 @@ class Convolutional(FrontEnd):
         padded = functional.pad(features, (0, 0, 0, self.stride - 1))
         return padded.unfold(1, self.stride, self.stride).transpose(2, 3)
 
+    def _with_audio(self, values: Tensor, steps: Tensor) -> Tensor:
+        """Add to ``values`` (B, steps, 12, channels) what precomputed chroma lacks: the CQT, and any onsets."""
+        cqt = (steps if self.onset_stem is None else steps[..., :-ONSET_SIZE]).mean(2)
+        if self.spectrum_stem is not None:
+            values = values + self.spectrum_stem(cqt)
+        if self.onset_stem is None:
+            return values
+
+        has_audio = cqt.amax(2, keepdim=True) > 0
+        onsets = (steps[..., -ONSET_SIZE:].flatten(2) - _ONSET_MEAN) * has_audio
+        return values + self.onset_stem(onsets)[:, :, None]
+
     def _hidden(self, features: Tensor, lengths: Tensor | None) -> Tensor:
         """Map features (B, T, D) to what the heads read, (B, steps, 12, channels)."""
         steps = self._steps(features)
         chroma = steps[..., : self.inputs].flatten(2).unflatten(2, (-1, 12)).transpose(2, 3)
         values = self.chroma_stem(chroma - CHROMA_MEAN)
-        if self.spectrum_stem is not None and features.shape[2] > self.inputs:
-            cqt = steps[..., self.inputs :].mean(2)
-            values = values + self.spectrum_stem(cqt)
+        if features.shape[2] > self.inputs:
+            values = self._with_audio(values, steps[..., self.inputs :])
 
         mask = None
         if lengths is not None:

@@ -35,6 +35,7 @@ class FrontEnd(nn.Module):
         masks_padding: True if frames past ``lengths`` cannot change the outputs. Only then do several songs go
             through it together in recognition.
         reads_cqt: True to be given the log CQT too, after the ``inputs`` columns, whenever the features have it.
+        reads_onsets: True to be given the 12 onset strengths after that. It needs ``features=nnls_onsets``.
         takes_samples: True if it needs ``features=waveform``, whose frames (B, T, hop) hold the samples themselves.
         exportable: False if it cannot be traced, so that an export refuses it before any work.
         pitched: False if its outputs are not pitch classes.
@@ -48,6 +49,7 @@ class FrontEnd(nn.Module):
     radius: int | None = None
     masks_padding = False
     reads_cqt = False
+    reads_onsets = False
     takes_samples = False
     exportable = True
     pitched = True

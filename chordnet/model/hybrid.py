@@ -15,6 +15,7 @@ from torch.nn import functional
 from chordnet import registry
 from chordnet.errors import UsageError
 from chordnet.features.extractor import Extractor
+from chordnet.features.onsets import ONSETS
 from chordnet.features.samples import SAMPLES, SampleExtractor
 from chordnet.language.second_pass import SecondPass
 from chordnet.model.cache_prior import CachePrior
@@ -41,6 +42,8 @@ def _require_suitable_features(features: Extractor, frontend: FrontEnd) -> None:
     groups = features.groups()
     if frontend.takes_samples and SAMPLES not in groups:
         raise UsageError("this front end takes the samples themselves; set features=waveform")
+    if frontend.reads_onsets and ONSETS not in groups:
+        raise UsageError("this front end reads onsets, and these features have none; set features=nnls_onsets")
     if frontend.reads_cqt and isinstance(features, SampleExtractor) and "chroma" not in groups:
         raise UsageError("this front end reads pitch classes, and these features have none; set frontend=gru")
 
@@ -150,6 +153,9 @@ class Hybrid(nn.Module):
             recognition: Use the front end's ``infer``, which may take more care than a training step does.
         """
         frontend = self.frontend
+        groups = self.features.groups()
+        if ONSETS in groups and not frontend.reads_onsets:
+            features = features[..., : sum(groups.values()) - groups[ONSETS]]
         if not frontend.reads_cqt:
             # One that asks for more columns than precomputed chroma has gets zeros for them.
             features = functional.pad(features, (0, frontend.inputs - features.shape[-1]))

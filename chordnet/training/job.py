@@ -18,6 +18,7 @@ from chordnet.data.batches import Batch, Crops, plan
 from chordnet.data.sample_crops import SampleCrops
 from chordnet.data.tracks import Track
 from chordnet.evaluation.metrics import COMPARISONS, TrackScore
+from chordnet.features.onsets import ONSETS
 from chordnet.features.samples import SAMPLES
 from chordnet.model.file import describe_model, save_model
 from chordnet.model.hybrid import Hybrid
@@ -129,9 +130,12 @@ class Job(BaseJob):
     def crops(self, tracks: Sequence[Any], batches: Sequence[np.ndarray], augmentation: Augmentation | None) -> Crops:
         """Return the data set that reads the planned ``batches``, with their chord targets."""
         features = self.model.features
-        first_group = next(iter(features.groups()))
+        groups = features.groups()
+        first_group = next(iter(groups))
+
         reader = SampleCrops if first_group == SAMPLES else Crops
-        return reader(tracks, batches, self.model.vocabulary, features.size, augmentation, first_group)
+        vocabulary = self.model.vocabulary
+        return reader(tracks, batches, vocabulary, features.size, augmentation, first_group, groups.get(ONSETS, 0))
 
     def save(self, path: Path) -> None:
         """Write the chord model's file."""

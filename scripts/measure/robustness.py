@@ -15,7 +15,6 @@ import soxr
 import torch
 
 from chordnet.evaluation.metrics import score_track
-from chordnet.features import estimate_tuning
 from chordnet.features.extractor import Extractor
 from chordnet.inference.recognizer import Recognizer
 from chordnet.io.labels import read_labels
@@ -47,8 +46,9 @@ def _shifted(audio: np.ndarray, cents: float) -> Changed:
 def _tuned_to(audio: np.ndarray, cents: float, extractor: Extractor) -> Changed:
     """Played so that it is ``cents`` from A = 440 Hz, whatever its own tuning."""
     samples = torch.from_numpy(soxr.resample(audio, _RATE, extractor.sample_rate))
-    own_semitones = float(estimate_tuning(extractor.spectrum(samples).mean(0)))
-    return _shifted(audio, cents - 100 * own_semitones)
+    own_semitones = extractor.detuning(extractor.spectrum(samples).mean(0))
+    assert own_semitones is not None
+    return _shifted(audio, cents - 100 * float(own_semitones))
 
 
 def _quieter(audio: np.ndarray) -> Changed:

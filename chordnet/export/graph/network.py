@@ -173,6 +173,20 @@ def tuning(tracer: Tracer, heard: Heard) -> Value:
     return tracer.call(_title(heard.model, "features"), in_hertz, heard.mean_spectrum)
 
 
+def change_times(tracer: Tracer, heard: Heard) -> Value:
+    """Follows ``decoding._change_times``: the T + 1 times at which the chord may change, in float64 seconds."""
+    extractor = heard.model.features
+    if extractor.change_offsets(heard.features.example) is None:
+        return heard.timing.edges()
+
+    def offsets_of(features: Tensor) -> Tensor:
+        offsets = extractor.change_offsets(features)
+        assert offsets is not None
+        return offsets
+
+    return heard.timing.edges(tracer.call(_title(heard.model, "features"), offsets_of, heard.features))
+
+
 def bass_probability(tracer: Tracer, heard: Heard) -> Value | None:
     """(T, 12) the probability of each pitch class in the bass, or None if the front end does not predict it."""
     frontend = heard.model.frontend

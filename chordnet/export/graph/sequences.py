@@ -135,10 +135,16 @@ class Timing(NamedTuple):
     start: float
     duration: Value
 
-    def edges(self) -> Value:
-        """Follows ``theory.segments.frame_edges``: the T + 1 times between frames, in float64 seconds."""
+    def edges(self, offsets: Value | None = None) -> Value:
+        """Follows ``theory.segments.frame_edges``: the T + 1 times between frames, in float64 seconds.
+
+        ``offsets`` (T,) move the start of each frame, and are in frames.
+        """
         graph = self.frames.graph
         numbers = graph.arange(self.frames)[1:].astype(np.float64)
+        if offsets is not None:
+            numbers = numbers + offsets[1:].astype(np.float64)
+
         inner = ((numbers - 0.5) * self.hop + self.start).at_least(0).at_most(self.duration)
         return graph.join([0], inner, self.duration.reshape(1))
 

@@ -36,7 +36,7 @@ def _chords(tracer: Tracer, heard: Heard, detail: Detail) -> _Chords:
     """Decode the chords, and give out what is known of each frame."""
     graph = tracer.graph
     model = heard.model
-    edges = heard.timing.edges()
+    edges = network.change_times(tracer, heard)
     seconds = (edges[1:] - edges[:-1]).astype(np.float32)
 
     scores = network.decoding_scores(tracer, heard)

@@ -54,7 +54,7 @@ def by_pitch_class(profiles: Tensor) -> Tensor:
 def gives_harmony(model: Hybrid) -> bool:
     """Tell whether a model's own features and outputs make a ``Harmony``. If not, the bundled model runs as well."""
     has_heads = set(PITCH_HEADS) <= model.frontend.head_sizes().keys()
-    has_chroma = model.spec["features"]["kind"] == "nnls" and model.features.size == _CHROMA_COLUMNS
+    has_chroma = model.spec["features"]["kind"] in ("nnls", "nnls_onsets") and model.features.size == _CHROMA_COLUMNS
     return has_heads and has_chroma and not model.decoder.beat_synchronous
 
 

@@ -14,6 +14,7 @@ from torch.utils import _pytree as pytree
 
 from chordnet import hmm, registry
 from chordnet.errors import UsageError, within
+from chordnet.features.onsets import ONSETS
 from chordnet.features.running import RunningFeatures
 from chordnet.inference.paths import agreement, reduction
 from chordnet.inference.segments import calibrated
@@ -75,6 +76,8 @@ def why_not_live(model: Hybrid) -> str | None:
         return f"its front end, {model.spec['frontend']['kind']!r}, needs the audio after each frame as well as before"
     if model.frontend.predicts_entry:
         return "its front end predicts where chords begin, which a stream's HMM does not take"
+    if ONSETS in model.features.groups():
+        return "its features have onsets, which a stream does not use"
     if model.decoder.smoothing != "none":
         return "it filters the chords' scores over later frames (decoder.smoothing)"
     if model.decoder.cache_weight:

@@ -1,0 +1,1 @@
+kind: nnls_onsets
