@@ -50,6 +50,7 @@ nav:
       - results/model-card.md
       - results/training.md
       - results/scarce-labels.md
+      - results/recipe-trials.md
       - results/check.md
       - results/decoder.md
       - results/systems.md

@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import torch
@@ -200,7 +200,8 @@ class SectionEnsemble(nn.Module):
         sound = torch.cat([bar_features.level_and_position(bars), bar_features.texture(bars) / 2], 1)
         pair_features = bar_features.pair_features(similarities).contiguous()
 
-        boundary, same = zip(*(member.logits(chords, sound, pair_features) for member in self.members), strict=True)
+        members = cast(Sequence[_BarNetwork], self.members)
+        boundary, same = zip(*(member.logits(chords, sound, pair_features) for member in members), strict=True)
         return BarScores(torch.stack(boundary), torch.stack(same), similarities)
 
     def compare(self, similarities: Tensor, first_bars: Sequence[int]) -> Tensor:

@@ -1,6 +1,7 @@
 # @package _global_
 # The bundled chord model. docs/guides/recipes.md says how to make the folders below data/.
 defaults:
+  - override /features: nnls_onsets
   - override /data: folder
   - override /experiment: large
 
@@ -15,13 +16,15 @@ frontend:
   channels: 80
   dropout: 0.15
   chroma_share: 0.0
+  entry: true
+  onsets: true
 decoder:
-  rare_cost: 0.25
-  cache_weight: 0.6
+  rare_cost: 0.1
   sharpness: 6.0
 joint:
   epochs: 15
   patience: 15
+  prior_correction: 1.0
   average_epochs: 2.0
   scales: [1.4]
 self_training:

@@ -22,13 +22,17 @@ def test_the_form_recipe_builds_an_ensemble():
     assert len(model.sections.members) == 3
 
 
-@pytest.mark.parametrize("name", [name for name in RECIPES if name != "form"])
+def test_the_chord_recipe_hears_onsets_and_predicts_changes():
+    _, model, _ = prepare(compose_config(["recipe=chords"]))
+    assert model.frontend.reads_onsets and model.frontend.predicts_entry
+
+
+@pytest.mark.parametrize("name", [name for name in RECIPES if name not in ("chords", "form")])
 def test_a_recipe_builds_the_network_that_is_bundled(name):
     from chordnet.model.named import find_model
     from chordnet.model.rhythm import find_rhythm_model
 
     bundled = {
-        "chords": lambda: find_model("bundled"),
         "live": lambda: find_model("bundled-live"),
         "rhythm": lambda: find_rhythm_model("bundled"),
     }
