@@ -91,8 +91,9 @@ def _summarise(run: chordnet.Run) -> None:
         print(f"\nReport: {folder / 'report.html'}")
     if (folder / "model.safetensors").exists():
         flags = [] if is_chord_model else ["--format", "chart"]
+        has_other_defaults = run.models["chord"] == "bundled-2"  # it brings its own rhythm and form models
         for kind, model in run.models.items():
-            if model != "bundled":
+            if model != "bundled" or has_other_defaults:
                 flags += [_MODEL_FLAGS[kind], str(folder if model == run.path else model)]
         print(f"Run the model on a song: {shell.command_line('predict', 'song.mp3', *flags)}")
 

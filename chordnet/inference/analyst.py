@@ -31,10 +31,11 @@ from chordnet.inference.scoring import network_outputs
 from chordnet.inference.song import Song
 from chordnet.io.sound.recording import Recording
 from chordnet.io.tabular.columns import fits_audio
+from chordnet.model.file import SECOND_BUNDLED
 from chordnet.model.form import FormModel, find_form_model
 from chordnet.model.hybrid import Hybrid
 from chordnet.model.named import find_model
-from chordnet.model.provenance import warn_of_other_chord_model
+from chordnet.model.provenance import SECOND_FINGERPRINT, frontend_fingerprint, warn_of_other_chord_model
 from chordnet.model.rhythm import RhythmModel, find_rhythm_model
 from chordnet.theory.beats import Beats
 from chordnet.theory.metre import Metre, usual_bar
@@ -46,8 +47,9 @@ class Analyst:
 
     Args:
         model: The chord model, in evaluation mode.
-        rhythm: A rhythm model's file or run folder, in place of the bundled one. If it learnt from another chord model
-            than the one whose chroma it will be given, there is a warning.
+        rhythm: A rhythm model's file, run folder or name. If it learnt from another chord model than the one whose
+            chroma it will be given, there is a warning. The default is ``bundled``, or ``bundled-2`` for the chord
+            model of that name.
         form: The same for the networks that find keys and sections.
     """
 
@@ -55,12 +57,12 @@ class Analyst:
         self, model: Hybrid, rhythm: str | os.PathLike[str] | None = None, form: str | os.PathLike[str] | None = None
     ) -> None:
         self.model = model
-        if rhythm is not None and rhythm != "bundled":
+        if rhythm is not None:
             self.rhythm = find_rhythm_model(rhythm).to(model.device)
-            warn_of_other_chord_model(os.fspath(rhythm), self.rhythm.learnt_from, self._harmony_model)
-        if form is not None and form != "bundled":
+            self._check_companion(os.fspath(rhythm), self.rhythm)
+        if form is not None:
             self.form = find_form_model(form).to(model.device)
-            warn_of_other_chord_model(os.fspath(form), self.form.learnt_from, self._harmony_model)
+            self._check_companion(os.fspath(form), self.form)
 
     @classmethod
     def for_chords_alone(cls, model: Hybrid) -> Analyst:
@@ -131,12 +133,18 @@ class Analyst:
     @cached_property
     def rhythm(self) -> RhythmModel:
         """The network that hears beats and downbeats."""
-        return find_rhythm_model(None).to(self.model.device)
+        return find_rhythm_model(self._companions).to(self.model.device)
 
     @cached_property
     def form(self) -> FormModel:
         """The networks that find keys and sections."""
-        return find_form_model(None).to(self.model.device)
+        return find_form_model(self._companions).to(self.model.device)
+
+    @cached_property
+    def _companions(self) -> str:
+        """The name of the rhythm and form models that go with the chord model."""
+        is_second = frontend_fingerprint(self._harmony_model) == SECOND_FINGERPRINT
+        return SECOND_BUNDLED if is_second else "bundled"
 
     @cached_property
     def _mel(self) -> LogMel:
@@ -149,6 +157,10 @@ class Analyst:
     @property
     def _harmony_model(self) -> Hybrid:
         return self.model if gives_harmony(self.model) else self._bundled
+
+    def _check_companion(self, source: str, network: RhythmModel | FormModel) -> None:
+        if source != "bundled":  # those serve every chord model by default
+            warn_of_other_chord_model(source, network.learnt_from, self._harmony_model)
 
     def _chords_need_beats(self, request: Request) -> bool:
         return request.on_beats or self.model.decoder.beat_synchronous

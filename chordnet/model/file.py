@@ -18,6 +18,7 @@ from chordnet.model.checkpoints import model_file_in, read_model_tensors
 from chordnet.model.hybrid import REGISTERED_PARTS, Hybrid
 from chordnet.model.provenance import read_chord_model_id
 
+SECOND_BUNDLED = "bundled-2"  # what release 0.2 called bundled, of each kind of model
 FORMAT_VERSION = 1
 Network = TypeVar("Network", bound=torch.nn.Module)
 _LONGEST_REASON = 300  # characters; torch lists every weight that does not fit
@@ -138,8 +139,14 @@ def load_network(factory: type[Network], kind: str, path: Path) -> Network:
 
 
 def network_file(path_or_name: str | os.PathLike[str] | None, bundled: Path) -> Path:
-    """The file of a network that is given as a file or a run folder. None and the name ``bundled`` give ``bundled``."""
+    """The file of a network that is given as a file, a run folder or a name.
+
+    None and the name ``bundled`` give the file ``bundled``, and ``bundled-2`` gives that of release 0.2 beside it.
+    """
     if path_or_name is None or path_or_name == "bundled":
         return bundled
+    if path_or_name == SECOND_BUNDLED:
+        return bundled.with_stem(f"{bundled.stem}-2")
+
     path = Path(path_or_name)
     return model_file_in(path) if path.is_dir() else path

@@ -84,7 +84,7 @@ class FormModel(nn.Module):
 
 
 def find_form_model(path_or_name: str | os.PathLike[str] | None) -> FormModel:
-    """Load a form model from its file or run folder. None and ``bundled`` give the bundled one."""
+    """Load a form model from its file or run folder, or by the name ``bundled`` (or None) or ``bundled-2``."""
     return load_network(FormModel, "form model", network_file(path_or_name, BUNDLED_FORM))
 
 

@@ -11,14 +11,14 @@ from typing import Any
 from chordnet.errors import InputError, UsageError, suggest
 from chordnet.io import remote
 from chordnet.model.checkpoints import LAST, MODEL_NAME, model_file_in
-from chordnet.model.file import load_model
+from chordnet.model.file import SECOND_BUNDLED, load_model
 from chordnet.model.hybrid import PARTS, Hybrid
 from chordnet.model.terms import BUNDLED_TERMS
 
 BUNDLED = Path(__file__).with_name("bundled.safetensors")
 FIRST_BUNDLED = "bundled-1"  # what release 0.1 called bundled
 LIVE = "bundled-live"
-_BUNDLED_NAMES = ("bundled", FIRST_BUNDLED, LIVE)
+_BUNDLED_NAMES = ("bundled", FIRST_BUNDLED, SECOND_BUNDLED, LIVE)
 
 
 def experiment_names() -> list[str]:

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 from chordnet.errors import warn
 from chordnet.model.hybrid import Hybrid
 
+SECOND_FINGERPRINT = "4b5489d61553477c"  # of the chord model that release 0.2 bundled
 _FINGERPRINT_DIGITS = 16
 
 

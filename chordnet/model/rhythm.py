@@ -134,5 +134,5 @@ class RhythmModel(nn.Module):
 
 
 def find_rhythm_model(path_or_name: str | os.PathLike[str] | None) -> RhythmModel:
-    """Load a rhythm model from its file or run folder. None and ``bundled`` give the bundled one."""
+    """Load a rhythm model from its file or run folder, or by the name ``bundled`` (or None) or ``bundled-2``."""
     return load_network(RhythmModel, "rhythm model", network_file(path_or_name, BUNDLED_RHYTHM))

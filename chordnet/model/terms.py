@@ -27,6 +27,7 @@ _SECOND_DATA: list[Source] = [
 BUNDLED_TERMS: dict[str, dict[str, Any]] = {
     "bundled": {"licence": "MIT", "data": _SECOND_DATA},
     "bundled-live": {"licence": "MIT", "data": _SECOND_DATA},
+    "bundled-2": {"licence": "MIT", "data": _SECOND_DATA},
     "bundled-1": {"licence": "MIT", "data": _FIRST_DATA},
 }
 

@@ -17,6 +17,7 @@ from chordnet import __version__
 from chordnet.errors import InputError, UsageError
 from chordnet.io.files import WriteError, write_file, write_json
 from chordnet.model.checkpoints import BEST, LAST, MODEL_NAME
+from chordnet.model.file import SECOND_BUNDLED
 from chordnet.model.named import FIRST_BUNDLED
 from chordnet.training.config import FINE_TUNING, Config, flatten, with_setting
 from chordnet.training.extension import longer_stages, reopened, with_limits_of
@@ -88,6 +89,10 @@ def as_begun(config: Config, recorded: Config) -> Config:
     if is_first_release and config["init_from"]:
         config = _as_first_release_fine_tuned(config, recorded)
 
+    is_second_release = not is_first_release and "self_training" not in recorded
+    if is_second_release:
+        config = _with_second_release_models(config)
+
     for (section, key), value in ADDED_KEYS.items():
         if key not in recorded[section] and key in config[section]:
             config = with_setting(config, section, key, value)
@@ -101,6 +106,17 @@ def _as_first_release_fine_tuned(config: Config, recorded: Config) -> Config:
     for (section, key), default in FINE_TUNING.items():
         if config[section][key] == default:
             config = with_setting(config, section, key, recorded[section][key])
+    return config
+
+
+def _with_second_release_models(config: Config) -> Config:
+    """Release 0.2 bundled other models, and a rhythm model always listened through its chord model."""
+    if config["init_from"] == "bundled":
+        config = config | {"init_from": SECOND_BUNDLED}
+
+    rhythm = config.get("rhythm", {})
+    if rhythm.get("epochs") and rhythm.get("chord_model", "bundled") == "bundled":
+        config = with_setting(config, "rhythm", "chord_model", SECOND_BUNDLED)
     return config
 
 

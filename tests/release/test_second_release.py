@@ -17,7 +17,7 @@ from chordnet.data.cache import FeatureCache
 from chordnet.inference.inputs import read_frames
 
 FOLDER = FIXTURES / SECOND
-BUNDLED = "bundled"  # the model that this release called so
+BUNDLED = "bundled-2"  # the model that this release called bundled
 CALLS = stored(SECOND, "calls.json")
 EXPORTS = stored(SECOND, "exports.json")
 
