@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from chordnet.errors import UsageError, within
+from chordnet.features.nnls import CQT_SIZE
 from chordnet.features.onsets import ONSET_SIZE
 from chordnet.model.frontends import LOG_ENTRY, PITCH_HEADS, FrontEnd, Outputs
 from chordnet.model.pitch_layers import (
@@ -119,15 +120,16 @@ class Convolutional(FrontEnd):
 
     def _with_audio(self, values: Tensor, steps: Tensor) -> Tensor:
         """Add to ``values`` (B, steps, 12, channels) what precomputed chroma lacks: the CQT, and any onsets."""
-        cqt = (steps if self.onset_stem is None else steps[..., :-ONSET_SIZE]).mean(2)
+        onset_stem = self.onset_stem if steps.shape[3] > CQT_SIZE else None  # ``nnls_cqt`` has no onsets
+        cqt = (steps if onset_stem is None else steps[..., :-ONSET_SIZE]).mean(2)
         if self.spectrum_stem is not None:
             values = values + self.spectrum_stem(cqt)
-        if self.onset_stem is None:
+        if onset_stem is None:
             return values
 
         has_audio = cqt.amax(2, keepdim=True) > 0
         onsets = (steps[..., -ONSET_SIZE:].flatten(2) - _ONSET_MEAN) * has_audio
-        return values + self.onset_stem(onsets)[:, :, None]
+        return values + onset_stem(onsets)[:, :, None]
 
     def _hidden(self, features: Tensor, lengths: Tensor | None) -> Tensor:
         """Map features (B, T, D) to what the heads read, (B, steps, 12, channels)."""
