@@ -55,7 +55,7 @@ def _search(
     return Search(model, frames, scores, beats, vocabulary=request.vocabulary, backend=backend, log_entries=entries)
 
 
-def _change_times(model: Hybrid, frames: Frames) -> np.ndarray:
+def change_times(model: Hybrid, frames: Frames) -> np.ndarray:
     """The T + 1 times at which the chord may change: the frames' edges, moved to onsets if the features have any."""
     offsets = model.features.change_offsets(frames.values)
     if offsets is None:
@@ -74,7 +74,7 @@ def _chord_path(song: Song, row: int, search: Search, biased_search: Search) -> 
     has_inversions = model.decoder.inversions and search.membership is None
     bass = model.frontend.bass(song.outputs) if has_inversions else None
     if song.grid is None:
-        return ChordPath(_change_times(model, frames), biased_search.paths[row], search.certainties(row), bass)
+        return ChordPath(change_times(model, frames), biased_search.paths[row], search.certainties(row), bass)
 
     evidence = biased_search.posteriors[row, : len(frames.values)]
     if biased_search.rescores:  # the posteriors know nothing of a language model, so its path is moved onto the beats

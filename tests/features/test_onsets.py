@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from helpers import HOP, play
+from helpers import HOP, PROGRESSION, play
 
 import chordnet
 from chordnet.data.augment import Augmentation
@@ -13,6 +13,7 @@ from chordnet.data.tracks import load_tracks
 from chordnet.export import export_model
 from chordnet.features.nnls import NNLSFeatures
 from chordnet.features.onsets import ONSET_SIZE, OnsetFeatures
+from chordnet.inference.decoding import change_times
 from chordnet.inference.inputs import read_frames
 from chordnet.io.songs import find_songs
 from chordnet.io.sound.audio import as_flac
@@ -63,6 +64,15 @@ def test_a_network_hears_a_crop_without_its_spectrum_as_it_hears_chroma():
     assert not torch.allclose(model.outputs(features)["root"], model.outputs(chroma)["root"])
 
 
+def test_a_network_takes_features_without_them_as_if_nothing_stood_out():
+    model = chordnet.Hybrid(features="nnls_onsets", frontend=NETWORK | {"onsets": True}).eval()
+    features = model.features(torch.from_numpy(with_click(1)))[None]
+    without = model.outputs(features[..., :-ONSET_SIZE])
+
+    model.frontend.onset_stem.weight.data.zero_()
+    torch.testing.assert_close(without, model.outputs(features))
+
+
 def test_a_network_that_does_not_ask_for_them_is_not_given_them():
     model = chordnet.Hybrid(features="nnls_onsets", frontend=NETWORK).eval()
     features = model.features(torch.from_numpy(with_click(1)))[None]
@@ -100,6 +110,17 @@ def test_changes_leave_the_edges_of_frames(template):
 
     with pytest.raises(chordnet.UsageError, match="onsets"):
         chordnet.Recognizer(template).stream(RATE, 0.5)
+
+
+def test_aligned_changes_move_as_recognised_ones_do(template):
+    recognizer = chordnet.Recognizer(template)
+    analysis = recognizer.analyse(play(rate=RATE), RATE)
+    aligned = recognizer.align(analysis, PROGRESSION)
+
+    possible = change_times(template, analysis.frames)
+    starts = np.array([segment.start for segment in aligned[1:]])
+    assert len(starts) == 3 and np.abs(starts[:, None] - possible).min(1).max() < 1e-6
+    assert np.abs(starts[:, None] - analysis.frames.edges).min(1).max() > 0.01
 
 
 @pytest.mark.slow

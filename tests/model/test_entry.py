@@ -12,11 +12,14 @@ from chordnet.export.graph.builder import Graph
 from chordnet.export.graph.paths import Search as GraphSearch
 from chordnet.export.graph.tracing import Tracer
 from chordnet.features.extractor import Frames
+from chordnet.inference.align.alignment import align_sheet
+from chordnet.inference.align.matching import evidence_from_scores
 from chordnet.inference.compat import analyse
 from chordnet.inference.paths import Search
 from chordnet.inference.scoring import Scored
 from chordnet.model.convolutional import Convolutional
 from chordnet.model.file import save_model
+from chordnet.theory.sheet import Sheet
 
 NETWORK = {"kind": "conv", "channels": 4, "dilations": [1, 2], "context": 0, "stride": 2, "entry": True}
 TRANSITIONS = ["counted", {"kind": "left_to_right", "states": 2}]
@@ -36,6 +39,20 @@ def test_it_places_a_change_that_the_scores_leave_open(method, transitions):
         [analysis] = analyse(model, [frames], scored=[Scored(outputs, scores)])
         assert [segment.label for segment in analysis.segments] == ["C:maj", "G:maj"]
         assert analysis.segments[1].start == pytest.approx(frame * HOP)
+
+
+def test_it_places_an_aligned_change_that_the_sound_leaves_open():
+    model = chordnet.Hybrid(frontend=NETWORK).eval()
+    frames = Frames(torch.ones(30, 24), HOP, HOP / 2, 30 * HOP)
+    scores = torch.full((30, 25), -9.0)
+    scores[:20, 0] = 0
+    scores[10:, 7] = 0
+
+    for frame in (12, 17):
+        outputs = model.frontend.named(torch.zeros(30, 36)) | {"log_entry": 5.0 * (torch.arange(30) == frame)[:, None]}
+        evidence = evidence_from_scores(model, scores, outputs)
+        found = align_sheet(model, frames, Sheet.of_labels(["C:maj", "G:maj"]), strict=True, evidence=evidence)
+        assert [segment.start for segment in found.segments] == pytest.approx([0, frame * HOP])
 
 
 def test_it_is_the_same_in_every_key():

@@ -16,6 +16,7 @@ from chordnet.inference.align.adaptation import adapted_emission, slot_shares
 from chordnet.inference.align.durations import with_likely_lengths
 from chordnet.inference.align.matching import DOUBT, Evidence, confidences, gather_evidence, matches
 from chordnet.inference.align.sheet_graph import Slot, graph_of, slots_of
+from chordnet.inference.decoding import change_times
 from chordnet.inference.paths import agreement
 from chordnet.inference.scoring import Scored, network_outputs
 from chordnet.model.frontends import Outputs
@@ -258,9 +259,9 @@ def align_sheet(
     emission = evidence.emission(labels)
     if sound is not None:
         emission = search.adapted(emission, sound.cpu(), labels)
-    path = with_likely_lengths(search.path(emission), emission.numpy(), slots, copies)
+    path = with_likely_lengths(search.path(emission), emission.numpy(), slots, copies, evidence.entry)
 
-    segments = path_segments(path, frames.edges, labels)
+    segments = path_segments(path, change_times(model, frames), labels)
     segments = confidences(evidence.posterior, model.vocabulary, frames, segments)
     if sheet.capo or is_transposed:
         segments = _spelt_for_their_key(segments)

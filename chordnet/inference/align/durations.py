@@ -89,7 +89,9 @@ def _trace_back(candidates: list[_Candidates]) -> list[int]:
     return ends[::-1]
 
 
-def with_likely_lengths(path: np.ndarray, emission: np.ndarray, slots: Sequence[Slot], shortest: int) -> np.ndarray:
+def with_likely_lengths(
+    path: np.ndarray, emission: np.ndarray, slots: Sequence[Slot], shortest: int, entry: np.ndarray | None = None
+) -> np.ndarray:
     """Return a path (T,) that visits the same slots in the same order, with the best boundaries for sound and length.
 
     Args:
@@ -97,6 +99,7 @@ def with_likely_lengths(path: np.ndarray, emission: np.ndarray, slots: Sequence[
         emission: (T, slots) the score of each slot in each frame, in nats.
         slots: The sheet's.
         shortest: The least length of a visit in frames. One that is shorter already may keep its length.
+        entry: (T,) what a visit gains by beginning in each frame, in nats.
     """
     old_starts, old_ends = np.array(runs(path)).T
     old_lengths = old_ends - old_starts
@@ -116,6 +119,8 @@ def with_likely_lengths(path: np.ndarray, emission: np.ndarray, slots: Sequence[
 
         totals = best_totals + cumulative[ends, slot, None] - cumulative[starts, slot]
         totals -= expectations[visit].cost(lengths)
+        if entry is not None:
+            totals += entry[starts]
         totals[lengths < min(shortest, old_lengths[visit])] = -np.inf
 
         candidates.append(_Candidates(ends, totals.argmax(1)))

@@ -36,6 +36,7 @@ _NO_CHORD_LIKENESS = 0.25
 
 _BASS_WEIGHT = 0.4  # of the bass note's log probability, against the chord's
 _BASS_DOUBT = 0.05  # the probability left to a bass note that is not heard
+_ENTRY_WEIGHT = 2.0  # of the network's score for a change of chord
 _NO_BASS = 12  # the column after the pitch classes
 
 _tones_of = lru_cache(maxsize=8)(Vocabulary.tones)
@@ -96,11 +97,13 @@ class Evidence(NamedTuple):
         posterior: (T, C) each frame's probabilities of the chords, judged alone.
         bass: (T, 12) its probabilities of the bass notes, if the model has them.
         vocabulary: The chords of ``posterior``.
+        entry: (T,) what a chord gains by beginning in each frame, in nats, if the model predicts that.
     """
 
     posterior: Tensor
     bass: Tensor | None
     vocabulary: Vocabulary
+    entry: np.ndarray | None = None
 
     def emission(self, labels: Sequence[str]) -> Tensor:
         """(T, labels) the log score of each written chord in each frame, in nats."""
@@ -120,7 +123,10 @@ def evidence_from_scores(model: Hybrid, scores: Tensor, outputs: Outputs) -> Evi
     """The evidence of one recording's ``scores`` (T, C), which have not been charged the rare cost."""
     posterior = (_SHARPNESS * scores).softmax(1).cpu()
     bass = model.frontend.bass(outputs) if model.decoder.inversions else None
-    return Evidence(posterior, None if bass is None else bass.cpu(), model.vocabulary)
+
+    log_entry = model.log_entry(outputs)
+    entry = None if log_entry is None else _ENTRY_WEIGHT * log_entry.detach().cpu().flatten().numpy()
+    return Evidence(posterior, None if bass is None else bass.cpu(), model.vocabulary, entry)
 
 
 def gather_evidence(model: Hybrid, frames: Frames, outputs: Outputs) -> Evidence:
