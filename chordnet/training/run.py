@@ -192,6 +192,7 @@ def _run_stages(job: Job | NetworkJob, folder: RunFolder, trainer: Trainer, conf
     if isinstance(job, NetworkJob):
         return trainer.run_all(stages, lambda: job.finish(folder, dict(trainer.progress.stages)))
 
+    job.model.about = _about(job)  # so that a checkpoint too says what it learnt from
     if any(track.sheet for track in job.corpus.tracks):
         sheets = SheetLabels(job, folder)
         sheets.begin()
@@ -241,8 +242,7 @@ def _finish(job: Job, folder: RunFolder, trainer: Trainer, config: Config) -> Me
     if job.start:
         metrics["before"] = _scores_before_fine_tuning(job, job.start)
 
-    chroma_files = sum(track.is_chroma_file for track in job.corpus.train)
-    model.about = job.summary | {"chroma_files": chroma_files, "valid": valid, "data": _data_sources(job)}
+    model.about = _about(job) | {"valid": valid}
 
     if job.is_unchanged and job.group.is_rank_zero:
         warn(f"no epoch beat {job.settings.init_from} on the validation songs, so its weights are kept unchanged")
@@ -251,6 +251,12 @@ def _finish(job: Job, folder: RunFolder, trainer: Trainer, config: Config) -> Me
     job.group.on_rank_zero(lambda: write_song_scores(folder.path, song_scores, test_scores))
     job.group.on_rank_zero(lambda: _write_results(job, folder, config, metrics, history, song_scores))
     return metrics
+
+
+def _about(job: Job) -> dict[str, Any]:
+    """What a chord model's file records of its training, apart from its scores."""
+    chroma_files = sum(track.is_chroma_file for track in job.corpus.train)
+    return job.summary | {"chroma_files": chroma_files, "data": _data_sources(job)}
 
 
 def _data_sources(job: Job) -> list[Source]:

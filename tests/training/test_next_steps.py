@@ -141,6 +141,10 @@ def test_a_stopped_run_and_each_epoch_can_be_opened(base, corpus, song, tmp_path
     assert cli("export", last, "--format", "safetensors", "--out", tmp_path / "out.safetensors") == 0
     assert cli("train", "--show", f"init_from={last}") == 0
 
+    for checkpoint in (last, run / "checkpoints/best.safetensors"):
+        about = chordnet.load(checkpoint, "cpu").model.about
+        assert [source["name"] for source in about["data"]] == [corpus.name] and "valid" not in about
+
 
 @pytest.mark.parametrize("release", ["5ace8df", "242fe8f"])
 def test_the_state_of_an_earlier_release_can_be_opened(release, song):
