@@ -34,7 +34,7 @@ def graph(hub_folder):
 
 def assert_same(found, expected):
     assert [x.label for x in found.segments] == [x.label for x in expected.segments]
-    np.testing.assert_allclose([x[:2] for x in found.segments], [x[:2] for x in expected.segments], atol=1e-3)
+    np.testing.assert_allclose([x[:2] for x in found.segments], [x[:2] for x in expected.segments], atol=1e-6)
     np.testing.assert_allclose([x[3] for x in found.segments], [x[3] for x in expected.segments], atol=0.01)
     assert found.key == expected.key
     assert [x.label for x in found.local_keys] == [x.label for x in expected.local_keys]
