@@ -74,6 +74,20 @@ def _score_rows(metrics: dict[str, Any]) -> dict[str, dict[str, float]]:
     return rows
 
 
+def _chart_flags(run: chordnet.Run, folder: Path) -> list[str]:
+    """The flags that make a chart with the rhythm or form model in ``folder``, and with those it listens through."""
+    from chordnet.model.named import companions_of, find_model
+
+    companions = companions_of(find_model(run.models["chord"]))
+    defaults = {"chord": "bundled", "rhythm": companions, "form": companions}
+
+    flags = ["--format", "chart"]
+    for kind, model in run.models.items():
+        if model != defaults[kind]:
+            flags += [_MODEL_FLAGS[kind], str(folder if model == run.path else model)]
+    return flags
+
+
 def _summarise(run: chordnet.Run) -> None:
     """Print a finished run's scores, and say what to do with it."""
     metrics = run.metrics
@@ -90,11 +104,7 @@ def _summarise(run: chordnet.Run) -> None:
     if (folder / "report.html").exists():
         print(f"\nReport: {folder / 'report.html'}")
     if (folder / "model.safetensors").exists():
-        flags = [] if is_chord_model else ["--format", "chart"]
-        has_other_defaults = run.models["chord"] == "bundled-2"  # it brings its own rhythm and form models
-        for kind, model in run.models.items():
-            if model != "bundled" or has_other_defaults:
-                flags += [_MODEL_FLAGS[kind], str(folder if model == run.path else model)]
+        flags = ["--model", str(folder)] if is_chord_model else _chart_flags(run, folder)
         print(f"Run the model on a song: {shell.command_line('predict', 'song.mp3', *flags)}")
 
 

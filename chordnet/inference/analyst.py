@@ -31,11 +31,10 @@ from chordnet.inference.scoring import network_outputs
 from chordnet.inference.song import Song
 from chordnet.io.sound.recording import Recording
 from chordnet.io.tabular.columns import fits_audio
-from chordnet.model.file import SECOND_BUNDLED
 from chordnet.model.form import FormModel, find_form_model
 from chordnet.model.hybrid import Hybrid
-from chordnet.model.named import find_model
-from chordnet.model.provenance import SECOND_FINGERPRINT, frontend_fingerprint, warn_of_other_chord_model
+from chordnet.model.named import companions_of, find_model
+from chordnet.model.provenance import warn_of_other_chord_model
 from chordnet.model.rhythm import RhythmModel, find_rhythm_model
 from chordnet.theory.beats import Beats
 from chordnet.theory.metre import Metre, usual_bar
@@ -142,9 +141,7 @@ class Analyst:
 
     @cached_property
     def _companions(self) -> str:
-        """The name of the rhythm and form models that go with the chord model."""
-        is_second = frontend_fingerprint(self._harmony_model) == SECOND_FINGERPRINT
-        return SECOND_BUNDLED if is_second else "bundled"
+        return companions_of(self._harmony_model)
 
     @cached_property
     def _mel(self) -> LogMel:

@@ -13,6 +13,7 @@ from chordnet.io import remote
 from chordnet.model.checkpoints import LAST, MODEL_NAME, model_file_in
 from chordnet.model.file import SECOND_BUNDLED, load_model
 from chordnet.model.hybrid import PARTS, Hybrid
+from chordnet.model.provenance import SECOND_FINGERPRINT, frontend_fingerprint
 from chordnet.model.terms import BUNDLED_TERMS
 
 BUNDLED = Path(__file__).with_name("bundled.safetensors")
@@ -125,6 +126,11 @@ def bundled_file(path_or_name: str | os.PathLike[str]) -> Path | None:
 def is_bundled(path_or_name: str | os.PathLike[str] | None) -> bool:
     """Tell whether ``find_model`` gives the default model, which has a live one beside it."""
     return path_or_name is None or bundled_file(path_or_name) == BUNDLED
+
+
+def companions_of(model: Hybrid) -> str:
+    """Return the name of the bundled rhythm and form models that go with a chord model."""
+    return SECOND_BUNDLED if frontend_fingerprint(model) == SECOND_FINGERPRINT else "bundled"
 
 
 def find_live_model(path_or_name: str | os.PathLike[str] | None) -> Hybrid:

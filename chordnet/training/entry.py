@@ -19,7 +19,7 @@ from chordnet.training.overrides import quote_paths, search_path
 from chordnet.training.preparation import run_settings
 from chordnet.training.rerun import rerun_overrides
 from chordnet.training.run import train_in_folder
-from chordnet.training.run_folder import as_begun, read_record
+from chordnet.training.run_folder import as_resumed
 from chordnet.training.settings import Upstream
 
 
@@ -89,9 +89,7 @@ def train(
     """
     settings = quote_paths(overrides) if from_run is None else quote_paths(rerun_overrides(from_run, overrides))
     config = compose_config([*search_path(config_dir), *settings])
-    path, metrics = train_in_folder(config, listeners, callbacks=callbacks)
+    config = as_resumed(config)  # which may listen through the models of an earlier release
 
-    record = read_record(path / "run.json")
-    if record is not None:  # a resumed run may listen through the models of an earlier release
-        config = as_begun(config, record["config"])
+    path, metrics = train_in_folder(config, listeners, callbacks=callbacks)
     return Run(path.absolute(), metrics, config["device"], run_settings(config).upstream)

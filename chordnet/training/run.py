@@ -40,7 +40,7 @@ from chordnet.training.overview import overview
 from chordnet.training.preparation import prepare
 from chordnet.training.readers import Model, reader_for
 from chordnet.training.rhythm import RhythmJob, RhythmStage
-from chordnet.training.run_folder import FORMAT_VERSION, RunFolder, as_begun, differences, read_record
+from chordnet.training.run_folder import FORMAT_VERSION, RunFolder, as_resumed, differences
 from chordnet.training.scarce.self_training import RhythmSelfTraining, SelfTraining
 from chordnet.training.scarce.sheets import SheetLabels
 from chordnet.training.settings import RunSettings
@@ -81,8 +81,7 @@ def train_in_folder(
         The run's folder, and the content of its metrics.json.
     """
     require_callbacks(callbacks)
-    if record := read_record(Path(str(config["run_dir"])) / "run.json"):
-        config = as_begun(config, record["config"])
+    config = as_resumed(config)
     settings, model, full_config = prepare(config)
     device = device_of_rank(settings.device, job_rank().local_rank)
 
@@ -242,7 +241,7 @@ def _finish(job: Job, folder: RunFolder, trainer: Trainer, config: Config) -> Me
     if job.start:
         metrics["before"] = _scores_before_fine_tuning(job, job.start)
 
-    model.about = _about(job) | {"valid": valid}
+    model.about = model.about | {"valid": valid}
 
     if job.is_unchanged and job.group.is_rank_zero:
         warn(f"no epoch beat {job.settings.init_from} on the validation songs, so its weights are kept unchanged")

@@ -99,6 +99,12 @@ def as_begun(config: Config, recorded: Config) -> Config:
     return config
 
 
+def as_resumed(config: Config) -> Config:
+    """Return ``config`` as the run in its ``run_dir`` began with it, or unchanged if no run has begun there."""
+    record = read_record(Path(str(config["run_dir"])) / "run.json")
+    return config if record is None else as_begun(config, record["config"])
+
+
 def _as_first_release_fine_tuned(config: Config, recorded: Config) -> Config:
     """Release 0.1 bundled another model, and did not have the defaults of ``FINE_TUNING``."""
     if config["init_from"] == "bundled":

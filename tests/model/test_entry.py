@@ -25,17 +25,23 @@ NETWORK = {"kind": "conv", "channels": 4, "dilations": [1, 2], "context": 0, "st
 TRANSITIONS = ["counted", {"kind": "left_to_right", "states": 2}]
 
 
+def open_change(model, frame):
+    """Scores by which C may give way to G anywhere from frame 10 to 20, and outputs that put an entry at ``frame``."""
+    frames = Frames(torch.ones(30, 24), HOP, HOP / 2, 30 * HOP)
+    scores = torch.full((30, 25), -9.0)
+    scores[:20, 0] = 0
+    scores[10:, 7] = 0
+    outputs = model.frontend.named(torch.zeros(30, 36)) | {"log_entry": 5.0 * (torch.arange(30) == frame)[:, None]}
+    return frames, scores, outputs
+
+
 @pytest.mark.parametrize("method", ["viterbi", "posterior"])
 @pytest.mark.parametrize("transitions", TRANSITIONS)
 def test_it_places_a_change_that_the_scores_leave_open(method, transitions):
     model = chordnet.Hybrid(frontend=NETWORK, transitions=transitions, decoder={"method": method}).eval()
-    scores = torch.full((30, 25), -9.0)
-    scores[:20, 0] = 0
-    scores[10:, 7] = 0
-    frames = Frames(torch.ones(30, 24), HOP, HOP / 2, 30 * HOP)
 
     for frame in (12, 17):
-        outputs = model.frontend.named(torch.zeros(30, 36)) | {"log_entry": 5.0 * (torch.arange(30) == frame)[:, None]}
+        frames, scores, outputs = open_change(model, frame)
         [analysis] = analyse(model, [frames], scored=[Scored(outputs, scores)])
         assert [segment.label for segment in analysis.segments] == ["C:maj", "G:maj"]
         assert analysis.segments[1].start == pytest.approx(frame * HOP)
@@ -43,13 +49,9 @@ def test_it_places_a_change_that_the_scores_leave_open(method, transitions):
 
 def test_it_places_an_aligned_change_that_the_sound_leaves_open():
     model = chordnet.Hybrid(frontend=NETWORK).eval()
-    frames = Frames(torch.ones(30, 24), HOP, HOP / 2, 30 * HOP)
-    scores = torch.full((30, 25), -9.0)
-    scores[:20, 0] = 0
-    scores[10:, 7] = 0
 
     for frame in (12, 17):
-        outputs = model.frontend.named(torch.zeros(30, 36)) | {"log_entry": 5.0 * (torch.arange(30) == frame)[:, None]}
+        frames, scores, outputs = open_change(model, frame)
         evidence = evidence_from_scores(model, scores, outputs)
         found = align_sheet(model, frames, Sheet.of_labels(["C:maj", "G:maj"]), strict=True, evidence=evidence)
         assert [segment.start for segment in found.segments] == pytest.approx([0, frame * HOP])

@@ -3,7 +3,7 @@
 import json
 
 import pytest
-from helpers import chroma_corpus, click_corpus
+from helpers import chroma_corpus, cli, click_corpus
 
 import chordnet
 from chordnet.inference.analyst import Analyst
@@ -56,3 +56,11 @@ def test_a_stopped_rhythm_run_goes_on_listening_through_the_model_that_was_bundl
     resumed = chordnet.train(*settings, *QUICK, f"run_dir={tmp_path / 'run'}")
     assert resumed.models["chord"] == "bundled-2"
     assert find_rhythm_model(resumed.path).learnt_from.fingerprint == frontend_fingerprint(find_model("bundled-2"))
+
+
+def test_the_hint_after_a_run_names_only_the_models_that_are_not_the_defaults(tmp_path, capsys):
+    (tmp_path / "songs").mkdir()
+    settings = ("experiment=rhythm", f"data.root={click_corpus(tmp_path / 'songs')}", "rhythm.epochs=1", *QUICK)
+
+    assert cli("train", *settings, "rhythm.chord_model=bundled-2", f"run_dir={tmp_path / 'run'}") == 0
+    assert capsys.readouterr().out.endswith(f"--format chart --model bundled-2 --rhythm-model {tmp_path / 'run'}\n")
