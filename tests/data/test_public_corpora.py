@@ -513,6 +513,7 @@ def test_soundtracks_are_the_music_of_debian_packages(server, tmp_path, monkeypa
     files = {
         "./usr/share/game/theme.ogg": theme,
         "./usr/share/game/zz/theme.ogg": theme,
+        "./usr/share/game/beneath_the_rabbit_hole.ogg": ogg(5),
         "./usr/share/game/click.ogg": ogg(0.01),
         "./usr/share/game/music.pk3": zipped({"music/battle.ogg": ogg(8)}),
         "./usr/share/doc/game-data/copyright": b"Music by the game's authors",

@@ -25,6 +25,7 @@ _MUSIC_SUFFIXES = (".ogg", ".opus", ".mp3")
 _SMALLEST_BYTES = 700 * 1024  # smaller files are sound effects
 _MOST_SECONDS = 180  # of a piece, so that long ambient ones do not outweigh the songs
 _RATE = 11025
+_MEASURED_ON = ("beneath_the_rabbit_hole",)  # SuperTuxKart shares it with SuperTux, whose music is an evaluation set
 
 
 def _is_audio(member: PurePosixPath) -> bool:
@@ -32,7 +33,8 @@ def _is_audio(member: PurePosixPath) -> bool:
 
 
 def _pieces_in(folder: Path) -> list[Path]:
-    return [path for path in find_files(folder, _MUSIC_SUFFIXES) if path.stat().st_size > _SMALLEST_BYTES]
+    pieces = [path for path in find_files(folder, _MUSIC_SUFFIXES) if path.stat().st_size > _SMALLEST_BYTES]
+    return [path for path in pieces if path.stem not in _MEASURED_ON]
 
 
 def _convert_package(package: Path, out: Path, seen: set[str]) -> int:
@@ -65,7 +67,7 @@ class Soundtracks(Corpus):
     """Produced music of many kinds, nearly all of it instrumental."""
 
     name = "soundtracks"
-    credit = f"The music of {len(PACKAGES)} games in Debian. Each game's copyright file names its composers"
+    credit = f"The music of {len(PACKAGES)} packages of games in Debian. Each one's copyright file names its composers"
     licence = "GPL, Creative Commons and other free licences"
     archive_stems = tuple(f"{package}_" for package in PACKAGES)
 
