@@ -233,6 +233,16 @@ def test_self_training_caches_its_labels_and_resumes_without_them(with_unlabelle
     assert_same_model(chordnet.train(*overrides, f"run_dir={tmp_path / 'stopped'}"), straight)
 
 
+def test_self_training_judges_an_epoch_at_the_scale_that_it_would_end_with(with_unlabelled, tmp_path):
+    too_flat = ["joint.max_initial_scale=0.001", "joint.scales=[300]", "joint.hmm_learning_rate=1e-9"]
+    records = []
+    run = chordnet.train(*with_unlabelled, *too_flat, f"run_dir={tmp_path}", listeners=[records.append])
+
+    last_scores = {record["stage"]: record["valid"].get("majmin") for record in records}
+    assert last_scores["joint"] < 0.6 and last_scores["self_training"] > 0.8
+    assert run.metrics["valid"]["majmin"] > 0.8
+
+
 def test_a_teacher_keeps_clear_chords_and_not_noise(bundled, tmp_path):
     rng = np.random.default_rng(0)
     chroma_song(tmp_path / "clear", ["C:maj", "A:min", "F:maj"], rng, frames=80, noise=0.2)

@@ -9,17 +9,19 @@ from typing import Any
 import torch
 
 from chordnet.errors import ChordnetError, InputError, warn
+from chordnet.evaluation.metrics import overall
 from chordnet.inference.batching import in_pool
 from chordnet.model.file import load_model, save_model
 from chordnet.model.named import find_model
 from chordnet.model.rhythm import find_rhythm_model
+from chordnet.training import validation
 from chordnet.training.job import BaseJob
 from chordnet.training.rhythm import RhythmStage
 from chordnet.training.run_folder import RunFolder
 from chordnet.training.scarce.beat_teacher import BeatTeacher
 from chordnet.training.scarce.mixing import mixed
 from chordnet.training.scarce.teacher import Teacher
-from chordnet.training.stages import BaseStage, JointTraining
+from chordnet.training.stages import BaseStage, JointTraining, Scores
 
 _TEACHER_NAME = "teacher.safetensors"
 
@@ -95,6 +97,18 @@ class _LearningFromTeacher(BaseStage):
 
 class SelfTraining(_LearningFromTeacher, JointTraining):
     """Joint training again, with model-labelled chords too."""
+
+    def validate(self, metrics: Sequence[str]) -> Scores:
+        """Score the validation tracks at the best of the emission scales from which ``finish`` will choose.
+
+        The starting model has had its scale tuned, so at the scale that MMI learns, a better epoch would lose to it.
+        """
+        if self.job.start or not self.learns_scale:
+            return super().validate(metrics)
+
+        factors = [1.0, *self.settings.scales]
+        at_each_scale = validation.score_factors(self.model, self.corpus.valid, factors, metrics, self.group)
+        return max((overall(song_scores.values()) for song_scores in at_each_scale), key=self.merit)
 
     def _save_teacher(self) -> None:
         name = self.own_settings.teacher
