@@ -22,10 +22,14 @@ _SECOND_DATA: list[Source] = [
     {"name": "PJS, a corpus of singing", "licence": "CC BY-SA 4.0", "credit": "Koguchi and Takamichi (2020)"},
     {"name": "Soundtracks of free games, model-labelled", "licence": "GPL and Creative Commons"},
 ]
+_THIRD_DATA: list[Source] = [
+    *_SECOND_DATA,
+    {"name": "OpenEWLD", "licence": "public domain", "credit": "Simonetta, Carnovalini, Orio and Rodà (2018)"},
+]
 
-# The files of the bundled models do not hold these entries, and are given them as they are loaded.
+# The bundled models are given these entries as they are loaded. A run cannot tell what its clips were rendered from.
 BUNDLED_TERMS: dict[str, dict[str, Any]] = {
-    "bundled": {"licence": "MIT", "data": _SECOND_DATA},
+    "bundled": {"licence": "MIT", "data": _THIRD_DATA},
     "bundled-live": {"licence": "MIT", "data": _SECOND_DATA},
     "bundled-2": {"licence": "MIT", "data": _SECOND_DATA},
     "bundled-1": {"licence": "MIT", "data": _FIRST_DATA},

@@ -18,6 +18,7 @@ from chordnet.features.extractor import Extractor
 from chordnet.inference.batching import in_pool
 from chordnet.inference.fit.verdict import MISMATCH, MOVED, OK, Fit
 from chordnet.io.files import write_json
+from chordnet.model.file import SECOND_BUNDLED
 from chordnet.model.hybrid import Hybrid
 from chordnet.model.named import find_model
 from chordnet.training.datasets import Corpus
@@ -68,10 +69,19 @@ def _leaks(corpus: Corpus, checker: LabelChecker, extractor: Extractor) -> list[
     return leaks
 
 
-def _findings(corpus: Corpus, device: torch.device, cache_folder: Path, group: ProcessGroup) -> dict[str, Any]:
+def listener_for(model: Hybrid) -> Hybrid:
+    """Return the model that checks the songs of ``model``'s run.
+
+    It is ``bundled-2`` if that reads the run's own features, since they then need not be computed a second time.
+    """
+    earlier = find_model(SECOND_BUNDLED)
+    return earlier if earlier.spec["features"] == model.spec["features"] else find_model(None)
+
+
+def _findings(corpus: Corpus, model: Hybrid, cache_folder: Path, group: ProcessGroup) -> dict[str, Any]:
     """The songs that do not fit as they are, and the duplicates across the split."""
-    listener = find_model(None).to(device)
-    checker = LabelChecker(listener, cache_folder, screen=find_model(UNTRAINED).to(device))
+    listener = listener_for(model).to(model.device)
+    checker = LabelChecker(listener, cache_folder, screen=find_model(UNTRAINED).to(model.device))
 
     timed = [track for track in corpus.tracks if not track.sheet]  # a sheet is checked when it is aligned
     fits = dict(_fit_tracks(timed, checker, group))
@@ -130,7 +140,7 @@ def check_labels(corpus: Corpus, data: DataSettings, model: Hybrid, folder: RunF
 
     path = folder.path / RECORD_NAME
     recorded = group.on_rank_zero(lambda: read_record(path) if folder.has_trained else None)
-    findings = recorded or _findings(corpus, model.device, data.cache_folder, group)
+    findings = recorded or _findings(corpus, model, data.cache_folder, group)
 
     actions = _ACTIONS[data.check]
     songs = {name: song | {"action": actions[song["verdict"]]} for name, song in findings["songs"].items()}

@@ -11,9 +11,14 @@ data:
   extra_weights: [0.4, 1.0, 1.0]
   unlabelled: [data/soundtracks]
 rhythm:
-  epochs: 5
+  epochs: 10
+  patience: 10
+  average_epochs: 1.0
+  network:
+    channels: 96
 self_training:
-  epochs: 5
+  epochs: 6
+  patience: 6
   share: 0.3
 trainer:
   test: false

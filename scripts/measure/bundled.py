@@ -15,7 +15,7 @@ from chordnet.inference.detail import DETAILS
 from chordnet.inference.recognizer import Recognizer
 from chordnet.io.labels import read_labels
 from chordnet.io.songs import Song, find_songs
-from chordnet.model.named import FIRST_BUNDLED
+from chordnet.model.file import SECOND_BUNDLED
 from chordnet.theory.chords import NO_CHORD
 from scripts.measure.robustness import robustness_table
 from scripts.shared.commands import parser_for
@@ -25,23 +25,24 @@ from scripts.shared.tables import as_percent, interval, markdown, percent, publi
 
 _TRIAD_METRICS = ("root", "majmin")
 _SEVENTH_METRICS = ("sevenths", "sevenths_inv")
+_ALL_METRICS = (*_TRIAD_METRICS, *_SEVENTH_METRICS, "seg")
 _SETS_WITHOUT_SEVENTHS = (SUNG, GAMES, GUITARSET)
 _INVERTED_TRIADS = ("maj/3", "maj/5", "min/b3", "min/5")
 _LEAST_SECONDS = 30  # of a quality whose recall is shown
 
 
 def accuracy_table(recognizer: Recognizer, sets: Mapping[str, Path]) -> str:
-    """Return the scores on each set, with their gains over the first bundled model."""
-    earlier = chordnet.load(FIRST_BUNDLED, "cpu")
+    """Return the scores on each set, with their gains over the second bundled model."""
+    earlier = chordnet.load(SECOND_BUNDLED, "cpu")
 
     rows = []
     for title, folder in sets.items():
         scores = score_folder(folder, recognizer)
         earlier_scores = score_folder(folder, earlier)
-        metrics = _TRIAD_METRICS if title in _SETS_WITHOUT_SEVENTHS else _TRIAD_METRICS + _SEVENTH_METRICS
+        metrics = _TRIAD_METRICS if title in _SETS_WITHOUT_SEVENTHS else _ALL_METRICS
         for metric in metrics:
             rows.append([title, f"`{metric}`", percent(scores, metric), interval(scores, earlier_scores, metric)])
-    return markdown(["Set", "Measure", "Score", f"Gain over `{FIRST_BUNDLED}`"], rows)
+    return markdown(["Set", "Measure", "Score", f"Gain over `{SECOND_BUNDLED}`"], rows)
 
 
 def inversions_named(tracks: Iterable[TrackScore]) -> float:
@@ -60,23 +61,25 @@ def _detail_column(recognizer: Recognizer, detail: str, songs: Sequence[Song]) -
     """Shares from 0 to 1, by the titles of their rows."""
     tracks = [score_track(read_labels(song.labels), recognizer.predict(song.source, detail=detail)) for song in songs]
 
+    qualities = by_quality(quality_confusion(tracks))
     recalls = {}
-    for quality, found in by_quality(quality_confusion(tracks)).items():
+    for quality, found in qualities.items():
         if found["seconds"] >= _LEAST_SECONDS and quality != NO_CHORD:
             recalls[f"Recall of `{quality}` ({found['seconds']:.0f} s)"] = found["recall"]
 
     scores = overall(tracks)
     column = {f"`{metric}`": scores[metric] for metric in ("majmin", *_SEVENTH_METRICS)}
     column["Inverted major and minor triads that are named exactly"] = inversions_named(tracks)
+    column["Recall of N"] = qualities[NO_CHORD]["recall"]
     column["Mean of the recalls below"] = float(np.mean(list(recalls.values())))
     return column | recalls
 
 
 def detail_table(recognizer: Recognizer, folder: Path) -> str:
-    """Return what each level of detail finds in the songs of ``folder``, beside the first bundled model."""
+    """Return what each level of detail finds in the songs of ``folder``, beside the second bundled model."""
     songs = find_songs(folder)
     columns = {f"`{detail}`": _detail_column(recognizer, detail, songs) for detail in DETAILS}
-    columns[f"`{FIRST_BUNDLED}`"] = _detail_column(chordnet.load(FIRST_BUNDLED, "cpu"), "normal", songs)
+    columns[f"`{SECOND_BUNDLED}`"] = _detail_column(chordnet.load(SECOND_BUNDLED, "cpu"), "normal", songs)
 
     rows = []
     for title in columns["`normal`"]:

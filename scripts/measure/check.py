@@ -20,8 +20,10 @@ from chordnet.inference.fit.placement import Passage, Placement
 from chordnet.inference.fit.verdict import MISMATCH, MOVED, OK, Fit, fit_labels, plain_fit
 from chordnet.io.labels import read_labels
 from chordnet.io.songs import find_songs
-from chordnet.model.named import find_model
+from chordnet.model.hybrid import Hybrid
+from chordnet.model.named import experiment_spec, find_model
 from chordnet.theory.segments import Segment, excerpt, merge_equal, transposed
+from chordnet.training.checking import listener_for
 from scripts.shared.commands import parser_for
 from scripts.shared.sets import present, require
 from scripts.shared.tables import NOT_MEASURED, as_percent, interval, markdown, percent, publish
@@ -197,7 +199,7 @@ def flattery_rows(name: str, cases: Sequence[Case]) -> list[list[str]]:
 def time_in_training(billboard: Path) -> str:
     """Return a sentence on the processor time of a run's check, with its features cached and no verdict yet."""
     with tempfile.TemporaryDirectory() as cache:
-        model = find_model(None)
+        model = listener_for(Hybrid(**experiment_spec("hybrid")))
         checker = LabelChecker(model, Path(cache), screen=find_model(UNTRAINED))
         tracks = list(load_tracks(find_songs(billboard), checker.features))
 

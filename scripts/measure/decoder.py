@@ -63,7 +63,7 @@ ON_BUNDLED = (
     Ablation({"change_cost": 0.001}, (*_CHORDS_AND_CHANGES, "change_f")),  # the least that is allowed
     Ablation({"repeats": 0.0}, _CHORDS),
     Ablation({"rare_cost": 0.0}, _CHORDS),
-    Ablation({"cache_weight": 0.0}, _CHORDS),
+    Ablation({"cache_weight": 0.0}, _CHORDS, added={"cache_weight": 0.6}),
     Ablation({"inversions": False}, _BASS_NOTES),
     Ablation({"bass_cost": 0.0}, (*_BASS_NOTES, "change_f")),
     Ablation({"key": "chords"}, ("local_tonic",)),

@@ -69,6 +69,14 @@ def test_skip_and_off(songs, tmp_path, capsys, trained_on):
     assert list(trained_on) == ["train/s0", "train/s4", "train/s5"]
 
 
+@pytest.mark.parametrize("features", ["nnls_cqt", "nnls_onsets"])
+def test_the_check_shares_the_features_of_the_run(features, songs, tmp_path):
+    small = ["experiment=hybrid", "frontend.channels=2", "pretrain.epochs=0", "joint.epochs=0", "hmm.scales=[]"]
+    data = [f"data.root={songs}", f"data.cache={tmp_path / 'cache'}", f"features={features}"]
+    assert cli("train", *small, *data, "trainer.report=false", f"run_dir={tmp_path / 'run'}") == 0
+    assert actions(tmp_path / "run") and len(list((tmp_path / "cache/features").iterdir())) == 1
+
+
 def test_a_run_resumes_with_the_findings_that_it_began_with(songs, tmp_path, capsys, monkeypatch):
     assert train(songs, tmp_path, "data.check=fix") == 0
     monkeypatch.delattr(checker.LabelChecker, "fit")

@@ -3,6 +3,9 @@
 import pytest
 from helpers import ROOT
 
+from chordnet.model.form import find_form_model
+from chordnet.model.named import find_model
+from chordnet.model.rhythm import find_rhythm_model
 from chordnet.training.config import compose_config
 from chordnet.training.preparation import prepare
 from scripts.recipes.clips import BATCHES
@@ -17,24 +20,13 @@ def _with_the_folders_that_the_manual_makes(tmp_path, monkeypatch):
         (tmp_path / "data" / folder).mkdir(parents=True, exist_ok=True)
 
 
-def test_the_form_recipe_builds_an_ensemble():
-    _, model, _ = prepare(compose_config(["recipe=form"]))
-    assert len(model.sections.members) == 3
-
-
-def test_the_chord_recipe_hears_onsets_and_predicts_changes():
-    _, model, _ = prepare(compose_config(["recipe=chords"]))
-    assert model.frontend.reads_onsets and model.frontend.predicts_entry
-
-
-@pytest.mark.parametrize("name", [name for name in RECIPES if name not in ("chords", "form")])
+@pytest.mark.parametrize("name", RECIPES)
 def test_a_recipe_builds_the_network_that_is_bundled(name):
-    from chordnet.model.named import find_model
-    from chordnet.model.rhythm import find_rhythm_model
-
     bundled = {
+        "chords": lambda: find_model("bundled"),
         "live": lambda: find_model("bundled-live"),
         "rhythm": lambda: find_rhythm_model("bundled"),
+        "form": lambda: find_form_model("bundled"),
     }
     _, model, _ = prepare(compose_config([f"recipe={name}"]))
     assert model.spec == bundled[name]().spec

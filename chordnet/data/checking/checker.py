@@ -22,7 +22,7 @@ from chordnet.model.hybrid import Hybrid
 from chordnet.model.provenance import model_digest
 from chordnet.theory.segments import Segment
 
-UNTRAINED = "nnls_hmm"  # a model that has learnt from no labels. It reads the first columns of the bundled features
+UNTRAINED = "nnls_hmm"  # a model that has learnt from no labels. It reads the chroma in the bundled features
 _METHOD_VERSION = 1  # raise it when the search or a threshold changes, so that cached verdicts are not used again
 _DECIMALS = 6
 
