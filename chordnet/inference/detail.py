@@ -11,7 +11,7 @@ from chordnet.theory.vocabulary import Vocabulary
 
 _PLAIN_QUALITIES = ("maj", "min", "")  # the last is that of N
 
-# The bonuses were chosen for the bundled model, whose contrast (see _contrast) lies in this range of nats.
+# The bonuses were chosen for bundled-2, whose contrast (see _contrast) lies in this range of nats.
 _LOWEST_CONTRAST = 0.6
 _HIGHEST_CONTRAST = 1.5
 _RIVALS = 4

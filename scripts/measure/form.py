@@ -9,22 +9,24 @@ from typing import Any
 
 import chordnet
 from chordnet.evaluation.form import mean_scores, score_beats, score_keys, score_sections
-from chordnet.evaluation.metrics import score_track
+from chordnet.evaluation.metrics import TrackScore, score_track
 from chordnet.inference.analysis import Analysis
 from chordnet.inference.form.hints import FASTEST_TEMPO, SLOWEST_TEMPO
 from chordnet.inference.recognizer import Recognizer
 from chordnet.io.annotations import annotations_of
 from chordnet.io.labels import read_labels
 from chordnet.io.songs import Song, find_songs
+from chordnet.model.file import SECOND_BUNDLED
 from chordnet.theory.beats import Beats
 from chordnet.theory.keys import key_of_chords
 from chordnet.theory.metre import Metre, tempo, usual_bar
 from chordnet.theory.segments import Segment
 from scripts.measure.spectral_clustering import spectral_sections
 from scripts.shared.commands import parser_for
-from scripts.shared.scores import all_succeeded, score_folder
+from scripts.shared.scores import Scores, all_succeeded, score_folder
 from scripts.shared.sets import (
     BILLBOARD_TEST,
+    BILLBOARD_VALID,
     GAMES,
     GUITARSET,
     RWC,
@@ -41,6 +43,13 @@ HINTS = {
     "The tempo": ("tempo",),
     "The tempo and the metre": ("tempo", "metre"),
     "All three": ("tempo", "metre", "downbeat"),
+}
+_COMPARED = {
+    "beat_f": "Beat F",
+    "downbeat_f": "Downbeat F",
+    "local_tonic": "Time in the right tonic",
+    "boundary_f": "Boundary F",
+    "pairwise_f": "Pairwise F",
 }
 
 
@@ -135,30 +144,61 @@ def section_table(analyses: Mapping[Song, Analysis]) -> str:
     return markdown(["Method", "Boundary F", "Inner boundary F", "Pairwise F"], rows)
 
 
+def form_scores(analyses: Mapping[Song, Analysis], truths: Mapping[Song, Beats]) -> Scores:
+    """Return each song's scores of beats, and of keys and sections where it has both. All songs weigh the same."""
+    by_song = {}
+    for song, analysis in analyses.items():
+        scores = score_beats(truths[song], analysis.beats) if song in truths else {}
+
+        annotations = annotations_of(song.labels)
+        if annotations.keys and annotations.sections:
+            scores |= score_keys(annotations.keys, analysis.local_keys)
+            scores |= score_sections(annotations.sections, analysis.sections or [])
+
+        by_song[song.name] = TrackScore(scores, seconds=1.0, scored={}, pairs={})
+    return by_song
+
+
+def gain_rows(title: str, scores: Scores, earlier_scores: Scores) -> list[list[str]]:
+    """Return the earlier score and the gain over it, for each measure that the set has."""
+    rows = []
+    for metric, name in _COMPARED.items():
+        if any(metric in song.scores for song in scores.values()):
+            rows.append([title, name, percent(earlier_scores, metric), interval(scores, earlier_scores, metric)])
+    return rows
+
+
 def main() -> None:
     """Analyse every set, and write the tables into the manual."""
     options = parser_for(__doc__).parse_args()
     data = options.data
     recognizer = chordnet.load(device="cpu")
+    earlier = chordnet.load(SECOND_BUNDLED, "cpu")
     warnings.filterwarnings("ignore", ".*(no steady pulse|quarter tone)")  # such songs are scored like the others
 
     sets = evaluation_sets(data, options.work, SUNG, GAMES, GUITARSET, RWC)
+    sets[BILLBOARD_VALID] = billboard_with_bars(data, options.work) / "valid"
     sets[BILLBOARD_TEST] = billboard_with_bars(data, options.work) / "test"
 
     rows = []
     hinted_rows = []
+    gains = []
     for title, folder in sets.items():
         analyses = analysed(recognizer, folder)
         beat_folder = data / "sung-beats" if title == SUNG and present(data, "sung-beats") else None
         truths = true_beats(analyses, beat_folder)
         rows.append([title, *beat_cells(analyses, truths), *chord_cells(recognizer, folder, analyses)])
 
+        if truths:
+            earlier_scores = form_scores(analysed(earlier, folder), truths)
+            gains += gain_rows(title, form_scores(analyses, truths), earlier_scores)
         if truths and title in (SUNG, GUITARSET):
             hinted_rows.append([title, *(hinted_cell(recognizer, truths, names) for names in HINTS.values())])
         if title == BILLBOARD_TEST:
             publish("keys", key_table(analyses))
             publish("sections", section_table(analyses))
 
+    publish("form-gains", markdown(["Set", "Measure", f"Score of `{SECOND_BUNDLED}`", "Gain"], gains))
     publish("hints", markdown(["Set", *HINTS], hinted_rows))
     publish("beats", markdown(["Set", "Beat F", "Downbeat F", "`majmin` with `--beats`", "Gain from `--beats`"], rows))
 
