@@ -83,6 +83,7 @@ form:
   average_epochs: 0.0
   chord_model: bundled
   rhythm_model: bundled
+  keys_from: null
   network: {}
 
 trainer:

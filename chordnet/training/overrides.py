@@ -24,6 +24,7 @@ _PATH_KEYS = (
     "rhythm.chord_model",
     "form.chord_model",
     "form.rhythm_model",
+    "form.keys_from",
     "features.model",
     "frontend.model",
 )

@@ -96,6 +96,9 @@ def _network(config: Config, settings: RunSettings) -> tuple[RhythmModel | FormM
     else:
         model = registry.construct("form.network", FormModel, {"members": _SECTION_NETWORKS, **section.network})
 
+    if isinstance(model, FormModel) and settings.form.keys_from:
+        model.keys = find_form_model(settings.form.keys_from).keys.requires_grad_(False)
+
     upstream = settings.upstream
     find_rhythm_model(upstream.rhythm_model)
     model.learnt_from = identify(load_chord_model(upstream), Path(upstream.chord_model).name)

@@ -213,9 +213,11 @@ class FormSettings(RhythmSettings):
 
     Attributes:
         rhythm_model: The file, run folder or name of the model that finds the bars.
+        keys_from: The same of a form model whose key network is taken as it is. With None, one is trained.
     """
 
     rhythm_model: str = "bundled"
+    keys_from: str | None = None
 
 
 @dataclass(frozen=True)

@@ -7,5 +7,7 @@ defaults:
 run_dir: runs/form
 data:
   root: data/billboard
+form:
+  keys_from: bundled-2  # a key network that is trained on Billboard alone is worse on short recordings
 trainer:
   test: false

@@ -71,6 +71,15 @@ def test_the_section_network_of_release_0_2_still_trains(songs, tmp_path):
     assert isinstance(find_form_model(tmp_path).sections, SectionNetwork) and run.metrics["valid"]["pairwise_f"] > 0.5
 
 
+@pytest.mark.filterwarnings("ignore:.*no steady pulse")
+def test_a_key_network_that_is_taken_stays_as_it_is(songs, tmp_path):
+    settings = ["form.keys_from=bundled-2", "form.average_epochs=1", "trainer.min_steps=4"]
+    chordnet.train(*QUICK, *settings, f"data.root={songs}", f"run_dir={tmp_path}")
+
+    taken = find_form_model("bundled-2").keys.state_dict()
+    torch.testing.assert_close(find_form_model(tmp_path).keys.state_dict(), taken, rtol=0, atol=0)
+
+
 def test_the_loss_leaves_out_what_is_not_known():
     """With logits of 0, a key costs log 24, and a boundary or a pair of bars or of sections log 2."""
     outputs = {"key": torch.zeros(2, 3, 24), "boundary": torch.zeros(2, 3, 4), "alike": torch.zeros(2, 3, 4, 4)}
