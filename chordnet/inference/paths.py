@@ -110,6 +110,7 @@ class Search:
         self.beats = beats
         self.backend = backend
         self.scores, self.lengths = padded(scores)
+        self.log_entries = log_entries
         self.log_entry = model.transitions.entry(padded(log_entries)[0]) if log_entries else None
 
         self.vocabulary, membership = reduction(model.vocabulary, vocabulary)
@@ -192,7 +193,8 @@ class Search:
             count = len(frames.values)
             first_path = transitions.chord[self.states[row, :count]]
             arrays = [values.cpu().numpy() for values in (self.scores[row, :count], first_path, stay, switch)]
+            entry = self.log_entries[row][:, 0].cpu().numpy() if self.log_entries else None
 
-            path = second_pass(*arrays, shortest=shortest, edges=frames.edges, beats=self.beats[row])
+            path = second_pass(*arrays, shortest=shortest, edges=frames.edges, beats=self.beats[row], log_entry=entry)
             paths.append(self._path_in_vocabulary(torch.from_numpy(path).to(self.scores.device)))
         return paths

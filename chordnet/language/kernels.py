@@ -51,12 +51,12 @@ def distribution(model: BackoffTables, history: ndarray, rows: ndarray) -> ndarr
 
 @kernel
 def best_prefixes(
-    sums: ndarray, stay: ndarray, switch: ndarray, start: ndarray, shortest: int
+    sums: ndarray, stay: ndarray, switch: ndarray, start: ndarray, shortest: int, change: ndarray
 ) -> tuple[ndarray, ndarray]:
     """The best scores (T + 1, C) of the frames before each time: entering each chord there, and having ended it.
 
-    ``sums`` (T + 1, C) are cumulative scores, and ``start`` (C,) scores the first chord. The other arguments are
-    those of ``lattice.first_pass``.
+    ``sums`` (T + 1, C) are cumulative scores, ``start`` (C,) scores the first chord, and ``change`` (T + 1,) is what a
+    change gains at each time. The other arguments are those of ``lattice.first_pass``.
     """
     times, chords = sums.shape
     entering = np.full(sums.shape, -np.inf)
@@ -72,6 +72,7 @@ def best_prefixes(
         for before in range(chords):
             for chord in range(chords):
                 entering[t, chord] = max(entering[t, chord], ended[t, before] + switch[before, chord])
+        entering[t] += change[t]
     return entering, ended
 
 

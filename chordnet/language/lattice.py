@@ -19,7 +19,13 @@ def _useful_beginnings(through: np.ndarray, floor: float, only_peaks: bool) -> n
 
 
 def first_pass(
-    scores: np.ndarray, stay: np.ndarray, switch: np.ndarray, *, shortest: int = 1, beam: float = np.inf
+    scores: np.ndarray,
+    stay: np.ndarray,
+    switch: np.ndarray,
+    *,
+    shortest: int = 1,
+    beam: float = np.inf,
+    log_entry: np.ndarray | None = None,
 ) -> Lattice:
     """Keep the segments whose best path is within ``beam`` nats of the best of all.
 
@@ -32,6 +38,7 @@ def first_pass(
         switch: (C, C) what a change pays, [from, to].
         shortest: The least length of a chord, in frames.
         beam: In nats.
+        log_entry: (T,) what a change of chord gains in each frame, in nats.
     """
     from chordnet.language import kernels
 
@@ -41,11 +48,16 @@ def first_pass(
     stay = stay.astype(np.float64)
     switch = switch.astype(np.float64)
 
+    change = np.zeros(frames + 1)  # the first chord's beginning and the last one's end are no changes
+    if log_entry is not None:
+        change[1:frames] = log_entry[1:]
+
     # The best score up to each chord's beginning, at each time.
-    before_beginning, _ = kernels.best_prefixes(sums, stay, switch, zeros, shortest)
+    before_beginning, _ = kernels.best_prefixes(sums, stay, switch, zeros, shortest, change)
 
     # The same search backwards gives the best score from each chord's end, and from its beginning.
-    backwards = kernels.best_prefixes(sums[-1] - sums[::-1], stay, switch.T.copy(), zeros, shortest)
+    sums_from_end = sums[-1] - sums[::-1]
+    backwards = kernels.best_prefixes(sums_from_end, stay, switch.T.copy(), zeros, shortest, change[::-1].copy())
     after_end, after_beginning = (table[::-1] for table in backwards)
 
     floor = max(after_beginning[0].max() - beam - _ROUNDING, -1e300)
@@ -59,4 +71,5 @@ def first_pass(
     closing = after_end[times] + held
 
     first, last, chord = kernels.arcs_within(times, opening, closing, shortest, floor).T.copy()
-    return Lattice(times, first, last, chord, held[last, chord] - held[first, chord] - refund[chord])
+    arc_scores = held[last, chord] - held[first, chord] - refund[chord] + change[times[first]]
+    return Lattice(times, first, last, chord, arc_scores)

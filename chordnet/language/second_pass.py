@@ -134,6 +134,7 @@ class SecondPass:
         shortest: int,
         edges: np.ndarray,
         beats: Beats | None = None,
+        log_entry: np.ndarray | None = None,
     ) -> Prepared:
         """Run the first pass.
 
@@ -145,6 +146,7 @@ class SecondPass:
             shortest: The least length of a chord, in frames.
             edges: (T + 1,) the times between which the frames lie, in seconds.
             beats: The song's beats, if they are known.
+            log_entry: (T,) what a change of chord gains in each frame, if the acoustic model predicts that.
         """
         segments = path_segments(path, edges, self.vocabulary.labels)
         key = key_of_chords(segments)
@@ -152,7 +154,9 @@ class SecondPass:
 
         home_switch = switch[away[:, None], away]
         guided_switch = home_switch + min(self.weight, 1.0) * (self.bigram + self.entropy)
-        lattice = first_pass(scores[:, away], stay[away], guided_switch, shortest=shortest, beam=self.beam)
+        lattice = first_pass(
+            scores[:, away], stay[away], guided_switch, shortest=shortest, beam=self.beam, log_entry=log_entry
+        )
 
         chord_lengths = np.array([segment.end - segment.start for segment in segments])
         node_beats = _in_beats(edges[lattice.times], chord_lengths, beats)

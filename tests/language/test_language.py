@@ -72,15 +72,17 @@ def test_wrong_arpa_files(tmp_path):
             read_arpa(tmp_path / "lm.arpa", LABELS)
 
 
-@given(seeds, st.sampled_from([0.0, 2.0, 10.0]), st.sampled_from([1, 3]))
-def test_the_lattice_holds_the_viterbi_path(seed, beam, states):
+@given(seeds, st.sampled_from([0.0, 2.0, 10.0]), st.sampled_from([1, 3]), st.sampled_from([0.0, 3.0]))
+def test_the_lattice_holds_the_viterbi_path(seed, beam, states, entry_spread):
     rng, chain = np.random.default_rng(seed), LeftToRight(Vocabulary(LABELS), states=states)
     scores = torch.tensor(rng.normal(0, 3, (40, 5)))
     emission = chain.expand(scores).clone()
     emission[-1, torch.arange(5 * states) % states != states - 1] = -torch.inf
-    best = chain.chord[hmm.viterbi(emission[None], *chain()).path[0]].numpy()
+    entry = rng.normal(0, entry_spread, 40)
+    log_entry = chain.entry(torch.tensor(entry)[None, :, None])
+    best = chain.chord[hmm.viterbi(emission[None], *chain(), log_entry=log_entry).path[0]].numpy()
     stay, switch = (x.numpy() for x in chain.segmental()[:2])
-    lattice = first_pass(scores.numpy(), stay, switch, shortest=states, beam=beam)
+    lattice = first_pass(scores.numpy(), stay, switch, shortest=states, beam=beam, log_entry=entry)
     arcs, _ = rescore(lattice, 0 * lattice.chord, backoff.train(sentences(rng), 5, 2), switch, weight=0)
     assert lattice.frames(arcs).tolist() == best.tolist()
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from helpers import HOP, cli, play
+from helpers import HOP, cli, play, timed
 
 import chordnet
 from chordnet import registry
@@ -17,6 +17,7 @@ from chordnet.inference.align.matching import evidence_from_scores
 from chordnet.inference.compat import analyse
 from chordnet.inference.paths import Search
 from chordnet.inference.scoring import Scored
+from chordnet.language.second_pass import train_second_pass
 from chordnet.model.convolutional import Convolutional
 from chordnet.model.file import save_model
 from chordnet.theory.sheet import Sheet
@@ -35,10 +36,12 @@ def open_change(model, frame):
     return frames, scores, outputs
 
 
-@pytest.mark.parametrize("method", ["viterbi", "posterior"])
+@pytest.mark.parametrize(("method", "rescores"), [("viterbi", False), ("posterior", False), ("posterior", True)])
 @pytest.mark.parametrize("transitions", TRANSITIONS)
-def test_it_places_a_change_that_the_scores_leave_open(method, transitions):
+def test_it_places_a_change_that_the_scores_leave_open(method, rescores, transitions):
     model = chordnet.Hybrid(frontend=NETWORK, transitions=transitions, decoder={"method": method}).eval()
+    if rescores:
+        model.second_pass = train_second_pass(model.vocabulary, [timed()])
 
     for frame in (12, 17):
         frames, scores, outputs = open_change(model, frame)
