@@ -46,17 +46,23 @@ def _agreement_rows(graph: Path, songs: list[Path]) -> list[list[str]]:
     source = chordnet.load(device="cpu")
 
     equal = 0
-    gap = 0.0
+    time_gap = 0.0
+    confidence_gap = 0.0
     for song in songs:
         found = export.analyse(song)
         expected = source.analyse(song)
-        if found.key == expected.key and [x[:3] for x in found.segments] == [x[:3] for x in expected.segments]:
-            equal += 1
-            gap = max(gap, *(abs(a[3] - b[3]) for a, b in zip(found.segments, expected.segments, strict=True)))
+        if found.key != expected.key or [x.label for x in found.segments] != [x.label for x in expected.segments]:
+            continue
+
+        equal += 1
+        for ours, theirs in zip(found.segments, expected.segments, strict=True):
+            time_gap = max(time_gap, abs(ours.end - theirs.end))
+            confidence_gap = max(confidence_gap, abs(ours.confidence - theirs.confidence))
 
     return [
-        ["Sung songs with the labels, times and key of `predict`", f"{equal} of {len(songs)}"],
-        ["The largest difference between their confidences", f"{gap:.5f}"],
+        ["Sung songs with the labels and key of `predict`", f"{equal} of {len(songs)}"],
+        ["The largest difference between their times", f"{1000 * time_gap:.3f} ms"],
+        ["The largest difference between their confidences", f"{confidence_gap:.5f}"],
     ]
 
 
