@@ -10,12 +10,13 @@ from pathlib import Path
 from typing import NamedTuple
 
 import chordnet
+from chordnet.evaluation.metrics import by_quality, quality_confusion
 from scripts.recipes.clips import BATCHES, render
 from scripts.shared.commands import parser_for
 from scripts.shared.runs import extra_data, trained
 from scripts.shared.scores import Scores, score_folder
 from scripts.shared.sets import BILLBOARD_VALID, GAMES, SUNG, evaluation_sets
-from scripts.shared.tables import interval, markdown, percent, publish
+from scripts.shared.tables import as_percent, interval, markdown, percent, publish
 
 VALIDATION_CLIPS = "Validation clips"
 CLIPS = {
@@ -90,18 +91,26 @@ def _scores(run: Path, sets: dict[str, Path]) -> dict[str, Scores]:
     return {title: score_folder(folder, recognizer) for title, folder in sets.items()}
 
 
+def _suspensions_found(scores: dict[str, Scores]) -> str:
+    qualities = by_quality(quality_confusion(scores[BILLBOARD_VALID].values()))
+    return as_percent(qualities["sus4"]["recall"])
+
+
 def trials_table(runs: dict[str, Path], sets: dict[str, Path]) -> str:
     """Return the control's scores, and each other trial's gains over them."""
     columns = [(title, metric) for title, metric in COLUMNS if title in sets]
     control = _scores(runs[CONTROL], sets)
-    rows = [[TRIALS[CONTROL].title, *(percent(control[title], metric) for title, metric in columns)]]
+    cells = [percent(control[title], metric) for title, metric in columns]
+    rows = [[TRIALS[CONTROL].title, *cells, _suspensions_found(control)]]
 
     for name, run in runs.items():
         if name != CONTROL:
             scores = _scores(run, sets)
             gains = [interval(scores[title], control[title], metric) for title, metric in columns]
-            rows.append([TRIALS[name].title, *gains])
-    return markdown(["Trial", *(f"{title}, `{metric}`" for title, metric in columns)], rows)
+            rows.append([TRIALS[name].title, *gains, _suspensions_found(scores)])
+
+    headings = [f"{title}, `{metric}`" for title, metric in columns]
+    return markdown(["Trial", *headings, "Recall of `sus4`"], rows)
 
 
 def main() -> None:
