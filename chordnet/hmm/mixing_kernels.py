@@ -4,7 +4,8 @@ Sums run for a group of up to ``GROUP`` sequences (G, T, S) in step, so that eac
 all of them. Viterbi skips most rows anyway, but each of its frames waits for the last, and a group fills those waits.
 
 A padded row has W columns, which is S rounded up to whole vectors. A table of frames has G * T rows, and holds frame
-``t`` of a group's ``member`` in row ``member * T + t``.
+``t`` of a group's ``member`` in row ``member * T + t``. Where all the states share a frame's entry score, the tables of
+entry scores and of their factors are only one vector wide.
 
 Numba compiles each kernel once with entry scores and once with None in their place, and leaves out the branches
 that do not apply.
@@ -112,6 +113,12 @@ def _note_lanes(mask: Any, column: int, chosen: ndarray, count: int) -> int:
     return count
 
 
+@inlined
+def _entry_column(table: ndarray, column: int) -> int:
+    """Where a table of entry scores, or of their factors, holds the vector of states that begins at ``column``."""
+    return column if table.shape[1] > LANES else 0
+
+
 # Sums
 
 
@@ -143,7 +150,7 @@ def _fill_emissions(
 
 @kernel
 def fill_factors(log_entry: ndarray, factors: ndarray) -> None:
-    """Fill the table ``factors`` (N, W) with the exponentials of the table ``log_entry`` (N, S)."""
+    """Fill the padded table ``factors`` with the exponentials of the table ``log_entry``."""
     for row in range(len(log_entry)):
         for column in range(0, factors.shape[1], LANES):
             store(factors, row, column, vectors.exp_above(load_part(log_entry, row, column, 0), -np.inf))
@@ -227,10 +234,11 @@ def forward(
         lengths: (G,).
         log_initial: (G, S) in float64.
         log_final: (G, S) in float64.
-        factors: (G * T, W) the exponentials of the entry scores, if there are any.
+        factors: The table of the exponentials of the entry scores, if there are any.
         tables: The transitions.
         emission: (G * T, W) is filled with each frame's probabilities, scaled to peak at 1.
-        filtered: (G * T, S), unless it has no rows, is filled with the state distribution given the frames so far.
+        filtered: (G * T, S), unless it has no rows, is filled with the state distribution given the frames so far. It
+            may share its memory with ``log_emission``.
         norm: (G * T,) is filled with what each frame was divided by to get that distribution.
     """
     members, frames, _ = log_emission.shape
@@ -256,7 +264,7 @@ def forward(
 
             if factors is not None:
                 for column in range(0, width if t > 0 else 0, LANES):
-                    moved = load(arriving, member, column) * load(factors, row, column)
+                    moved = load(arriving, member, column) * load(factors, row, _entry_column(factors, column))
                     store(arriving, member, column, moved + load(scores, member, column) * load(stay, 0, column))
 
             total = _weigh(arriving, member, emission, row, scores)
@@ -327,7 +335,7 @@ def backward(
                 for column in range(0, width, LANES):
                     score = load(scores, member, column)
                     store(stayed, member, column, score * load(stay, 0, column))
-                    store(scores, member, column, score * load(factors, row, column))
+                    store(scores, member, column, score * load(factors, row, _entry_column(factors, column)))
 
         _product(scores, floor, tiles, chosen, future)
 
@@ -348,7 +356,7 @@ def split_onward(
             stayed = load_part(filtered, t - 1, column, 0) * load(stay, 0, column) * after
             store(stays, 0, column, load(stays, 0, column) + stayed)
             store_part(entered, t, column, maximum(load_part(posterior, t, column, 0) - stayed, 0))
-            store(onward, t, column, after * load(factors, t, column))
+            store(onward, t, column, after * load(factors, t, _entry_column(factors, column)))
     return stays
 
 
@@ -504,8 +512,10 @@ def _trace_back(scores: ndarray, lengths: ndarray, log_entry: ndarray | None, ta
             elif t < lengths[member]:
                 state = path[member, t + 1]
                 origin, moved = _best_of_sum(scores, row, into, state)
-                if log_entry is not None and scores[row, state] + stay[0, state] >= moved + log_entry[row + 1, state]:
-                    origin = state
+                if log_entry is not None:
+                    entry = log_entry[row + 1, min(state, log_entry.shape[1] - 1)]
+                    if scores[row, state] + stay[0, state] >= moved + entry:
+                        origin = state
                 path[member, t] = origin
 
 
@@ -521,7 +531,7 @@ def viterbi(
 ) -> ndarray:
     """The best scores (G,) of a group. This fills ``path`` (G, T) within the lengths, where the score is finite.
 
-    ``log_entry`` is a table (G * T, S). The other arguments are those of ``forward``.
+    ``log_entry`` is a table of frames. The other arguments are those of ``forward``.
     """
     members, frames, states = log_emission.shape
     tiles, into, stay, best_move, worst = tables
@@ -553,7 +563,8 @@ def viterbi(
                 # The leader cannot move into itself, so any state may be the best to move there.
                 arriving[member, leader] = _best_of_sum(scores, row, into, leader)[1]
                 for column in range(0, width if t + 1 < frames else 0, LANES):
-                    moved = load(arriving, member, column) + load_part(log_entry, row + 1, column, 0)
+                    entry = load_part(log_entry, row + 1, _entry_column(log_entry, column), 0)
+                    moved = load(arriving, member, column) + entry
                     store(arriving, member, column, maximum(moved, load(scores, row, column) + load(stay, 0, column)))
             elif states <= FEW_STATES:
                 top = _max_step_over_all(scores, row, arriving, member, tiles)

@@ -93,18 +93,28 @@ class MixingTrellis(CompiledTrellis):
         self._log_matrix = matrix - peak
         self._offsets = peak * (self.lengths - 1)  # what each sequence's score loses by that shift
 
-    def _group_inputs(self, group: slice) -> tuple[np.ndarray, ...]:
-        """The first four arguments of the kernels."""
-        log_emission = self.log_emission[group].astype(self._working_type, copy=False)
+    def _group_inputs(self, group: slice, spare: np.ndarray | None = None) -> tuple[np.ndarray, ...]:
+        """The first four arguments of the kernels. Emissions that need a wider type go into ``spare`` (G * T, S)."""
+        log_emission = self.log_emission[group]
+        if log_emission.dtype != self._working_type:
+            shape = log_emission.shape
+            widened = np.empty(shape, self._working_type) if spare is None else spare.reshape(shape)
+            widened[:] = log_emission
+            log_emission = widened
         return log_emission, self.lengths[group], self.log_initial[group], self.log_final[group]
 
     def _entry_table(self, group: slice) -> np.ndarray | None:
-        """(G * T, S) the group's entry scores."""
+        """(G * T, S) the group's entry scores, or (G * T, LANES) if the states share them."""
         if self.log_entry is None:
             return None
-        table = np.empty(self.log_emission[group].shape, self._working_type)
-        table[:] = self.log_entry[group]
-        return table.reshape(-1, self.states)
+
+        log_entry = self.log_entry[group]
+        members, frames, columns = log_entry.shape
+        width = LANES if columns == 1 else columns
+
+        table = np.empty((members, frames, width), self._working_type)
+        table[:] = log_entry
+        return table.reshape(-1, width)
 
     def _max_tables(self) -> MaxTables:
         matrix = self._log_matrix
@@ -146,7 +156,7 @@ class MixingTrellis(CompiledTrellis):
         factors = None
         log_entry = self._entry_table(group)
         if log_entry is not None:
-            factors = _padded_empty(rows, self.states, self._working_type)
+            factors = _padded_empty(rows, log_entry.shape[1], self._working_type)
             kernels.fill_factors(log_entry, factors)
         return factors, _padded_empty(rows, self.states, self._working_type), np.empty(rows, self._working_type)
 
@@ -164,21 +174,18 @@ class MixingTrellis(CompiledTrellis):
         return self.checked_scores(scores + self._offsets)
 
     def _smooth_group(
-        self, group: slice, forwards: SumTables, backwards: SumTables, posterior: np.ndarray, keep_filtered: bool
+        self, group: slice, forwards: SumTables, backwards: SumTables, smoothed: np.ndarray, keep_filtered: bool
     ) -> tuple[np.ndarray, _Tables]:
-        """Run both passes, and fill the group's rows of ``posterior`` (B, T, S). Returns its scores and its tables."""
-        result = posterior[group].reshape(-1, self.states)
-        smoothed = result if result.dtype == self._working_type else np.zeros(result.shape, self._working_type)
+        """Run both passes, and fill ``smoothed`` (G * T, S) with posteriors. Returns the group's scores and tables."""
         filtered = np.empty_like(smoothed) if keep_filtered else smoothed
         factors, emission, norm = self._scratch(group)
 
-        scores = kernels.forward(*self._group_inputs(group), factors, forwards, emission, filtered, norm)
+        inputs = self._group_inputs(group, spare=filtered)
+        scores = kernels.forward(*inputs, factors, forwards, emission, filtered, norm)
         lengths = np.where(np.isfinite(scores), self.lengths[group], 0)
         kernels.backward(lengths, factors, backwards, emission, filtered, norm, smoothed)
 
-        if smoothed is not result:
-            result[:] = smoothed
-        for sequence, length in zip(posterior[group], lengths, strict=True):
+        for sequence, length in zip(smoothed.reshape(-1, self.frames, self.states), lengths, strict=True):
             sequence[length:] = 0
         return scores, _Tables(factors, emission, norm, filtered, smoothed)
 
@@ -194,8 +201,8 @@ class MixingTrellis(CompiledTrellis):
         entered = self.zeros(*posterior.shape) if entries else None
         counts = self.zeros(self.batch, self.states, self.states) if transitions else None
 
-        def job(group: slice) -> None:
-            scores[group], tables = self._smooth_group(group, forwards, backwards, posterior, needs_pairs)
+        def smooth(group: slice, smoothed: np.ndarray) -> None:
+            scores[group], tables = self._smooth_group(group, forwards, backwards, smoothed, needs_pairs)
 
             for member, sequence in enumerate(range(group.start, group.stop)):
                 if needs_pairs and np.isfinite(scores[sequence]):
@@ -203,6 +210,15 @@ class MixingTrellis(CompiledTrellis):
                     own_entered = None if entered is None else entered[sequence]
                     own_counts = None if counts is None else counts[sequence]
                     _fill_entries_and_counts(own_tables, matrix, forwards.stay, own_entered, own_counts)
+
+        def job(group: slice) -> None:
+            result = posterior[group].reshape(-1, self.states)
+            if result.dtype == self._working_type:
+                smooth(group, result)
+            else:
+                widened = np.empty(result.shape, self._working_type)
+                smooth(group, widened)
+                result[:] = widened  # only now, when the other tables are freed, since for hours of audio each counts
 
         self.for_each_group(job, GROUP)
         return self.checked_expectations(scores + self._offsets, posterior, entered, [] if counts is None else [counts])

@@ -205,9 +205,10 @@ def by_recursion(emission, matrix, initial, entry, final):
 @pytest.mark.parametrize("backend", ["torch", "numba"])
 @pytest.mark.parametrize(("states", "frames"), [(5, 300), (25, 140), (70, 30)])  # torch cuts the first into chunks
 @pytest.mark.parametrize(("spread", "entry_spread"), [(3, 1), (3, 12), (10_000, 1), (10_000, 12), (30, 300)])
-def test_longer_sequences_in_float32(backend, states, frames, spread, entry_spread):
+@pytest.mark.parametrize("states_share_entries", [False, True])
+def test_longer_sequences_in_float32(backend, states, frames, spread, entry_spread, states_share_entries):
     emission, matrix, initial = random_model(states, 5, frames, states, spread=spread)
-    entry = entry_spread * torch.randn(emission.shape)
+    entry = entry_spread * torch.randn(5, frames, 1 if states_share_entries else states)
     final = spread * torch.randn(states)
     lengths = [frames, 1, 2, frames // 2, 7]
     entry[:, 0] = entry[2, 2:] = torch.nan  # neither is ever read
