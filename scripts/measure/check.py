@@ -33,11 +33,12 @@ DRAWS = 3  # of each kind of fault, for each song
 
 
 class Recording(NamedTuple):
-    """A song's true labels, what the two models hear in it, and the bundled model's chords."""
+    """A song's true labels, what three models hear in it, and the bundled model's chords."""
 
     name: str
     truth: list[Segment]
     bundled: Heard
+    in_training: Heard  # by the model that a run on the default features asks
     untrained: Heard
     estimate: list[Segment]
 
@@ -51,16 +52,22 @@ class Case(NamedTuple):
     placement: Placement | None = None
 
 
+def _listener_of_default_run() -> Hybrid:
+    return listener_for(Hybrid(**experiment_spec("hybrid")))
+
+
 def _listen(folder: Path) -> list[Recording]:
     bundled = chordnet.load(device="cpu")
+    listener = chordnet.Recognizer(_listener_of_default_run())
     untrained = chordnet.load(UNTRAINED, "cpu")
 
     recordings = []
     for song in find_songs(folder):
         analysis = bundled.analyse(song.source)
         by_templates = heard_in(untrained.analyse(song.source))
+        in_training = heard_in(listener.analyse(song.source))
         truth = read_labels(song.labels)
-        recordings.append(Recording(song.name, truth, heard_in(analysis), by_templates, analysis.segments))
+        recordings.append(Recording(song.name, truth, heard_in(analysis), in_training, by_templates, analysis.segments))
     return recordings
 
 
@@ -147,12 +154,16 @@ def _share_right(cases: Sequence[Case], fits: Sequence[Fit]) -> str:
     return as_percent(float(np.mean([_is_right(case, fit) for case, fit in zip(cases, fits, strict=True)])))
 
 
+def _fit_in_training(case: Case) -> Fit:
+    return plain_fit(case.recording.untrained, case.labels) or fit_labels(case.recording.in_training, case.labels)
+
+
 def _row(title: str, cases: Sequence[Case]) -> list[str]:
     fits = [fit_labels(case.recording.bundled, case.labels) for case in cases]
     untrained = [fit_labels(case.recording.untrained, case.labels) for case in cases]
-    pairs = list(zip(cases, fits, strict=True))
-    screened = [plain_fit(case.recording.untrained, case.labels) or fit for case, fit in pairs]
+    screened = [_fit_in_training(case) for case in cases]
 
+    pairs = list(zip(cases, fits, strict=True))
     for case, fit in pairs:
         if not _is_right(case, fit):
             print(f"{title}: {case.recording.name} is called {fit.verdict} {fit.describe()}")
@@ -199,7 +210,7 @@ def flattery_rows(name: str, cases: Sequence[Case]) -> list[list[str]]:
 def time_in_training(billboard: Path) -> str:
     """Return a sentence on the processor time of a run's check, with its features cached and no verdict yet."""
     with tempfile.TemporaryDirectory() as cache:
-        model = listener_for(Hybrid(**experiment_spec("hybrid")))
+        model = _listener_of_default_run()
         checker = LabelChecker(model, Path(cache), screen=find_model(UNTRAINED))
         tracks = list(load_tracks(find_songs(billboard), checker.features))
 

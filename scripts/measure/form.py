@@ -7,13 +7,15 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 import chordnet
-from chordnet.evaluation.form import mean_scores, score_beats, score_keys, score_sections
+from chordnet.evaluation.form import mean_scores, score_beats, score_form, score_keys, score_sections
 from chordnet.evaluation.metrics import TrackScore, score_track
 from chordnet.inference.analysis import Analysis
 from chordnet.inference.form.hints import FASTEST_TEMPO, SLOWEST_TEMPO
 from chordnet.inference.recognizer import Recognizer
-from chordnet.io.annotations import annotations_of
+from chordnet.io.annotations import Annotations, annotations_of
 from chordnet.io.labels import read_labels
 from chordnet.io.songs import Song, find_songs
 from chordnet.model.file import SECOND_BUNDLED
@@ -145,17 +147,12 @@ def section_table(analyses: Mapping[Song, Analysis]) -> str:
 
 
 def form_scores(analyses: Mapping[Song, Analysis], truths: Mapping[Song, Beats]) -> Scores:
-    """Return each song's scores of beats, and of keys and sections where it has both. All songs weigh the same."""
+    """Return each song's scores of beats, keys and sections, as far as it has them. All songs weigh the same."""
     by_song = {}
     for song, analysis in analyses.items():
-        scores = score_beats(truths[song], analysis.beats) if song in truths else {}
-
-        annotations = annotations_of(song.labels)
-        if annotations.keys and annotations.sections:
-            scores |= score_keys(annotations.keys, analysis.local_keys)
-            scores |= score_sections(annotations.sections, analysis.sections or [])
-
-        by_song[song.name] = TrackScore(scores, seconds=1.0, scored={}, pairs={})
+        reference = annotations_of(song.labels)._replace(beats=truths.get(song))
+        estimate = Annotations(analysis.beats or Beats(np.zeros(0)), analysis.local_keys, analysis.sections or [])
+        by_song[song.name] = TrackScore(score_form(reference, estimate), seconds=1.0, scored={}, pairs={})
     return by_song
 
 
@@ -177,8 +174,8 @@ def main() -> None:
     warnings.filterwarnings("ignore", ".*(no steady pulse|quarter tone)")  # such songs are scored like the others
 
     sets = evaluation_sets(data, options.work, SUNG, GAMES, GUITARSET, RWC)
-    sets[BILLBOARD_VALID] = billboard_with_bars(data, options.work) / "valid"
-    sets[BILLBOARD_TEST] = billboard_with_bars(data, options.work) / "test"
+    billboard = billboard_with_bars(data, options.work)
+    sets |= {BILLBOARD_VALID: billboard / "valid", BILLBOARD_TEST: billboard / "test"}
 
     rows = []
     hinted_rows = []

@@ -59,7 +59,7 @@ def test_the_bundled_model_on_made_clips(graph, bundled):
 def test_the_bundled_model_on_real_songs(graph, bundled):
     export = chordnet.load(graph)
     for song in [*find_sources(SHARED / "guitarset"), *find_sources(SHARED / "sung")[::4]]:
-        assert_same(export.analyse(song), bundled.analyse(song), ONSET_SECONDS)
+        assert_same(export.analyse(song), bundled.analyse(song), seconds=1e-5)
 
 
 @slow
