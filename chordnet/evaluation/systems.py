@@ -105,8 +105,8 @@ def _annotated_at(labels: Path, folder: Path | None) -> Path:
     return folder / labels.name if folder else labels
 
 
-def _estimated_form(analysis: Analysis | ExportedAnalysis) -> Annotations:
-    """What was sought and not found is empty, and not None, so that it is scored."""
+def estimated_form(analysis: Analysis | ExportedAnalysis) -> Annotations:
+    """Return the beats, keys and sections to score. What was sought and not found is empty, so that it counts."""
     keys = analysis.local_keys or []
     if analysis.key and not keys:
         keys = [Segment(0.0, analysis.frames.duration, str(analysis.key))]
@@ -228,7 +228,7 @@ def _score_songs(
             return _scored(true_chords, analysis.segments, {})
 
         true_form = annotations_of(_annotated_at(label_file, annotations))
-        return _scored(true_chords, analysis.segments, score_form(true_form, _estimated_form(analysis)))
+        return _scored(true_chords, analysis.segments, score_form(true_form, estimated_form(analysis)))
 
     return _score_each(songs, score)
 

@@ -7,15 +7,14 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 import chordnet
 from chordnet.evaluation.form import mean_scores, score_beats, score_form, score_keys, score_sections
 from chordnet.evaluation.metrics import TrackScore, score_track
+from chordnet.evaluation.systems import estimated_form
 from chordnet.inference.analysis import Analysis
 from chordnet.inference.form.hints import FASTEST_TEMPO, SLOWEST_TEMPO
 from chordnet.inference.recognizer import Recognizer
-from chordnet.io.annotations import Annotations, annotations_of
+from chordnet.io.annotations import annotations_of
 from chordnet.io.labels import read_labels
 from chordnet.io.songs import Song, find_songs
 from chordnet.model.file import SECOND_BUNDLED
@@ -76,9 +75,8 @@ def true_beats(songs: Iterable[Song], beat_folder: Path | None) -> dict[Song, Be
     return found
 
 
-def beat_cells(analyses: Mapping[Song, Analysis], truths: Mapping[Song, Beats]) -> list[str]:
-    """Return beat F and downbeat F."""
-    scores = [score_beats(truth, analyses[song].beats) for song, truth in truths.items()]
+def beat_cells(scores: Iterable[Mapping[str, float]]) -> list[str]:
+    """Return the mean beat F and downbeat F, from each song's scores."""
     return _cells(mean_scores(scores), "beat_f", "downbeat_f")
 
 
@@ -95,11 +93,12 @@ def _true_hints(truth: Beats) -> dict[str, Any]:
 
 def hinted_cell(recognizer: Recognizer, truths: Mapping[Song, Beats], names: Sequence[str]) -> str:
     """Return beat F and downbeat F when each song gets the named hints from its true beats."""
-    analyses = {}
+    scores = []
     for song, truth in truths.items():
         hints = {name: value for name, value in _true_hints(truth).items() if name in names}
-        analyses[song] = recognizer.analyse(song.source, beats=True, **hints)
-    return " / ".join(beat_cells(analyses, truths))
+        analysis = recognizer.analyse(song.source, beats=True, **hints)
+        scores.append(score_beats(truth, analysis.beats))
+    return " / ".join(beat_cells(scores))
 
 
 def chord_cells(recognizer: Recognizer, folder: Path, analyses: Mapping[Song, Analysis]) -> list[str]:
@@ -151,7 +150,7 @@ def form_scores(analyses: Mapping[Song, Analysis], truths: Mapping[Song, Beats])
     by_song = {}
     for song, analysis in analyses.items():
         reference = annotations_of(song.labels)._replace(beats=truths.get(song))
-        estimate = Annotations(analysis.beats or Beats(np.zeros(0)), analysis.local_keys, analysis.sections or [])
+        estimate = estimated_form(analysis)
         by_song[song.name] = TrackScore(score_form(reference, estimate), seconds=1.0, scored={}, pairs={})
     return by_song
 
@@ -184,11 +183,13 @@ def main() -> None:
         analyses = analysed(recognizer, folder)
         beat_folder = data / "sung-beats" if title == SUNG and present(data, "sung-beats") else None
         truths = true_beats(analyses, beat_folder)
-        rows.append([title, *beat_cells(analyses, truths), *chord_cells(recognizer, folder, analyses)])
+        scores = form_scores(analyses, truths)
+        of_beats = beat_cells(song.scores for song in scores.values())
+        rows.append([title, *of_beats, *chord_cells(recognizer, folder, analyses)])
 
         if truths:
             earlier_scores = form_scores(analysed(earlier, folder), truths)
-            gains += gain_rows(title, form_scores(analyses, truths), earlier_scores)
+            gains += gain_rows(title, scores, earlier_scores)
         if truths and title in (SUNG, GUITARSET):
             hinted_rows.append([title, *(hinted_cell(recognizer, truths, names) for names in HINTS.values())])
         if title == BILLBOARD_TEST:
